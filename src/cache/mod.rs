@@ -1,0 +1,1 @@
+//! Subscriber records, sharded by key, and the store of distinct capabilities.

@@ -1,0 +1,1 @@
+//! The control plane: API, metrics and stored state.

@@ -1,0 +1,20 @@
+//! capcache learns radio capabilities on Gb, S1 and N2, and supplies them where the core does not.
+//!
+//! The stable interfaces are the command line, the configuration file, the HTTP API and the
+//! metrics. The modules are visible for this package's own tests, benchmarks and fuzz targets, and
+//! change without notice.
+
+#![deny(unsafe_code)]
+
+#[doc(hidden)]
+pub mod cache;
+#[doc(hidden)]
+pub mod cli;
+#[doc(hidden)]
+pub mod control;
+#[doc(hidden)]
+pub mod engine;
+#[doc(hidden)]
+pub mod runtime;
+#[doc(hidden)]
+pub mod wire;

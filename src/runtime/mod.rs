@@ -1,0 +1,1 @@
+//! Drivers of the engine: DPDK workers and capture replay.

@@ -1,0 +1,1 @@
+//! Checked views of the protocols on Gb, S1 and N2.
