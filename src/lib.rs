@@ -9,6 +9,8 @@
 #[doc(hidden)]
 pub mod cache;
 #[doc(hidden)]
+pub mod capture;
+#[doc(hidden)]
 pub mod cli;
 #[doc(hidden)]
 pub mod control;

@@ -1,0 +1,188 @@
+//! Makes up the Ethernet, IP and SCTP headers that a capture leaves out.
+
+use super::link::{IPV4, IPV6, Payload};
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+// RFC 5737's addresses for documentation.
+const RAN: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1));
+const CORE: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 2));
+const RAN_PORT: u16 = 49152;
+const SOURCE_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
+const DESTINATION_MAC: [u8; 6] = [2, 0, 0, 0, 0, 2];
+
+const SCTP: u8 = 132;
+const HOP_LIMIT: u8 = 64;
+const SCTP_HEADER: usize = 12;
+const DATA_HEADER: usize = 16;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Ends {
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Protocol {
+    S1ap,
+    Ngap,
+}
+
+impl Protocol {
+    /// The SCTP port and payload protocol identifier (TS 36.412 7, TS 38.412 7).
+    fn port_and_ppid(self) -> (u16, u32) {
+        match self {
+            Self::S1ap => (36412, 18),
+            Self::Ngap => (38412, 60),
+        }
+    }
+
+    /// The procedures that the RAN starts. Reset and Error Indication, which either end may
+    /// start, are among them.
+    fn started_by_ran(self) -> &'static [u8] {
+        match self {
+            Self::S1ap => &[
+                0, 2, 3, 4, 8, 12, 13, 14, 15, 16, 17, 18, 20, 22, 24, 28, 29, 32, 33, 37, 40, 42,
+                45, 47, 49, 50, 51, 53, 55, 56, 57, 58, 60, 62, 63, 65,
+            ],
+            Self::Ngap => &[
+                2, 9, 10, 11, 12, 15, 17, 18, 19, 20, 21, 25, 27, 30, 33, 34, 35, 37, 38, 42, 44,
+                46, 47, 48, 49, 50, 52, 53, 55, 57, 58, 59, 60, 62,
+            ],
+        }
+    }
+
+    /// Gives a PDU the made-up ends that its procedure implies.
+    fn ends(self, pdu: &[u8]) -> Option<Ends> {
+        let [choice, procedure] = *pdu.first_chunk()?;
+        let initiating = choice & 0x60 == 0;
+        let ran = SocketAddr::new(RAN, RAN_PORT);
+        let core = SocketAddr::new(CORE, self.port_and_ppid().0);
+        let uplink = initiating == self.started_by_ran().contains(&procedure);
+        let (source, destination) = if uplink { (ran, core) } else { (core, ran) };
+        Some(Ends {
+            source,
+            destination,
+        })
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Carrier {
+    frame: Vec<u8>,
+    /// How many PDUs each direction of each association has carried.
+    sent: HashMap<Ends, u32>,
+}
+
+impl Carrier {
+    /// The frame that the last `wrap` made.
+    pub fn frame(&self) -> &[u8] {
+        &self.frame
+    }
+
+    /// Makes a frame, unless the payload is too short to place or too long for a datagram.
+    pub fn wrap(&mut self, payload: Payload) -> Option<()> {
+        self.frame.clear();
+        match payload {
+            Payload::Ethernet(frame) => self.frame.extend(frame),
+            Payload::Network(ethertype, source, packet) => {
+                self.ethernet(source.unwrap_or(SOURCE_MAC), ethertype);
+                self.frame.extend(packet);
+            }
+            Payload::Sctp(ends, packet) => {
+                // Without addresses, the same made-up one at both ends leaves the ports to tell them apart.
+                let (from, to) = ends.map_or((CORE, CORE), |e| (e.source.ip(), e.destination.ip()));
+                self.ip(from, to, packet.len())?;
+                self.frame.extend(packet);
+            }
+            Payload::Pdu(protocol, ends, pdu) => {
+                self.sctp(protocol, ends.or_else(|| protocol.ends(pdu))?, pdu)?;
+            }
+        }
+        Some(())
+    }
+
+    fn ethernet(&mut self, source: [u8; 6], ethertype: u16) {
+        self.frame.extend(DESTINATION_MAC);
+        self.frame.extend(source);
+        self.frame.extend(ethertype.to_be_bytes());
+    }
+
+    fn ip(&mut self, source: IpAddr, destination: IpAddr, payload: usize) -> Option<()> {
+        if let (IpAddr::V4(source), IpAddr::V4(destination)) = (source, destination) {
+            let [high, low] = u16::try_from(20 + payload).ok()?.to_be_bytes();
+            let mut header = [
+                [0x45, 0, high, low],
+                [0, 0, 0x40, 0],
+                [HOP_LIMIT, SCTP, 0, 0],
+                source.octets(),
+                destination.octets(),
+            ];
+            let checksum = internet_checksum(header.as_flattened());
+            header[2][2..].copy_from_slice(&checksum.to_be_bytes());
+            self.ethernet(SOURCE_MAC, IPV4);
+            self.frame.extend(header.as_flattened());
+        } else {
+            let [high, low] = u16::try_from(payload).ok()?.to_be_bytes();
+            self.ethernet(SOURCE_MAC, IPV6);
+            self.frame
+                .extend([0x60, 0, 0, 0, high, low, SCTP, HOP_LIMIT]);
+            self.frame.extend(to_ipv6(source).octets());
+            self.frame.extend(to_ipv6(destination).octets());
+        }
+        Some(())
+    }
+
+    /// One packet with the PDU whole in one DATA chunk on stream 0.
+    fn sctp(&mut self, protocol: Protocol, ends: Ends, pdu: &[u8]) -> Option<()> {
+        const DATA_FIRST_AND_LAST: [u8; 2] = [0, 0x03];
+        const VERIFICATION_TAG: u32 = 1;
+        let (default_port, ppid) = protocol.port_and_ppid();
+        let chunk_length = u16::try_from(DATA_HEADER + pdu.len()).ok()?;
+        let length = SCTP_HEADER + usize::from(chunk_length).next_multiple_of(4);
+        self.ip(ends.source.ip(), ends.destination.ip(), length)?;
+        let sent = self.sent.entry(ends).or_default();
+        let start = self.frame.len();
+        for end in [ends.source, ends.destination] {
+            let port = Some(end.port()).filter(|&port| port != 0);
+            self.frame
+                .extend(port.unwrap_or(default_port).to_be_bytes());
+        }
+        self.frame.extend(VERIFICATION_TAG.to_be_bytes());
+        self.frame.extend([0; 4]);
+        self.frame.extend(DATA_FIRST_AND_LAST);
+        self.frame.extend(chunk_length.to_be_bytes());
+        self.frame.extend(sent.to_be_bytes());
+        self.frame.extend([0; 2]);
+        self.frame.extend((*sent as u16).to_be_bytes());
+        self.frame.extend(ppid.to_be_bytes());
+        self.frame.extend(pdu);
+        self.frame.resize(start + length, 0);
+        *sent = sent.wrapping_add(1);
+        let checksum = crc32c(&self.frame[start..]);
+        self.frame[start + 8..start + SCTP_HEADER].copy_from_slice(&checksum.to_le_bytes());
+        Some(())
+    }
+}
+
+fn to_ipv6(address: IpAddr) -> Ipv6Addr {
+    match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped(),
+        IpAddr::V6(address) => address,
+    }
+}
+
+fn internet_checksum(header: &[u8]) -> u16 {
+    let words = header.as_chunks().0.iter();
+    let sum: u32 = words.map(|&word| u32::from(u16::from_be_bytes(word))).sum();
+    let sum = (sum & 0xffff) + (sum >> 16);
+    !((sum + (sum >> 16)) as u16)
+}
+
+fn crc32c(octets: &[u8]) -> u32 {
+    !octets.iter().fold(!0, |crc, &octet| {
+        (0..8).fold(crc ^ u32::from(octet), |crc: u32, _| {
+            crc >> 1 ^ (0x82f6_3b78 * (crc & 1))
+        })
+    })
+}
