@@ -1,0 +1,83 @@
+"""Fixtures. $CAPCACHE names the binary, and $CAPCACHE_CAPTURES a folder of public captures."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+
+pytest.register_assert_rewrite("kit")
+
+from kit import CORE, N2, RAN, S1, Appliance, Recording  # noqa: E402
+from kit.namespace import Namespace  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def captures():
+    folder = os.environ.get("CAPCACHE_CAPTURES")
+    if not folder:
+        pytest.skip("CAPCACHE_CAPTURES is not set")
+    return Path(folder)
+
+
+@pytest.fixture
+def wire(tmp_path):
+    """A recording for `capcache replay`."""
+    return Recording(tmp_path)
+
+
+@pytest.fixture(params=[S1, N2], ids=["s1", "n2"])
+def system(request):
+    return request.param
+
+
+@pytest.fixture
+def link(system, wire):
+    """An S1 link, and then an N2 link, on the recording."""
+    return system(wire)
+
+
+@pytest.fixture
+def new_host():
+    """Makes network namespaces, which go with their processes when the test ends."""
+    hosts = []
+
+    def make():
+        hosts.append(Namespace())
+        return hosts[-1]
+
+    yield make
+    for host in hosts:
+        host.close()
+
+
+@pytest.fixture
+def box(new_host):
+    """The namespace in which a test's appliances run, with any server that they need."""
+    return new_host()
+
+
+@pytest.fixture
+def new_appliance(new_host, box):
+    """Makes appliances, cabled and configured but not started. Keywords are configuration keys."""
+    made = []
+
+    def make(**settings):
+        # pytest's own folders have names too long for the address of a Unix socket.
+        folder = Path(tempfile.mkdtemp(dir=parent))
+        made.append(Appliance(box, {RAN: new_host(), CORE: new_host()}, folder, **settings))
+        return made[-1]
+
+    with tempfile.TemporaryDirectory(prefix="capcache-") as parent:
+        yield make
+        box.end_processes()
+        for appliance in made:
+            appliance.close()
+            if appliance.log.exists():
+                print(appliance.log.read_text())
+
+
+@pytest.fixture
+def appliance(new_appliance):
+    """A running inline appliance with the default policy."""
+    return new_appliance().start()

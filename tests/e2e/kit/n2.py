@@ -1,0 +1,123 @@
+"""N2: a gNB and an AMF (TS 38.413)."""
+
+from .frames import CORE, RAN
+from .link import Link
+from .nas import FiveGs
+from .phone import PLMN
+from .s1 import KEY, NB_IOT_TAC, TAC
+
+SLICES = [{"s-NSSAI": {"sST": b"\x01"}}]
+GNB = ("globalGNB-ID", {"pLMNIdentity": PLMN, "gNB-ID": ("gNB-ID", (1, 32))})
+BIT_RATES = {"uEAggregateMaximumBitRateDL": 10**8, "uEAggregateMaximumBitRateUL": 10**8}
+CAUSE = ("radioNetwork", "user-inactivity")
+NEXT_HOP = {"nextHopChainingCount": 1, "nextHopNH": KEY}
+TUNNEL = ("gTPTunnel", {"transportLayerAddress": (0x0A00_0064, 32), "gTP-TEID": bytes(4)})
+FLOWS = [{"qosFlowIdentifier": 1}]
+
+
+def session(transfer, value, **more):
+    """A list of one PDU session."""
+    name = transfer[0].upper() + transfer[1:]
+    return [{"pDUSessionID": 1, transfer: (more.pop("type_name", name), value), **more}]
+
+
+class N2(Link):
+    """Takes `nb_iot=True` for an NB-IoT cell."""
+
+    PROTOCOL, PORT, PPID, INTERFACE, KIND = "NGAP", 38412, 60, "n2", "5gs"
+    CORE_ID, RAN_ID, NAS_PDU = 10, 85, 38
+    CAPABILITY, PAGING, OTHER_FORMAT, CAPABILITY_ID = 117, 118, 265, 264
+    MASKED_IMEISV, VOICE_SUPPORT = 34, 30
+    INDICATION, MATCH = "UERadioCapabilityInfoIndication", "UERadioCapabilityCheck"
+    nas = FiveGs()
+
+    def tai(self):
+        tac = NB_IOT_TAC if self.node.get("nb_iot") else TAC
+        return {"pLMNIdentity": PLMN, "tAC": tac.to_bytes(3)}
+
+    def amf(self):
+        return {"aMFSetID": (self.nas.SET, 10), "aMFPointer": (self.nas.POINTER, 6)}
+
+    def guami(self):
+        return {"pLMNIdentity": PLMN, "aMFRegionID": (self.nas.REGION, 8), **self.amf()}
+
+    def setup(self):
+        plmns = {"broadcastPLMNList": [{"pLMNIdentity": PLMN, "tAISliceSupportList": SLICES}]}
+        rat = ("RAT-Information", "nb-IoT")
+        nb_iot = {"id": 179, "criticality": "reject", "extensionValue": rat}
+        areas = [
+            {"tAC": TAC.to_bytes(3), **plmns},
+            {"tAC": NB_IOT_TAC.to_bytes(3), **plmns, "iE-Extensions": [nb_iot]},
+        ]
+        self.send(RAN, "NGSetupRequest", {27: GNB, 102: areas, 21: "v128"})
+        support = [{"pLMNIdentity": PLMN, "sliceSupportList": SLICES}]
+        ies = {1: "amf", 96: [{"gUAMI": self.guami()}], 86: 255, 80: support}
+        self.send(CORE, "NGSetupResponse", ies)
+
+    def location(self):
+        if self.node.get("nb_iot"):
+            cell = {"eUTRA-CGI": {"pLMNIdentity": PLMN, "eUTRACellIdentity": (0x101, 28)}}
+            return {121: ("userLocationInformationEUTRA", {**cell, "tAI": self.tai()})}
+        cell = {"nR-CGI": {"pLMNIdentity": PLMN, "nRCellIdentity": (0x11, 36)}}
+        return {121: ("userLocationInformationNR", {**cell, "tAI": self.tai()})}
+
+    def s_tmsi(self, phone):
+        return {**self.amf(), "fiveG-TMSI": phone.tmsi.to_bytes(4)}
+
+    def initial_ies(self, named):
+        return {**self.location(), 90: "mo-Signalling", 26: named and self.s_tmsi(named)}
+
+    def algorithms(self, phone):
+        bits = (phone.algorithms << 9 & 0xFFFF, 16)
+        uses = ("encryption", "integrityProtection")
+        return {f"{rat}{use}Algorithms": bits for rat in ("nR", "eUTRA") for use in uses}
+
+    def context_ies(self, phone, nas):
+        return {28: self.guami(), 0: SLICES, 119: self.algorithms(phone), 94: KEY, 38: nas}
+
+    def context_response_ies(self):
+        return {}
+
+    def release_ies(self, ue):
+        pair = {"aMF-UE-NGAP-ID": ue.core_id, "rAN-UE-NGAP-ID": ue.ran_id}
+        return {114: ("uE-NGAP-ID-pair", pair), 15: CAUSE}
+
+    def paging_value(self, paging):
+        """A dictionary is the IE's own value; octets are its NR part."""
+        return paging if isinstance(paging, dict) else {"uERadioCapabilityForPagingOfNR": paging}
+
+    def page(self, phone, ies=None):
+        own = {115: ("fiveG-S-TMSI", self.s_tmsi(phone)), 103: [{"tAI": self.tai()}]}
+        return self.send(CORE, "Paging", own | (ies or {}))
+
+    def handover_ies(self, phone, container):
+        shared = {29: "intra5gs", 15: CAUSE, 101: container}
+        target = ("targetRANNodeID", {"globalRANNodeID": GNB, "selectedTAI": self.tai()})
+        setup = {"type_name": "PDUSessionResourceSetupRequestTransfer", **SLICES[0]}
+        sessions = session("handoverRequestTransfer", {"protocolIEs": []}, **setup)
+        context = {110: BIT_RATES, 119: self.algorithms(phone), 93: NEXT_HOP, 28: self.guami()}
+        admitted = {"dL-NGU-UP-TNLInformation": TUNNEL, "qosFlowSetupResponseList": FLOWS}
+        return (
+            {**shared, 105: target, 61: session("handoverRequiredTransfer", {})},
+            {**shared, **context, 73: sessions, 0: SLICES},
+            {53: session("handoverRequestAcknowledgeTransfer", admitted), 106: b"\x00\x01\x00"},
+        )
+
+    def path_switch_ies(self, ue):
+        accepted = {"dL-NGU-UP-TNLInformation": TUNNEL, "qosFlowAcceptedList": FLOWS}
+        request = {100: ue.core_id, **self.location(), 119: self.algorithms(ue.phone)}
+        return (
+            {**request, 76: session("pathSwitchRequestTransfer", accepted)},
+            {93: NEXT_HOP, 77: session("pathSwitchRequestAcknowledgeTransfer", {}), 0: SLICES},
+        )
+
+    def reset(self, side, ue=None):
+        """NG RESET of one connection, or of all."""
+        scope = ("nG-Interface", "reset-all")
+        if ue:
+            scope = ("partOfNG-Interface", [self.release_ies(ue)[114][1]])
+        self.send(side, "NGReset", {15: CAUSE, 88: scope})
+
+    def reroute(self, ue):
+        ies = {85: ue.ran_id, 42: ue.initial.pdu, 3: (self.nas.SET, 10)}
+        self.send(CORE, "RerouteNASRequest", ies)

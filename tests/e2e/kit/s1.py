@@ -1,0 +1,115 @@
+"""S1: an eNB and an MME (TS 36.413)."""
+
+from .frames import CORE, RAN
+from .link import Link
+from .nas import Eps
+from .phone import PLMN, bcd
+
+TAC, NB_IOT_TAC = 1, 9
+KEY = (int.from_bytes(b"\x5e" * 32), 256)
+BIT_RATES = {"uEaggregateMaximumBitRateDL": 10**8, "uEaggregateMaximumBitRateUL": 10**8}
+TUNNEL = {"e-RAB-ID": 5, "transportLayerAddress": (0x0A00_0064, 32), "gTP-TEID": bytes(4)}
+PRIORITY = {
+    "priorityLevel": 8,
+    "pre-emptionCapability": "shall-not-trigger-pre-emption",
+    "pre-emptionVulnerability": "not-pre-emptable",
+}
+QOS = {"qCI": 9, "allocationRetentionPriority": PRIORITY}
+ENB = {"pLMNidentity": PLMN, "eNB-ID": ("macroENB-ID", (1, 20))}
+CAUSE = ("radioNetwork", "user-inactivity")
+NEXT_HOP = {"nextHopChainingCount": 1, "nextHopParameter": KEY}
+
+
+def single(id_, name, value, criticality="reject"):
+    """A list of one IE."""
+    return [{"id": id_, "criticality": criticality, "value": (name, value)}]
+
+
+class S1(Link):
+    """Takes `nb_iot=True` for an NB-IoT cell."""
+
+    PROTOCOL, PORT, PPID, INTERFACE, KIND = "S1AP", 36412, 18, "s1", "eps"
+    CORE_ID, RAN_ID, NAS_PDU = 0, 8, 26
+    CAPABILITY, PAGING, OTHER_FORMAT, CAPABILITY_ID = 74, 198, 315, 314
+    MASKED_IMEISV, VOICE_SUPPORT = 192, 169
+    INDICATION, MATCH = "UECapabilityInfoIndication", "UERadioCapabilityMatch"
+    nas = Eps()
+
+    def tai(self):
+        tac = NB_IOT_TAC if self.node.get("nb_iot") else TAC
+        return {"pLMNidentity": PLMN, "tAC": tac.to_bytes(2)}
+
+    def setup(self):
+        nb_iot = {"id": 232, "criticality": "reject", "extensionValue": ("RAT-Type", "nbiot")}
+        areas = [
+            {"tAC": TAC.to_bytes(2), "broadcastPLMNs": [PLMN]},
+            {"tAC": NB_IOT_TAC.to_bytes(2), "broadcastPLMNs": [PLMN], "iE-Extensions": [nb_iot]},
+        ]
+        self.send(RAN, "S1SetupRequest", {59: ENB, 64: areas, 137: "v128"})
+        served = {
+            "servedPLMNs": [PLMN],
+            "servedGroupIDs": [self.nas.MME_GROUP],
+            "servedMMECs": [self.nas.MME_CODE],
+        }
+        self.send(CORE, "S1SetupResponse", {105: [served], 87: 255})
+
+    def location(self):
+        return {67: self.tai(), 100: {"pLMNidentity": PLMN, "cell-ID": (0x101, 28)}}
+
+    def s_tmsi(self, phone):
+        return {"mMEC": self.nas.MME_CODE, "m-TMSI": phone.tmsi.to_bytes(4)}
+
+    def initial_ies(self, named):
+        return {**self.location(), 134: "mo-Signalling", 96: named and self.s_tmsi(named)}
+
+    def algorithms(self, phone):
+        bits = (phone.algorithms << 9 & 0xFFFF, 16)
+        return {"encryptionAlgorithms": bits, "integrityProtectionAlgorithms": bits}
+
+    def context_ies(self, phone, nas):
+        bearer = {**TUNNEL, "e-RABlevelQoSParameters": QOS, **({"nAS-PDU": nas} if nas else {})}
+        bearers = single(52, "E-RABToBeSetupItemCtxtSUReq", bearer)
+        return {66: BIT_RATES, 24: bearers, 107: self.algorithms(phone), 73: KEY}
+
+    def context_response_ies(self):
+        return {51: single(50, "E-RABSetupItemCtxtSURes", TUNNEL, "ignore")}
+
+    def release_ies(self, ue):
+        pair = {"mME-UE-S1AP-ID": ue.core_id, "eNB-UE-S1AP-ID": ue.ran_id}
+        return {99: ("uE-S1AP-ID-pair", pair), 2: CAUSE}
+
+    def paging_value(self, paging):
+        return paging
+
+    def page(self, phone, ies=None, *, by_imsi=False):
+        identity = ("iMSI", bcd(phone.imsi)) if by_imsi else ("s-TMSI", self.s_tmsi(phone))
+        areas = single(47, "TAIItem", {"tAI": self.tai()}, "ignore")
+        own = {80: (int(phone.imsi) % 1024, 10), 43: identity, 109: "ps", 46: areas}
+        return self.send(CORE, "Paging", own | (ies or {}))
+
+    def handover_ies(self, phone, container):
+        shared = {1: "intralte", 2: CAUSE, 104: container}
+        target = ("targeteNB-ID", {"global-ENB-ID": ENB, "selected-TAI": self.tai()})
+        bearers = single(27, "E-RABToBeSetupItemHOReq", {**TUNNEL, "e-RABlevelQosParameters": QOS})
+        return (
+            {**shared, 4: target},
+            {**shared, 66: BIT_RATES, 53: bearers, 107: self.algorithms(phone), 40: NEXT_HOP},
+            {18: single(20, "E-RABAdmittedItem", TUNNEL, "ignore"), 123: b"\x00\x01\x00"},
+        )
+
+    def path_switch_ies(self, ue):
+        bearers = single(23, "E-RABToBeSwitchedDLItem", TUNNEL)
+        request = {22: bearers, 88: ue.core_id, **self.location(), 107: self.algorithms(ue.phone)}
+        return request, {40: NEXT_HOP}
+
+    def reset(self, side, ue=None):
+        """RESET of one connection, or of all."""
+        scope = ("s1-Interface", "reset-all")
+        if ue:
+            ids = self.release_ies(ue)[99][1]
+            scope = ("partOfS1-Interface", single(91, "UE-associatedLogicalS1-ConnectionItem", ids))
+        self.send(side, "Reset", {2: CAUSE, 92: scope})
+
+    def reroute(self, ue):
+        ies = {8: ue.ran_id, 225: ue.initial.pdu, 223: self.nas.MME_GROUP}
+        self.send(CORE, "RerouteNASRequest", ies)
