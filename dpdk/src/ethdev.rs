@@ -1,0 +1,300 @@
+//! Ports that a DPDK driver runs: PCI devices and vdevs.
+
+use crate::eal::on_interrupt_thread;
+use crate::gate::{self, Gate};
+use crate::logs::call;
+use crate::queue::{Rx, Tx};
+use crate::{Error, Link, Mbuf, Offloads, Pool, PortConfig, PortSpec, Result, RxQueue, Stats};
+use crate::{TxQueue, c_string, lock, memif, sys};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+
+/// Repeated, this Toeplitz key gives the same hash when source and destination are swapped.
+const SYMMETRIC_KEY: [u8; 2] = [0x6d, 0x5a];
+const RX_UDP: u64 = sys::CAPCACHE_ETH_RX_OFFLOAD_IPV4_CKSUM | sys::CAPCACHE_ETH_RX_OFFLOAD_UDP_CKSUM;
+const TX_UDP: u64 = sys::CAPCACHE_ETH_TX_OFFLOAD_IPV4_CKSUM | sys::CAPCACHE_ETH_TX_OFFLOAD_UDP_CKSUM;
+
+/// The ports in use. Its lock serialises probing and closing, which are not thread-safe.
+static OPEN: Mutex<Vec<u16>> = Mutex::new(Vec::new());
+
+pub(crate) struct Ethdev {
+    id: u16,
+    info: sys::rte_eth_dev_info,
+    pci: bool,
+    memif: Option<memif::Arguments>,
+    connector: Option<memif::Connector>,
+    pub(crate) offloads: Offloads,
+    unsendable: AtomicU64,
+    /// The last counters read. Its lock serialises this port's control calls.
+    counters: Mutex<Stats>,
+}
+
+// SAFETY: the pointers in `info` are used only on drop, and control calls hold `counters`.
+unsafe impl Send for Ethdev {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Ethdev {}
+
+impl Ethdev {
+    pub(crate) fn probe(spec: &PortSpec, config: &PortConfig) -> Result<Self> {
+        let mut open = lock(&OPEN);
+        let name = c_string(spec.name())?;
+        let mut id = 0;
+        // SAFETY: both pointers are valid for the call.
+        let mut find = || unsafe { sys::rte_eth_dev_get_port_by_name(name.as_ptr(), &mut id) };
+        let mut memif = None;
+        if let PortSpec::Vdev(text) = spec {
+            if find() == 0 {
+                return Err(Error("another port has this name".into()));
+            }
+            memif = memif::Arguments::parse(text)?;
+            let text = match &mut memif {
+                Some(arguments) => {
+                    on_interrupt_thread(gate::guard_this_thread)?;
+                    c_string(&arguments.prepare(config.frame_room())?)?
+                }
+                None => c_string(text)?,
+            };
+            // SAFETY: the string is terminated, and is copied.
+            call("create the device", || unsafe { sys::rte_dev_probe(text.as_ptr()) })?;
+        }
+        let pci = matches!(spec, PortSpec::Pci(_));
+        let hint = if pci { " (is it there, and bound to vfio-pci?)" } else { "" };
+        call(&format!("find the device{hint}"), find)?;
+        let mut info = sys::rte_eth_dev_info::default();
+        // SAFETY: `info` is valid for the call.
+        call("query the device", || unsafe { sys::rte_eth_dev_info_get(id, &mut info) })?;
+        if open.contains(&id) {
+            return Err(Error("it is open already".into()));
+        }
+        open.push(id);
+        let (offloads, unsendable, counters) = Default::default();
+        Ok(Self { id, info, pci, memif, connector: None, offloads, unsendable, counters })
+    }
+
+    pub(crate) fn start(&mut self, config: &PortConfig, pool: Pool) -> Result<()> {
+        let _control = lock(&OPEN);
+        self.configure(config, pool)?;
+        let id = self.id;
+        let node = self.numa_node().unwrap_or(u32::MAX);
+        let (mut rx, mut tx) = (config.descriptors, config.descriptors);
+        // SAFETY: the port is configured and not started, the pool lives for ever, and a null
+        // configuration asks for the driver's defaults.
+        unsafe {
+            call("size the queues", || sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut rx, &mut tx))?;
+            for queue in 0..config.queues {
+                call("set up an RX queue", || {
+                    sys::rte_eth_rx_queue_setup(id, queue, rx, node, std::ptr::null(), pool.raw())
+                })?;
+                call("set up a TX queue", || {
+                    sys::rte_eth_tx_queue_setup(id, queue, tx, node, std::ptr::null())
+                })?;
+            }
+        }
+        if self.memif.as_ref().is_some_and(memif::Arguments::is_client) {
+            self.connector = Some(memif::Connector::start(id)?);
+            return Ok(());
+        }
+        // SAFETY: every queue is set up.
+        let start = move || call("start the device", || unsafe { sys::rte_eth_dev_start(id) });
+        if self.memif.is_some() { on_interrupt_thread(start)? } else { start() }?;
+        // SAFETY: the port exists.
+        let promiscuous = call("receive every frame (is the VF trusted?)", || unsafe {
+            sys::rte_eth_allmulticast_enable(id);
+            sys::rte_eth_promiscuous_enable(id)
+        });
+        if let (Err(error), true) = (promiscuous, self.pci) {
+            log::warn!("port {id}: {error}");
+        }
+        Ok(())
+    }
+
+    fn configure(&mut self, config: &PortConfig, pool: Pool) -> Result<()> {
+        let info = &self.info;
+        let most = info.max_rx_queues.min(info.max_tx_queues);
+        if config.queues > most {
+            return Err(Error(format!("it has {most} queues, and {} are needed", config.queues)));
+        }
+        let mut conf = sys::rte_eth_conf::default();
+        // Vdevs claim a limit of 1,518 octets, but carry what their buffers hold.
+        conf.rxmode.mtu = if self.pci { config.mtu } else { config.mtu.min(1500) }.into();
+        let (mut rx, mut tx) = (0, 0);
+        if config.offloads {
+            (rx, tx) = (RX_UDP | sys::CAPCACHE_ETH_RX_OFFLOAD_SCTP_CKSUM, TX_UDP);
+        }
+        if pool.segment_size() < config.frame_room().into() {
+            rx |= sys::CAPCACHE_ETH_RX_OFFLOAD_SCATTER;
+        }
+        tx |= sys::CAPCACHE_ETH_TX_OFFLOAD_MULTI_SEGS;
+        (rx, tx) = (rx & info.rx_offload_capa, tx & info.tx_offload_capa);
+        (conf.rxmode.offloads, conf.txmode.offloads) = (rx, tx);
+
+        // Addresses alone: with ports in the hash, a fragment would leave its flow's queue.
+        let hash = sys::CAPCACHE_ETH_RSS_IP & info.flow_type_rss_offloads;
+        let key_len = if info.hash_key_size == 0 { 40 } else { info.hash_key_size };
+        let rss = config.queues > 1 && hash != 0;
+        if rss {
+            // The device keeps the pointer, and reads the key again at each start.
+            let key = SYMMETRIC_KEY.repeat(128).leak();
+            conf.rxmode.mq_mode = sys::CAPCACHE_ETH_MQ_RX_RSS;
+            let rss_conf = &mut conf.rx_adv_conf.rss_conf;
+            (rss_conf.rss_key, rss_conf.rss_key_len) = (key.as_mut_ptr(), key_len);
+            rss_conf.rss_hf = hash;
+        }
+        let configure = |conf: &sys::rte_eth_conf| {
+            // SAFETY: the port is not started, and `conf` is copied.
+            call("configure the device", || unsafe {
+                sys::rte_eth_dev_configure(self.id, config.queues, config.queues, conf)
+            })
+        };
+        let mut symmetric_rss = rss;
+        if let Err(error) = configure(&conf) {
+            if !rss {
+                return Err(error);
+            }
+            // Some VFs take no key.
+            let rss_conf = &mut conf.rx_adv_conf.rss_conf;
+            (rss_conf.rss_key, rss_conf.rss_key_len) = (std::ptr::null_mut(), 0);
+            symmetric_rss = false;
+            configure(&conf)?;
+        }
+        self.offloads = Offloads {
+            rx_udp_checksum: rx & RX_UDP == RX_UDP,
+            rx_sctp_checksum: rx & sys::CAPCACHE_ETH_RX_OFFLOAD_SCTP_CKSUM != 0,
+            tx_udp_checksum: tx & TX_UDP == TX_UDP,
+            symmetric_rss,
+        };
+        Ok(())
+    }
+
+    pub(crate) fn queue(self: &Arc<Self>, index: u16, config: &PortConfig) -> (RxQueue, TxQueue) {
+        let queue = || Queue {
+            device: self.clone(),
+            port: self.id,
+            index,
+            gate: self.memif.as_ref().map(|_| Gate::new()),
+            longest: config.frame_room().into(),
+        };
+        (RxQueue(Rx::Ethdev(queue())), TxQueue(Tx::Ethdev(queue())))
+    }
+
+    pub(crate) fn numa_node(&self) -> Option<u32> {
+        // SAFETY: the port exists.
+        u32::try_from(unsafe { sys::rte_eth_dev_socket_id(self.id) }).ok().filter(|_| self.pci)
+    }
+
+    pub(crate) fn link(&self) -> Link {
+        let _control = lock(&self.counters);
+        link(self.id)
+    }
+
+    pub(crate) fn set_link(&self, up: bool) -> Result<()> {
+        let _control = lock(&self.counters);
+        let set = if up { sys::rte_eth_dev_set_link_up } else { sys::rte_eth_dev_set_link_down };
+        // SAFETY: the port exists.
+        call("set the link's state", || unsafe { set(self.id) })
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        let mut last = lock(&self.counters);
+        let mut now = sys::rte_eth_stats::default();
+        // SAFETY: `now` is valid for the call.
+        unsafe { sys::rte_eth_stats_get(self.id, &mut now) };
+        // A memif reports zeros while it has no peer.
+        let unsendable = self.unsendable.load(Ordering::Relaxed);
+        *last = Stats {
+            rx_frames: last.rx_frames.max(now.ipackets),
+            rx_octets: last.rx_octets.max(now.ibytes),
+            rx_missed: last.rx_missed.max(now.imissed),
+            rx_errors: last.rx_errors.max(now.ierrors),
+            rx_no_mbuf: last.rx_no_mbuf.max(now.rx_nombuf),
+            tx_frames: last.tx_frames.max(now.opackets),
+            tx_octets: last.tx_octets.max(now.obytes),
+            tx_errors: last.tx_errors.max(now.oerrors + unsendable),
+        };
+        *last
+    }
+}
+
+impl Drop for Ethdev {
+    fn drop(&mut self) {
+        self.connector = None;
+        let id = self.id;
+        let mut open = lock(&OPEN);
+        open.retain(|&other| other != id);
+        // SAFETY: every queue holds `self`, so none is left.
+        let stop = move || call("stop the device", || unsafe { sys::rte_eth_dev_stop(id) });
+        let _ = if self.memif.is_some() { on_interrupt_thread(stop).flatten() } else { stop() };
+        // SAFETY: the port is stopped, and is not used again. Removing a vdev frees its name.
+        let _ = call("close the device", || unsafe {
+            let code = sys::rte_eth_dev_close(id);
+            if self.pci { code } else { sys::rte_dev_remove(self.info.device) }
+        });
+    }
+}
+
+pub(crate) fn link(port: u16) -> Link {
+    let mut link = sys::rte_eth_link::default();
+    // SAFETY: `link` is valid for the call, and stays down if the call fails.
+    unsafe { sys::rte_eth_link_get_nowait(port, &mut link) };
+    let up = link.link_status() != 0;
+    Link { up, megabits: Some(link.link_speed).filter(|&speed| up && speed != 0 && speed != u32::MAX) }
+}
+
+/// One direction of one queue.
+pub(crate) struct Queue {
+    device: Arc<Ethdev>,
+    port: u16,
+    index: u16,
+    /// Only a memif has one.
+    gate: Option<Gate>,
+    longest: usize,
+}
+
+impl Queue {
+    #[inline(always)]
+    fn burst(&mut self, transmit: bool, burst: impl FnOnce(u16, u16) -> u16) -> usize {
+        let (port, index) = (self.port, self.index);
+        let Some(gate) = &mut self.gate else { return burst(port, index).into() };
+        // A queue that the peer gave no ring would use the first ring, along with its owner.
+        // SAFETY: the port is a memif, and is started if its link is up.
+        let connected = || link(port).up && unsafe { sys::capcache_memif_has_ring(port, index, transmit) };
+        gate.pass(connected, || burst(port, index)).into()
+    }
+
+    /// `limit` is within the spare capacity of `frames`.
+    #[inline]
+    pub(crate) fn receive(&mut self, frames: &mut Vec<Mbuf>, limit: usize) -> usize {
+        let spare = frames.spare_capacity_mut();
+        let limit = limit.min(spare.len()).min(0x8000) as u16;
+        let spare = spare.as_mut_ptr().cast();
+        // SAFETY: only `self` polls this queue, and there is room for `limit` pointers.
+        let count = self.burst(false, |port, index| unsafe { sys::capcache_rx_burst(port, index, spare, limit) });
+        // SAFETY: the driver wrote `count` pointers and gave their mbufs up.
+        unsafe { frames.set_len(frames.len() + count) };
+        count
+    }
+
+    #[inline]
+    pub(crate) fn send(&mut self, frames: &mut Vec<Mbuf>) -> usize {
+        let offered = frames.len();
+        // Either of these would corrupt a memif's ring.
+        let longest = self.longest;
+        let sendable = |frame: &Mbuf| (1..=longest).contains(&frame.len());
+        if self.gate.is_some() && !frames.iter().all(sendable) {
+            frames.retain(sendable);
+            self.device.unsendable.fetch_add((offered - frames.len()) as u64, Ordering::Relaxed);
+        }
+        let (first, count) = (frames.as_mut_ptr(), frames.len().min(0x8000) as u16);
+        // SAFETY: only `self` sends on this queue, and `first` points at `count` mbufs.
+        let sent = self.burst(true, |port, index| unsafe { sys::capcache_tx_burst(port, index, first.cast(), count) });
+        let left = frames.len() - sent;
+        // SAFETY: the driver owns the first `sent`, so the rest move over them without a drop.
+        unsafe {
+            if left > 0 {
+                std::ptr::copy(first.add(sent), first, left);
+            }
+            frames.set_len(left);
+        }
+        offered - left
+    }
+}

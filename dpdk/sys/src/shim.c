@@ -1,0 +1,82 @@
+#include "shim.h"
+
+#include <rte_interrupts.h>
+#include <rte_version.h>
+#include <stdio.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+int capcache_errno(void) { return rte_errno; }
+
+uint16_t capcache_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)
+{
+    return rte_eth_rx_burst(port, queue, mbufs, count);
+}
+
+uint16_t capcache_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)
+{
+    return rte_eth_tx_burst(port, queue, mbufs, count);
+}
+
+int capcache_alloc_bulk(struct rte_mempool *pool, struct rte_mbuf **mbufs, unsigned count)
+{
+    return rte_pktmbuf_alloc_bulk(pool, mbufs, count);
+}
+
+void capcache_free(struct rte_mbuf *mbuf) { rte_pktmbuf_free(mbuf); }
+
+struct rte_mempool *capcache_pool_create(const char *name, unsigned count, unsigned cache,
+                                         uint16_t room, int socket, bool dma)
+{
+    if (dma)
+        return rte_pktmbuf_pool_create(name, count, cache, 0, room, socket);
+    /* One mbuf to each 4 KiB page would put every header in the same set of the L1 cache. */
+    struct rte_pktmbuf_pool_private private = {.mbuf_data_room_size = room};
+    return rte_mempool_create(name, count, sizeof(struct rte_mbuf) + room, cache, sizeof private,
+                              rte_pktmbuf_pool_init, &private, rte_pktmbuf_init, NULL, socket,
+                              RTE_MEMPOOL_F_NO_IOVA_CONTIG);
+}
+
+static void (*log_sink)(const char *, size_t);
+
+static ssize_t write_log(void *cookie __rte_unused, const char *text, size_t length)
+{
+    log_sink(text, length);
+    return length;
+}
+
+void capcache_log_to(void (*sink)(const char *, size_t))
+{
+    log_sink = sink;
+    FILE *stream = fopencookie(NULL, "w", (cookie_io_functions_t){.write = write_log});
+    if (stream != NULL)
+        rte_openlog_stream(stream);
+}
+
+bool capcache_memif_has_ring(uint16_t port, uint16_t queue, bool transmit)
+{
+#if RTE_VERSION < RTE_VERSION_NUM(24, 12, 0, 0)
+    /* The driver has no call for this. A queue has an eventfd exactly while it has a ring, and the
+     * handle is at this place in its private `struct memif_queue` from 21.11 to 24.11. */
+    const struct {
+        uint64_t other[7];
+        struct rte_intr_handle *interrupt;
+    } *state = (transmit ? rte_eth_fp_ops[port].txq : rte_eth_fp_ops[port].rxq).data[queue];
+    return state != NULL && rte_intr_fd_get(state->interrupt) >= 0;
+#else
+    (void)port, (void)queue, (void)transmit;
+    return true;
+#endif
+}
+
+static __thread void (*munmap_hook)(void);
+
+void capcache_before_munmap(void (*hook)(void)) { munmap_hook = hook; }
+
+/* Takes the place of the C library's munmap in this process. dpdk/src/gate.rs says why. */
+__attribute__((visibility("default"))) int munmap(void *address, size_t length)
+{
+    if (munmap_hook != NULL)
+        munmap_hook();
+    return syscall(SYS_munmap, address, length);
+}

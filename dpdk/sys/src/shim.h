@@ -1,0 +1,52 @@
+/* What bindgen cannot take from DPDK's headers: inline functions and computed macros. */
+
+#include <rte_config.h>
+
+#include <rte_alarm.h>
+#include <rte_dev.h>
+#include <rte_eal.h>
+#include <rte_errno.h>
+#include <rte_ethdev.h>
+#include <rte_lcore.h>
+#include <rte_mbuf.h>
+#include <stdbool.h>
+
+#define EXPORT(name) static const uint64_t CAPCACHE_##name = RTE_##name
+EXPORT(ETH_RX_OFFLOAD_IPV4_CKSUM);
+EXPORT(ETH_RX_OFFLOAD_UDP_CKSUM);
+EXPORT(ETH_RX_OFFLOAD_SCTP_CKSUM);
+EXPORT(ETH_RX_OFFLOAD_SCATTER);
+EXPORT(ETH_TX_OFFLOAD_IPV4_CKSUM);
+EXPORT(ETH_TX_OFFLOAD_UDP_CKSUM);
+EXPORT(ETH_TX_OFFLOAD_MULTI_SEGS);
+EXPORT(ETH_RSS_IP);
+EXPORT(MBUF_F_RX_IP_CKSUM_GOOD);
+EXPORT(MBUF_F_RX_IP_CKSUM_BAD);
+EXPORT(MBUF_F_RX_L4_CKSUM_GOOD);
+EXPORT(MBUF_F_RX_L4_CKSUM_BAD);
+EXPORT(MBUF_F_TX_IPV4);
+EXPORT(MBUF_F_TX_IPV6);
+EXPORT(MBUF_F_TX_IP_CKSUM);
+EXPORT(MBUF_F_TX_UDP_CKSUM);
+EXPORT(MBUF_L2_LEN_BITS);
+#undef EXPORT
+static const uint32_t CAPCACHE_ETH_MQ_RX_RSS = RTE_ETH_MQ_RX_RSS;
+
+int capcache_errno(void);
+uint16_t capcache_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
+uint16_t capcache_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
+int capcache_alloc_bulk(struct rte_mempool *pool, struct rte_mbuf **mbufs, unsigned count);
+void capcache_free(struct rte_mbuf *mbuf);
+
+/* rte_pktmbuf_pool_create, except that without `dma` mbufs may straddle pages. */
+struct rte_mempool *capcache_pool_create(const char *name, unsigned count, unsigned cache,
+                                         uint16_t room, int socket, bool dma);
+
+/* Sends DPDK's log to `sink`. */
+void capcache_log_to(void (*sink)(const char *text, size_t length));
+
+/* Whether the peer of a connected memif port gave this queue a ring. */
+bool capcache_memif_has_ring(uint16_t port, uint16_t queue, bool transmit);
+
+/* Has the calling thread run `hook` before each munmap that it makes from now on. */
+void capcache_before_munmap(void (*hook)(void));
