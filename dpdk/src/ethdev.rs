@@ -11,8 +11,10 @@ use std::sync::{Arc, Mutex};
 
 /// Repeated, this Toeplitz key gives the same hash when source and destination are swapped.
 const SYMMETRIC_KEY: [u8; 2] = [0x6d, 0x5a];
-const RX_UDP: u64 = sys::CAPCACHE_ETH_RX_OFFLOAD_IPV4_CKSUM | sys::CAPCACHE_ETH_RX_OFFLOAD_UDP_CKSUM;
-const TX_UDP: u64 = sys::CAPCACHE_ETH_TX_OFFLOAD_IPV4_CKSUM | sys::CAPCACHE_ETH_TX_OFFLOAD_UDP_CKSUM;
+const RX_UDP: u64 =
+    sys::CAPCACHE_ETH_RX_OFFLOAD_IPV4_CKSUM | sys::CAPCACHE_ETH_RX_OFFLOAD_UDP_CKSUM;
+const TX_UDP: u64 =
+    sys::CAPCACHE_ETH_TX_OFFLOAD_IPV4_CKSUM | sys::CAPCACHE_ETH_TX_OFFLOAD_UDP_CKSUM;
 
 /// The ports in use. Its lock serialises probing and closing, which are not thread-safe.
 static OPEN: Mutex<Vec<u16>> = Mutex::new(Vec::new());
@@ -55,20 +57,48 @@ impl Ethdev {
                 None => c_string(text)?,
             };
             // SAFETY: the string is terminated, and is copied.
-            call("create the device", || unsafe { sys::rte_dev_probe(text.as_ptr()) })?;
+            call("create the device", || unsafe {
+                sys::rte_dev_probe(text.as_ptr())
+            })?;
         }
         let pci = matches!(spec, PortSpec::Pci(_));
-        let hint = if pci { " (is it there, and bound to vfio-pci?)" } else { "" };
+        let hint = if pci {
+            " (is it there, and bound to vfio-pci?)"
+        } else {
+            ""
+        };
         call(&format!("find the device{hint}"), find)?;
         let mut info = sys::rte_eth_dev_info::default();
         // SAFETY: `info` is valid for the call.
-        call("query the device", || unsafe { sys::rte_eth_dev_info_get(id, &mut info) })?;
+        call("query the device", || unsafe {
+            sys::rte_eth_dev_info_get(id, &mut info)
+        })?;
         if open.contains(&id) {
             return Err(Error("it is open already".into()));
         }
         open.push(id);
         let (offloads, unsendable, counters) = Default::default();
-        Ok(Self { id, info, pci, memif, connector: None, offloads, unsendable, counters })
+        Ok(Self {
+            id,
+            info,
+            pci,
+            memif,
+            connector: None,
+            offloads,
+            unsendable,
+            counters,
+        })
+    }
+
+    pub(crate) fn check_queues(&self, config: &PortConfig) -> Result<()> {
+        let most = self.info.max_rx_queues.min(self.info.max_tx_queues);
+        if config.queues > most {
+            return Err(Error(format!(
+                "it has {most} queues, and {} are needed",
+                config.queues
+            )));
+        }
+        Ok(())
     }
 
     pub(crate) fn start(&mut self, config: &PortConfig, pool: Pool) -> Result<()> {
@@ -80,7 +110,9 @@ impl Ethdev {
         // SAFETY: the port is configured and not started, the pool lives for ever, and a null
         // configuration asks for the driver's defaults.
         unsafe {
-            call("size the queues", || sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut rx, &mut tx))?;
+            call("size the queues", || {
+                sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut rx, &mut tx)
+            })?;
             for queue in 0..config.queues {
                 call("set up an RX queue", || {
                     sys::rte_eth_rx_queue_setup(id, queue, rx, node, std::ptr::null(), pool.raw())
@@ -96,7 +128,11 @@ impl Ethdev {
         }
         // SAFETY: every queue is set up.
         let start = move || call("start the device", || unsafe { sys::rte_eth_dev_start(id) });
-        if self.memif.is_some() { on_interrupt_thread(start)? } else { start() }?;
+        if self.memif.is_some() {
+            on_interrupt_thread(start)?
+        } else {
+            start()
+        }?;
         // SAFETY: the port exists.
         let promiscuous = call("receive every frame (is the VF trusted?)", || unsafe {
             sys::rte_eth_allmulticast_enable(id);
@@ -110,13 +146,14 @@ impl Ethdev {
 
     fn configure(&mut self, config: &PortConfig, pool: Pool) -> Result<()> {
         let info = &self.info;
-        let most = info.max_rx_queues.min(info.max_tx_queues);
-        if config.queues > most {
-            return Err(Error(format!("it has {most} queues, and {} are needed", config.queues)));
-        }
         let mut conf = sys::rte_eth_conf::default();
         // Vdevs claim a limit of 1,518 octets, but carry what their buffers hold.
-        conf.rxmode.mtu = if self.pci { config.mtu } else { config.mtu.min(1500) }.into();
+        conf.rxmode.mtu = if self.pci {
+            config.mtu
+        } else {
+            config.mtu.min(1500)
+        }
+        .into();
         let (mut rx, mut tx) = (0, 0);
         if config.offloads {
             (rx, tx) = (RX_UDP | sys::CAPCACHE_ETH_RX_OFFLOAD_SCTP_CKSUM, TX_UDP);
@@ -130,7 +167,11 @@ impl Ethdev {
 
         // Addresses alone: with ports in the hash, a fragment would leave its flow's queue.
         let hash = sys::CAPCACHE_ETH_RSS_IP & info.flow_type_rss_offloads;
-        let key_len = if info.hash_key_size == 0 { 40 } else { info.hash_key_size };
+        let key_len = if info.hash_key_size == 0 {
+            40
+        } else {
+            info.hash_key_size
+        };
         let rss = config.queues > 1 && hash != 0;
         if rss {
             // The device keeps the pointer, and reads the key again at each start.
@@ -179,7 +220,9 @@ impl Ethdev {
 
     pub(crate) fn numa_node(&self) -> Option<u32> {
         // SAFETY: the port exists.
-        u32::try_from(unsafe { sys::rte_eth_dev_socket_id(self.id) }).ok().filter(|_| self.pci)
+        u32::try_from(unsafe { sys::rte_eth_dev_socket_id(self.id) })
+            .ok()
+            .filter(|_| self.pci)
     }
 
     pub(crate) fn link(&self) -> Link {
@@ -189,7 +232,11 @@ impl Ethdev {
 
     pub(crate) fn set_link(&self, up: bool) -> Result<()> {
         let _control = lock(&self.counters);
-        let set = if up { sys::rte_eth_dev_set_link_up } else { sys::rte_eth_dev_set_link_down };
+        let set = if up {
+            sys::rte_eth_dev_set_link_up
+        } else {
+            sys::rte_eth_dev_set_link_down
+        };
         // SAFETY: the port exists.
         call("set the link's state", || unsafe { set(self.id) })
     }
@@ -223,11 +270,19 @@ impl Drop for Ethdev {
         open.retain(|&other| other != id);
         // SAFETY: every queue holds `self`, so none is left.
         let stop = move || call("stop the device", || unsafe { sys::rte_eth_dev_stop(id) });
-        let _ = if self.memif.is_some() { on_interrupt_thread(stop).flatten() } else { stop() };
+        let _ = if self.memif.is_some() {
+            on_interrupt_thread(stop).flatten()
+        } else {
+            stop()
+        };
         // SAFETY: the port is stopped, and is not used again. Removing a vdev frees its name.
         let _ = call("close the device", || unsafe {
             let code = sys::rte_eth_dev_close(id);
-            if self.pci { code } else { sys::rte_dev_remove(self.info.device) }
+            if self.pci {
+                code
+            } else {
+                sys::rte_dev_remove(self.info.device)
+            }
         });
     }
 }
@@ -237,7 +292,10 @@ pub(crate) fn link(port: u16) -> Link {
     // SAFETY: `link` is valid for the call, and stays down if the call fails.
     unsafe { sys::rte_eth_link_get_nowait(port, &mut link) };
     let up = link.link_status() != 0;
-    Link { up, megabits: Some(link.link_speed).filter(|&speed| up && speed != 0 && speed != u32::MAX) }
+    Link {
+        up,
+        megabits: Some(link.link_speed).filter(|&speed| up && speed != 0 && speed != u32::MAX),
+    }
 }
 
 /// One direction of one queue.
@@ -254,10 +312,13 @@ impl Queue {
     #[inline(always)]
     fn burst(&mut self, transmit: bool, burst: impl FnOnce(u16, u16) -> u16) -> usize {
         let (port, index) = (self.port, self.index);
-        let Some(gate) = &mut self.gate else { return burst(port, index).into() };
+        let Some(gate) = &mut self.gate else {
+            return burst(port, index).into();
+        };
         // A queue that the peer gave no ring would use the first ring, along with its owner.
         // SAFETY: the port is a memif, and is started if its link is up.
-        let connected = || link(port).up && unsafe { sys::capcache_memif_has_ring(port, index, transmit) };
+        let connected =
+            || link(port).up && unsafe { sys::capcache_memif_has_ring(port, index, transmit) };
         gate.pass(connected, || burst(port, index)).into()
     }
 
@@ -268,7 +329,9 @@ impl Queue {
         let limit = limit.min(spare.len()).min(0x8000) as u16;
         let spare = spare.as_mut_ptr().cast();
         // SAFETY: only `self` polls this queue, and there is room for `limit` pointers.
-        let count = self.burst(false, |port, index| unsafe { sys::capcache_rx_burst(port, index, spare, limit) });
+        let count = self.burst(false, |port, index| unsafe {
+            sys::capcache_rx_burst(port, index, spare, limit)
+        });
         // SAFETY: the driver wrote `count` pointers and gave their mbufs up.
         unsafe { frames.set_len(frames.len() + count) };
         count
@@ -282,11 +345,15 @@ impl Queue {
         let sendable = |frame: &Mbuf| (1..=longest).contains(&frame.len());
         if self.gate.is_some() && !frames.iter().all(sendable) {
             frames.retain(sendable);
-            self.device.unsendable.fetch_add((offered - frames.len()) as u64, Ordering::Relaxed);
+            self.device
+                .unsendable
+                .fetch_add((offered - frames.len()) as u64, Ordering::Relaxed);
         }
         let (first, count) = (frames.as_mut_ptr(), frames.len().min(0x8000) as u16);
         // SAFETY: only `self` sends on this queue, and `first` points at `count` mbufs.
-        let sent = self.burst(true, |port, index| unsafe { sys::capcache_tx_burst(port, index, first.cast(), count) });
+        let sent = self.burst(true, |port, index| unsafe {
+            sys::capcache_tx_burst(port, index, first.cast(), count)
+        });
         let left = frames.len() - sent;
         // SAFETY: the driver owns the first `sent`, so the rest move over them without a drop.
         unsafe {

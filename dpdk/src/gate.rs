@@ -29,12 +29,19 @@ impl Gate {
         let mut gates = lock(&GATES);
         gates.retain(|gate| gate.strong_count() > 0);
         gates.push(Arc::downgrade(&busy));
-        Self { busy, connected_in: 0 }
+        Self {
+            busy,
+            connected_in: 0,
+        }
     }
 
     /// Runs `burst` if the queue is connected, and otherwise returns 0.
     #[inline(always)]
-    pub(crate) fn pass(&mut self, connected: impl FnOnce() -> bool, burst: impl FnOnce() -> u16) -> u16 {
+    pub(crate) fn pass(
+        &mut self,
+        connected: impl FnOnce() -> bool,
+        burst: impl FnOnce() -> u16,
+    ) -> u16 {
         self.busy.0.store(true, Ordering::Relaxed);
         // `wait_for_bursts` pays for the processor's half of this fence.
         compiler_fence(Ordering::SeqCst);

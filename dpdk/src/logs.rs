@@ -38,14 +38,24 @@ pub(crate) fn call(what: &str, function: impl FnOnce() -> c_int) -> Result<()> {
         String::new()
     } else {
         // SAFETY: rte_strerror returns a terminated string in a buffer of this thread.
-        format!(": {}", unsafe { CStr::from_ptr(sys::rte_strerror(-code)) }.to_string_lossy())
+        format!(
+            ": {}",
+            unsafe { CStr::from_ptr(sys::rte_strerror(-code)) }.to_string_lossy()
+        )
     };
-    let said: String = lines.iter().map(|line| format!("\n  DPDK: {line}")).collect();
+    let said: String = lines
+        .iter()
+        .map(|line| format!("\n  DPDK: {line}"))
+        .collect();
     Err(Error(format!("cannot {what}{cause}{said}")))
 }
 
 /// The result for [`call`] of a function that reports through `rte_errno`.
 pub(crate) fn errno_if(failed: bool) -> c_int {
     // SAFETY: reads a thread-local integer.
-    if failed { -unsafe { sys::capcache_errno() }.max(1) } else { 0 }
+    if failed {
+        -unsafe { sys::capcache_errno() }.max(1)
+    } else {
+        0
+    }
 }

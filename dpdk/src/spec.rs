@@ -24,7 +24,13 @@ impl PortSpec {
 
 /// Whether `text` has the form of `pattern`, in which `x` is a hexadecimal digit.
 fn fits(text: &str, pattern: &str) -> bool {
-    let fits = |(c, p): (u8, u8)| if p == b'x' { c.is_ascii_hexdigit() } else { c == p };
+    let fits = |(c, p): (u8, u8)| {
+        if p == b'x' {
+            c.is_ascii_hexdigit()
+        } else {
+            c == p
+        }
+    };
     text.len() == pattern.len() && text.bytes().zip(pattern.bytes()).all(fits)
 }
 
@@ -33,15 +39,25 @@ impl FromStr for PortSpec {
 
     fn from_str(text: &str) -> Result<Self> {
         const DRIVERS: [&str; 9] = [
-            "net_memif", "net_af_", "net_ring", "net_null", "net_pcap", "net_tap", "net_vhost",
-            "net_bonding", "net_virtio_user",
+            "net_memif",
+            "net_af_",
+            "net_ring",
+            "net_null",
+            "net_pcap",
+            "net_tap",
+            "net_vhost",
+            "net_bonding",
+            "net_virtio_user",
         ];
         let text = text.trim();
         let (name, arguments) = text.split_at(text.find(',').unwrap_or(text.len()));
         if fits(name, "xxxx:xx:xx.x") || fits(name, "xxxxx:xx:xx.x") {
             Ok(Self::Pci(name.to_ascii_lowercase() + arguments))
         } else if fits(name, "xx:xx.x") {
-            Ok(Self::Pci(format!("0000:{}{arguments}", name.to_ascii_lowercase())))
+            Ok(Self::Pci(format!(
+                "0000:{}{arguments}",
+                name.to_ascii_lowercase()
+            )))
         } else if !arguments.is_empty() || DRIVERS.iter().any(|driver| name.starts_with(driver)) {
             memif::Arguments::parse(text)?;
             Ok(Self::Vdev(text.to_owned()))

@@ -48,20 +48,27 @@ pub(crate) struct Interface {
 /// The MTU of the interface, if there is one of this name.
 pub(crate) fn mtu(name: &str) -> Option<u32> {
     // SAFETY: this request fills in the MTU.
-    socket::query(name, libc::SIOCGIFMTU).ok().map(|reply| unsafe { reply.ifru_mtu } as u32)
+    socket::query(name, libc::SIOCGIFMTU)
+        .ok()
+        .map(|reply| unsafe { reply.ifru_mtu } as u32)
 }
 
 fn failed(what: &str) -> impl Fn(io::Error) -> Error {
     move |error| {
         let denied = error.kind() == io::ErrorKind::PermissionDenied;
-        let hint = if denied { "; it needs root, or CAP_NET_RAW and CAP_NET_ADMIN" } else { "" };
+        let hint = if denied {
+            "; it needs root, or CAP_NET_RAW and CAP_NET_ADMIN"
+        } else {
+            ""
+        };
         Error(format!("cannot {what}: {error}{hint}"))
     }
 }
 
 impl Interface {
     pub(crate) fn open(name: &str, config: &PortConfig, wanted_mtu: u16) -> Result<Self> {
-        let reply = socket::query(name, libc::SIOCGIFINDEX).map_err(failed("find the interface"))?;
+        let reply =
+            socket::query(name, libc::SIOCGIFINDEX).map_err(failed("find the interface"))?;
         // SAFETY: this request fills in the index.
         let index = unsafe { reply.ifru_ifindex };
         if let Some(own) = mtu(name).filter(|&own| own < wanted_mtu.into()) {
@@ -69,11 +76,20 @@ impl Interface {
         }
         let channel = |_| {
             let (rx, tx) = (Socket::packet()?, Socket::packet()?);
-            Ok(Arc::new(Channel { rx, tx, counters: Counters::default() }))
+            Ok(Arc::new(Channel {
+                rx,
+                tx,
+                counters: Counters::default(),
+            }))
         };
         let channels = (0..config.queues).map(channel).collect::<io::Result<_>>();
         let channels = channels.map_err(failed("open a packet socket"))?;
-        Ok(Self { name: name.to_owned(), index, config: config.clone(), channels })
+        Ok(Self {
+            name: name.to_owned(),
+            index,
+            config: config.clone(),
+            channels,
+        })
     }
 
     /// Starts to receive into `pool`.
@@ -92,7 +108,10 @@ impl Interface {
             channel.tx.bind(self.index, 0)?;
             channel.tx.enlarge_send_buffer();
             let sender = Sender::new(channel.clone());
-            queues.push((RxQueue(Rx::Interface(receiver)), TxQueue(Tx::Interface(sender))));
+            queues.push((
+                RxQueue(Rx::Interface(receiver)),
+                TxQueue(Tx::Interface(sender)),
+            ));
             Ok(())
         };
         let accept = |channel: &Arc<Channel>| channel.rx.accept(self.config.outgoing);
@@ -113,28 +132,46 @@ impl Interface {
 
     fn flags(&self) -> io::Result<i32> {
         // SAFETY: this request fills in the flags.
-        socket::query(&self.name, libc::SIOCGIFFLAGS).map(|reply| unsafe { reply.ifru_flags }.into())
+        socket::query(&self.name, libc::SIOCGIFFLAGS)
+            .map(|reply| unsafe { reply.ifru_flags }.into())
     }
 
     pub(crate) fn link(&self) -> Link {
-        let up = self.flags().is_ok_and(|flags| flags & libc::IFF_RUNNING != 0);
-        Link { up, megabits: self.read_number("speed").filter(|_| up) }
+        let up = self
+            .flags()
+            .is_ok_and(|flags| flags & libc::IFF_RUNNING != 0);
+        Link {
+            up,
+            megabits: self.read_number("speed").filter(|_| up),
+        }
     }
 
     pub(crate) fn set_link(&self, up: bool) -> Result<()> {
         let set = |flags: i32| {
-            let flags = if up { flags | libc::IFF_UP } else { flags & !libc::IFF_UP };
+            let flags = if up {
+                flags | libc::IFF_UP
+            } else {
+                flags & !libc::IFF_UP
+            };
             socket::set_flags(&self.name, flags as i16)
         };
-        self.flags().and_then(set).map_err(failed("set the link's state"))
+        self.flags()
+            .and_then(set)
+            .map_err(failed("set the link's state"))
     }
 
     pub(crate) fn stats(&self) -> Stats {
         for channel in &self.channels {
-            channel.counters.rx_missed.fetch_add(channel.rx.take_drops(), Relaxed);
+            channel
+                .counters
+                .rx_missed
+                .fetch_add(channel.rx.take_drops(), Relaxed);
         }
         let sum = |counter: fn(&Counters) -> &AtomicU64| {
-            self.channels.iter().map(|channel| counter(&channel.counters).load(Relaxed)).sum()
+            self.channels
+                .iter()
+                .map(|channel| counter(&channel.counters).load(Relaxed))
+                .sum()
         };
         Stats {
             rx_frames: sum(|c| &c.rx_frames),

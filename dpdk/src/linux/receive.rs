@@ -39,16 +39,36 @@ impl Receiver {
             tp_frame_nr: slots as u32,
         };
         let socket = &channel.rx;
-        socket.set(SOL_PACKET, libc::PACKET_VERSION, &(libc::tpacket_versions::TPACKET_V2 as i32))?;
+        socket.set(
+            SOL_PACKET,
+            libc::PACKET_VERSION,
+            &(libc::tpacket_versions::TPACKET_V2 as i32),
+        )?;
         socket.set(SOL_PACKET, libc::PACKET_VNET_HDR, &1)?;
         socket.set(SOL_PACKET, libc::PACKET_RX_RING, &request)?;
         let (size, access) = (slots * slot_size, libc::PROT_READ | libc::PROT_WRITE);
         // SAFETY: makes a new mapping, of the ring that was just set up.
-        let ring = unsafe { libc::mmap(ptr::null_mut(), size, access, libc::MAP_SHARED, socket.fd(), 0) };
+        let ring = unsafe {
+            libc::mmap(
+                ptr::null_mut(),
+                size,
+                access,
+                libc::MAP_SHARED,
+                socket.fd(),
+                0,
+            )
+        };
         if ring == libc::MAP_FAILED {
             return Err(io::Error::last_os_error());
         }
-        Ok(Self { channel, pool, ring: ring.cast(), slot_size, slots, next: 0 })
+        Ok(Self {
+            channel,
+            pool,
+            ring: ring.cast(),
+            slot_size,
+            slots,
+            next: 0,
+        })
     }
 
     pub(crate) fn receive(&mut self, frames: &mut Vec<Mbuf>, limit: usize) -> usize {
@@ -80,7 +100,9 @@ impl Receiver {
             self.next = (self.next + 1) % self.slots;
         }
         if count > 0 {
-            counters.rx_frames.fetch_add(count as u64, Ordering::Relaxed);
+            counters
+                .rx_frames
+                .fetch_add(count as u64, Ordering::Relaxed);
             counters.rx_octets.fetch_add(octets, Ordering::Relaxed);
         }
         count
@@ -98,7 +120,9 @@ impl Drop for Receiver {
 fn restore<'a>(header: &tpacket2_hdr, slot: &'a mut [u8]) -> Option<&'a [u8]> {
     let start = usize::from(header.tp_mac).checked_sub(size_of::<tpacket2_hdr>() + VNET_HEADER)?;
     let slot = slot.get_mut(start..start + VNET_HEADER + header.tp_len as usize);
-    let slot = slot.filter(|slot| header.tp_snaplen == header.tp_len && slot.len() >= VNET_HEADER + ADDRESSES)?;
+    let slot = slot.filter(|slot| {
+        header.tp_snaplen == header.tp_len && slot.len() >= VNET_HEADER + ADDRESSES
+    })?;
     if header.tp_status & libc::TP_STATUS_CSUMNOTREADY != 0 {
         let field = |at: usize| usize::from(u16::from_ne_bytes([slot[at], slot[at + 1]]));
         let (from, offset) = (field(6), field(8));
@@ -126,7 +150,9 @@ fn finish_checksum(packet: &mut [u8], offset: usize) -> Option<()> {
         // The field holds the pseudo-header's sum. RFC 768: zero is sent as all ones.
         let sum = !ones_complement_sum(&[packet]);
         let sum = if sum == 0 { 0xffff } else { sum };
-        packet.get_mut(offset..offset + 2)?.copy_from_slice(&sum.to_be_bytes());
+        packet
+            .get_mut(offset..offset + 2)?
+            .copy_from_slice(&sum.to_be_bytes());
     }
     Some(())
 }

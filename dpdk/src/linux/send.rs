@@ -20,7 +20,11 @@ unsafe impl Send for Sender {}
 
 impl Sender {
     pub(super) fn new(channel: Arc<Channel>) -> Self {
-        Self { channel, messages: Vec::with_capacity(BATCH), segments: Vec::with_capacity(SEGMENTS) }
+        Self {
+            channel,
+            messages: Vec::with_capacity(BATCH),
+            segments: Vec::with_capacity(SEGMENTS),
+        }
     }
 
     pub(crate) fn send(&mut self, frames: &mut Vec<Mbuf>) -> usize {
@@ -35,7 +39,14 @@ impl Sender {
                     counters.tx_octets.fetch_add(octets as u64, Relaxed);
                     taken += sent;
                 }
-                Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EINTR | libc::ENETDOWN)) => break,
+                Err(error)
+                    if matches!(
+                        error.raw_os_error(),
+                        Some(libc::EAGAIN | libc::EINTR | libc::ENETDOWN)
+                    ) =>
+                {
+                    break;
+                }
                 // The first frame is too long or too short, or the qdisc dropped it.
                 _ => {
                     counters.tx_errors.fetch_add(1, Relaxed);
@@ -56,10 +67,11 @@ impl Sender {
             if first + count > SEGMENTS {
                 break;
             }
-            self.segments.extend(frame.segments().map(|data| libc::iovec {
-                iov_base: data.as_ptr().cast_mut().cast(),
-                iov_len: data.len(),
-            }));
+            self.segments
+                .extend(frame.segments().map(|data| libc::iovec {
+                    iov_base: data.as_ptr().cast_mut().cast(),
+                    iov_len: data.len(),
+                }));
             // SAFETY: zeros are a message with no address and no control data.
             let mut message: libc::mmsghdr = unsafe { std::mem::zeroed() };
             message.msg_hdr.msg_iov = self.segments.as_mut_ptr().wrapping_add(first);

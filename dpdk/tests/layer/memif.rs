@@ -5,14 +5,23 @@ use tempfile::{TempDir, tempdir};
 
 fn spec(folder: &TempDir, name: &str, role: &str) -> String {
     let socket = folder.path().join("memif.sock");
-    format!("net_memif_{name}_{role},role={role},rsize=6,socket={},socket-abstract=no", socket.display())
+    format!(
+        "net_memif_{name}_{role},role={role},rsize=6,socket={},socket-abstract=no",
+        socket.display()
+    )
 }
 
 #[test]
 fn jumbo_and_chained_frames_cross_on_each_queue() {
     let folder = tempdir().unwrap();
-    let jumbo = PortConfig { mtu: 9000, ..small(2) };
-    let chained = PortConfig { segment_size: Some(1024), ..jumbo.clone() };
+    let jumbo = PortConfig {
+        mtu: 9000,
+        ..small(2)
+    };
+    let chained = PortConfig {
+        segment_size: Some(1024),
+        ..jumbo.clone()
+    };
     let (client, mut near) = open(&spec(&folder, "jumbo", "client"), &jumbo);
     let (server, mut far) = open(&spec(&folder, "jumbo", "server"), &chained);
     // Often enough to go round the ring, and so reuse a jumbo frame's slot for a small one.
@@ -24,9 +33,16 @@ fn jumbo_and_chained_frames_cross_on_each_queue() {
         send(&mut far.1, server.pool(), &frames);
         assert_eq!(receive(&mut near.0, 5), frames);
     }
-    send(&mut far[0].1, server.pool(), &[frame(20_000), Vec::new(), frame(60)]);
+    send(
+        &mut far[0].1,
+        server.pool(),
+        &[frame(20_000), Vec::new(), frame(60)],
+    );
     assert_eq!(receive(&mut near[0].0, 1), [frame(60)]);
-    assert_eq!((server.stats().tx_frames, server.stats().tx_errors), (301, 2));
+    assert_eq!(
+        (server.stats().tx_frames, server.stats().tx_errors),
+        (301, 2)
+    );
     assert_eq!((server.pool().in_use(), client.pool().in_use()), (0, 0));
 }
 
@@ -96,8 +112,13 @@ fn only_a_dead_socket_is_replaced() {
     let folder = tempdir().unwrap();
     let path = folder.path().join("memif.sock");
     let live = std::os::unix::net::UnixListener::bind(&path).unwrap();
-    let error = try_open(&spec(&folder, "live", "server"), &small(1)).err().unwrap();
-    assert!(error.to_string().contains("Address already in use"), "{error}");
+    let error = try_open(&spec(&folder, "live", "server"), &small(1))
+        .err()
+        .unwrap();
+    assert!(
+        error.to_string().contains("Address already in use"),
+        "{error}"
+    );
     drop(live);
     // A child that another test is starting holds the socket until it execs.
     wait_until(|| std::os::unix::net::UnixStream::connect(&path).is_err());
