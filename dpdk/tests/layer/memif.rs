@@ -4,7 +4,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use tempfile::{TempDir, tempdir};
 
 fn spec(folder: &TempDir, name: &str, role: &str) -> String {
-    let socket = folder.path().join("memif.sock");
+    // Within one process the driver shares a socket by its path, so each role spells it its own way.
+    std::fs::create_dir_all(folder.path().join(role)).unwrap();
+    let socket = folder.path().join(role).join("../memif.sock");
     format!(
         "net_memif_{name}_{role},role={role},rsize=6,socket={},socket-abstract=no",
         socket.display()
@@ -24,6 +26,11 @@ fn jumbo_and_chained_frames_cross_on_each_queue() {
     };
     let (client, mut near) = open(&spec(&folder, "jumbo", "client"), &jumbo);
     let (server, mut far) = open(&spec(&folder, "jumbo", "server"), &chained);
+    for (rx, _) in &mut near {
+        // A client gives the server its buffers when it first polls.
+        wait_until(|| client.link().up);
+        assert_eq!(rx.receive(&mut Vec::with_capacity(8)), 0);
+    }
     // Often enough to go round the ring, and so reuse a jumbo frame's slot for a small one.
     let frames = [60, 9018, 61, 2048, 2049].map(frame);
     for round in 0..60 {
