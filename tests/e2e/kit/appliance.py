@@ -81,8 +81,10 @@ class Appliance:
         probe = PROBE + serial().to_bytes(46)
 
         def passed():
-            self.ports[side].send(probe)
-            self._receive(0.05)
+            # A socket reports once that its interface was down, and sends fail until it is up.
+            with contextlib.suppress(OSError):
+                self.ports[side].send(probe)
+                self._receive(0.05)
             return probe in self._probes
 
         wait_for(passed, "the appliance to forward", pause=0)
@@ -92,9 +94,13 @@ class Appliance:
         count = len(self.out())
         self.ports[side].send(frame)
         if self.settings.get("mode") != "tap":
-            wait_for(lambda: self._receive(0.05) > count, "a frame to leave", pause=0)
+            self.expect(count + 1)
         self._sent += 1
         return self._sent
+
+    def expect(self, count):
+        """Waits until so many frames have left."""
+        wait_for(lambda: self._receive(0.05) >= count, "frames to leave", pause=0)
 
     def _receive(self, timeout):
         assert self.process.poll() is None, f"the appliance ended:\n{self.log.read_text()}"

@@ -4,12 +4,13 @@ import logging
 import struct
 from dataclasses import dataclass, field
 
+from crc32c import crc32c
+
 logging.getLogger("scapy.runtime").setLevel(logging.ERROR)
 
 from scapy.layers.inet import IP, fragment  # noqa: E402
 from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment, fragment6  # noqa: E402
 from scapy.layers.l2 import Dot1AD, Dot1Q, Ether  # noqa: E402
-from scapy.layers.sctp import crc32c  # noqa: E402
 
 from .phone import serial  # noqa: E402
 
@@ -52,6 +53,12 @@ class Path:
         return [bytes(link / piece) for piece in pieces]
 
 
+def with_checksum(packet):
+    """An SCTP packet with the right CRC32c."""
+    checksum = crc32c(packet[:8] + bytes(4) + packet[12:])
+    return packet[:8] + checksum.to_bytes(4, "little") + packet[12:]
+
+
 @dataclass
 class Datagram:
     """An IP datagram that left, and the frames that carried it."""
@@ -61,10 +68,10 @@ class Datagram:
     payload: bytes
     frames: list = field(default_factory=list)
 
-    def chunks(self):
+    def chunks(self, verify=True):
         """The SCTP chunks, once the checksum is verified."""
         packet = self.payload
-        assert crc32c(packet[:8] + bytes(4) + packet[12:]) == int.from_bytes(packet[8:12])
+        assert not verify or packet == with_checksum(packet)
         at, chunks = 12, []
         while at < len(packet):
             length = int.from_bytes(packet[at + 2 : at + 4])

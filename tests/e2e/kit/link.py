@@ -1,6 +1,6 @@
 """Call flows that S1 and N2 share. The subclasses supply each system's IEs and NAS."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from .codec import codec
 from .frames import CORE, OTHER, RAN, Path
@@ -112,11 +112,8 @@ class Connection:
 
     link: Link
     phone: Phone
-    ran_id: int | None = None
-    core_id: int | None = None
-
-    def __post_init__(self):
-        self.ran_id, self.core_id = self.ran_id or serial(), self.core_id or serial()
+    ran_id: int = field(default_factory=serial)
+    core_id: int = field(default_factory=serial)
 
     @property
     def ids(self):
@@ -187,7 +184,7 @@ class Connection:
 
     def hand_over(self, target, *, core_id=None):
         """S1 or N2 handover. Gives the connection at the target."""
-        moved, container = Connection(target, self.phone, core_id=core_id), octets(60)
+        moved, container = Connection(target, self.phone, core_id=core_id or serial()), octets(60)
         required, request, acknowledge = target.handover_ies(self.phone, container)
         self.send(RAN, "HandoverRequired", required)
         request[target.CORE_ID] = moved.core_id

@@ -12,7 +12,7 @@ from scapy.layers.sctp import (
     SCTPChunkParamStateCookie,
 )
 
-from .frames import CORE, OTHER, RAN, SCTP_PROTOCOL
+from .frames import CORE, OTHER, RAN, SCTP_PROTOCOL, with_checksum
 from .phone import serial
 
 # What fits one DATA chunk under an MTU of 1500, with room for IPv6 extension headers.
@@ -67,8 +67,10 @@ class Association:
     def frames(self, side, *chunks, tag=None, path=None, fragment_size=None):
         """The frames of one packet."""
         tag = self.tags[OTHER[side]] if tag is None else tag
-        packet = SCTP(sport=self.ports[side], dport=self.ports[OTHER[side]], tag=tag)
-        packet /= b"".join(bytes(chunk) for chunk in chunks)
+        header = SCTP(sport=self.ports[side], dport=self.ports[OTHER[side]], tag=tag, chksum=0)
+        body = b"".join(bytes(chunk) for chunk in chunks)
+        # scapy's own CRC32c is too slow for large messages.
+        packet = SCTP(with_checksum(bytes(header) + body)[:12]) / body
         return (path or self.path).frames(side, packet, fragment_size)
 
     def send(self, side, *chunks, **options):
