@@ -17,6 +17,8 @@ pub mod control;
 #[doc(hidden)]
 pub mod engine;
 #[doc(hidden)]
+pub mod load;
+#[doc(hidden)]
 pub mod runtime;
 #[doc(hidden)]
 pub mod wire;

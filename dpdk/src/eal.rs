@@ -106,8 +106,8 @@ impl Eal {
     /// The thread that called [`Eal::init`] is registered already. Any other works without this,
     /// but takes each mbuf from the pool's shared ring.
     pub fn register_thread(self) -> Result<Lcore> {
-        // SAFETY: the EAL is initialised.
         call("register a thread with DPDK", || {
+// SAFETY: the EAL is initialised.
             errno_if(unsafe { sys::rte_thread_register() } < 0)
         })?;
         Ok(Lcore(PhantomData))

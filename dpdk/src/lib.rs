@@ -19,6 +19,7 @@ mod spec;
 
 pub use eal::{Eal, Lcore};
 pub use mbuf::{Checksum, Mbuf};
+pub use memif::MemifClient;
 pub use pool::Pool;
 pub use port::{Link, Offloads, Port, PortConfig, Stats};
 pub use queue::{RxQueue, TxQueue};

@@ -38,10 +38,8 @@ pub(crate) fn call(what: &str, function: impl FnOnce() -> c_int) -> Result<()> {
         String::new()
     } else {
         // SAFETY: rte_strerror returns a terminated string in a buffer of this thread.
-        format!(
-            ": {}",
-            unsafe { CStr::from_ptr(sys::rte_strerror(-code)) }.to_string_lossy()
-        )
+        let text = unsafe { CStr::from_ptr(sys::rte_strerror(-code)) };
+format!(": {}", text.to_string_lossy())
     };
     let said: String = lines
         .iter()
@@ -53,9 +51,6 @@ pub(crate) fn call(what: &str, function: impl FnOnce() -> c_int) -> Result<()> {
 /// The result for [`call`] of a function that reports through `rte_errno`.
 pub(crate) fn errno_if(failed: bool) -> c_int {
     // SAFETY: reads a thread-local integer.
-    if failed {
-        -unsafe { sys::capcache_errno() }.max(1)
-    } else {
-        0
-    }
+    let errno = unsafe { sys::capcache_errno() };
+if failed { -errno.max(1) } else { 0 }
 }

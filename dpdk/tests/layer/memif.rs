@@ -1,6 +1,7 @@
 use crate::{frame, open, receive, send, small, try_open, wait_until};
-use capcache_dpdk::{Mbuf, PortConfig};
+use capcache_dpdk::{Mbuf, MemifClient, PortConfig};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 use tempfile::{TempDir, tempdir};
 
 fn spec(folder: &TempDir, name: &str, role: &str) -> String {
@@ -133,4 +134,35 @@ fn only_a_dead_socket_is_replaced() {
     std::fs::write(&path, "not a socket").unwrap();
     assert!(try_open(&spec(&folder, "file", "server"), &small(1)).is_err());
     assert!(path.exists());
+}
+
+#[test]
+fn the_direct_client_fills_its_ring_and_joins_long_frames() {
+    let folder = tempdir().unwrap();
+    let (server, mut far) = open(&spec(&folder, "direct", "server"), &small(2));
+    let text = spec(&folder, "direct", "client") + ",bsize=1000";
+    let connect = |queues, seconds| {
+        MemifClient::connect(&text.parse().unwrap(), queues, Duration::from_secs(seconds))
+    };
+    assert!(
+        connect(3, 2)
+            .err()
+            .unwrap()
+            .to_string()
+            .contains("the server has fewer queues")
+    );
+    let mut client = connect(2, 60).unwrap();
+    for _ in 0..3 {
+        let frames: Vec<_> = (60..124).map(frame).collect();
+        assert!(frames.iter().all(|frame| client.push(1, frame)));
+        assert!(!client.push(1, &frame(60)) && !client.push(0, &frame(1001)));
+        client.flush();
+        assert_eq!(receive(&mut far[1].0, 64), frames);
+        let (frames, mut back) = ([2040, 60, 1000].map(frame), Vec::new());
+        for _ in 0..20 {
+            send(&mut far[0].1, server.pool(), &frames);
+            assert_eq!(client.receive(|frame| back.push(frame.to_vec())), 3);
+            assert_eq!(std::mem::take(&mut back), frames);
+        }
+    }
 }

@@ -1,5 +1,10 @@
 //! What DPDK's memif driver leaves to its caller: checked arguments, stale sockets, reconnection.
 
+mod client;
+mod control;
+
+pub use client::MemifClient;
+
 use crate::eal::on_interrupt_thread;
 use crate::logs::call;
 use crate::{Error, Result, ethdev, sys};
@@ -71,6 +76,10 @@ impl Arguments {
     fn set(&mut self, key: &str, value: String) {
         self.pairs.retain(|pair| pair.0 != key);
         self.pairs.push((key.to_owned(), value));
+    }
+
+    fn socket(&self) -> &str {
+        self.get("socket").unwrap_or("/run/memif.sock")
     }
 
     pub(crate) fn is_client(&self) -> bool {

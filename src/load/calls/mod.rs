@@ -1,0 +1,343 @@
+//! S1 and N2 call flows over many SCTP associations.
+//!
+//! Each association has its own share of the subscribers and one call at a time. A side takes its
+//! turn only once the other's frames have come out of the appliance, as a real node would.
+
+mod flows;
+mod messages;
+mod template;
+
+pub use messages::System;
+
+use super::ip::{self, u16_at, u32_at};
+use super::population::version;
+use super::{CHECKSUM_SAMPLE, Population, Script, Share, Side, Sink, Tally, Traffic};
+use flows::{Flow, Flows};
+use messages::Messages;
+use std::collections::VecDeque;
+use template::{Field, Values, crc_is_right, digest};
+
+/// The largest capability with which a context setup still fits one IP datagram.
+pub const MAX_CAPABILITY: usize = 65_000;
+pub const MAX_ASSOCIATIONS: u16 = 65_000;
+const SCTP_HEADER: usize = 12;
+const SACK_CHUNK: usize = 16;
+const MORE_FRAGMENTS: u16 = 0x2000;
+const FRAGMENT_OFFSET: u16 = 0x1fff;
+
+/// What one side of an association has sent.
+#[derive(Clone, Copy, Default)]
+struct Sender {
+    /// The tag that this side expects in what it receives.
+    tag: u32,
+    next_tsn: u32,
+    next_sequence: u16,
+}
+
+struct Association {
+    senders: [Sender; 2],
+    flow: Flow,
+    /// The turn that is in flight or, if `awaited` is 0, is next.
+    turn: u8,
+    from: Side,
+    enrichable: bool,
+    awaited: u8,
+    /// The digests of the frames that are awaited, combined.
+    digests: u32,
+    subscriber: u32,
+    stamp: [u8; 4],
+    call: u32,
+    /// The number of its subscribers, and the registrations that it has made under this script.
+    subscribers: u32,
+    registrations: u64,
+    /// The SCTP packet that its IP fragments have given so far.
+    fragments: Vec<u8>,
+}
+
+/// The S1 and N2 traffic of a population.
+pub struct Calls {
+    population: Population,
+    /// Associations take these in turn.
+    systems: Vec<Flows>,
+    associations: Vec<Association>,
+    idle: VecDeque<u16>,
+    ready: Vec<u16>,
+    /// With none, the associations are being set up.
+    script: Option<Script>,
+    share: Share,
+    random: fastrand::Rng,
+    values: Values,
+    spare_buffers: Vec<Vec<u8>>,
+    received: u64,
+    /// Whether every frame's checksums are verified, and not a sample's.
+    pub thorough: bool,
+}
+
+impl Calls {
+    /// Traffic whose first [`Calls::associations`] transactions set the associations up.
+    ///
+    /// Then call [`Calls::follow`]. `seed` also gives the tags and TSNs, so use a new one for each
+    /// run against the same appliance. `systems` is not empty.
+    pub fn new(population: Population, systems: &[System], associations: u16, seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let count = u32::from(associations).min(population.count);
+        let association = |number: u32| Association {
+            senders: [(); 2].map(|()| Sender {
+                tag: random.u32(1..),
+                next_tsn: random.u32(..),
+                next_sequence: 0,
+            }),
+            flow: Flow::Setup,
+            turn: 0,
+            from: Side::Ran,
+            enrichable: false,
+            awaited: 0,
+            digests: 0,
+            subscriber: 0,
+            stamp: [0; 4],
+            call: 0,
+            subscribers: (population.count - number).div_ceil(count),
+            registrations: 0,
+            fragments: Vec::new(),
+        };
+        Self {
+            population,
+            systems: systems
+                .iter()
+                .map(|&system| Flows::new(&Messages::new(system, &population)))
+                .collect(),
+            associations: (0..count).map(association).collect(),
+            idle: (0..count as u16).collect(),
+            ready: Vec::new(),
+            script: None,
+            share: Share::default(),
+            random,
+            values: Values::new(),
+            spare_buffers: Vec::new(),
+            received: 0,
+            thorough: false,
+        }
+    }
+
+    pub fn associations(&self) -> u64 {
+        self.associations.len() as u64
+    }
+
+    /// Sets what the next transactions do. None may be under way.
+    pub fn follow(&mut self, script: Script) {
+        (self.script, self.share) = (Some(script), Share::of(script));
+        self.associations
+            .iter_mut()
+            .for_each(|association| association.registrations = 0);
+        self.idle = (0..self.associations.len() as u16).collect();
+    }
+
+    #[inline(always)]
+    fn start(&mut self, number: u16) {
+        let stride = self.associations.len() as u32;
+        let association = &mut self.associations[usize::from(number)];
+        association.turn = 0;
+        let Some(script) = self.script else { return };
+        let position = if self.share.next() {
+            association.flow = Flow::Register;
+            association.registrations += 1;
+            ((association.registrations - 1) % u64::from(association.subscribers)) as u32
+        } else {
+            association.flow = Flow::Service;
+            self.random.u32(..association.subscribers)
+        };
+        let updates = if let Script::Teach = script {
+            0
+        } else {
+            association.registrations
+        };
+        association.subscriber = self.population.first + position * stride + u32::from(number);
+        let version = version(position, association.subscribers, updates);
+        association.stamp = self.population.stamp(association.subscriber, version);
+        association.call = association.call.wrapping_add(1);
+    }
+
+    #[inline(always)]
+    fn take_turn(&mut self, number: u16, sink: &mut impl Sink, tally: &mut Tally) {
+        let association = &mut self.associations[usize::from(number)];
+        let system = usize::from(number) % self.systems.len();
+        let turn = &mut self.systems[system].of(association.flow)[usize::from(association.turn)];
+        let values = &mut self.values;
+        association.describe_call(number, values);
+        (association.from, association.enrichable) = (turn.from, turn.enrichable);
+        (association.awaited, association.digests) = (turn.packets.len() as u8, 0);
+        let peer = association.senders[turn.from.other() as usize];
+        let own = &mut association.senders[turn.from as usize];
+        values.set(Field::InitiateTag, own.tag.to_be_bytes());
+        values.set(
+            Field::CumulativeTsn,
+            peer.next_tsn.wrapping_sub(1).to_be_bytes(),
+        );
+        for packet in &mut turn.packets {
+            values.set(
+                Field::VerificationTag,
+                if packet.is_init { 0 } else { peer.tag }.to_be_bytes(),
+            );
+            values.set(Field::Tsn, own.next_tsn.to_be_bytes());
+            values.set(Field::StreamSequence, own.next_sequence.to_be_bytes());
+            own.next_tsn = own.next_tsn.wrapping_add(packet.takes_tsn.into());
+            own.next_sequence = own
+                .next_sequence
+                .wrapping_add(packet.ends_ue_message.into());
+            let frame = packet.template.fill(values);
+            association.digests ^= digest(frame);
+            // Halved, so that the two systems do not each keep to their own queues.
+            tally.send(sink, turn.from, u32::from(number) / 2, frame);
+        }
+    }
+
+    #[inline(always)]
+    fn end_turn(&mut self, number: u16, tally: &mut Tally) {
+        let association = &mut self.associations[usize::from(number)];
+        let system = usize::from(number) % self.systems.len();
+        association.awaited = 0;
+        association.turn += 1;
+        if usize::from(association.turn) < self.systems[system].of(association.flow).len() {
+            return self.ready.push(number);
+        }
+        tally.taught += u64::from(association.flow == Flow::Register);
+        tally.complete(Some(number.into()));
+        match self.script {
+            None => {}
+            Some(Script::Teach) if association.registrations == association.subscribers.into() => {}
+            Some(_) => self.idle.push_back(number),
+        }
+    }
+
+    /// Takes a frame that came in the place of a context setup: a piece of the enriched packet.
+    fn receive_enriched(&mut self, number: u16, frame: &[u8], sampled: bool, tally: &mut Tally) {
+        let association = &mut self.associations[usize::from(number)];
+        let fragment = u16_at(frame, ip::FRAGMENT);
+        let mut buffer = std::mem::take(&mut association.fragments);
+        let mut packet = &frame[ip::TRANSPORT..];
+        let mut right = usize::from(fragment & FRAGMENT_OFFSET) * 8 == buffer.len();
+        if fragment & (MORE_FRAGMENTS | FRAGMENT_OFFSET) != 0 {
+            if buffer.capacity() == 0 {
+                buffer = self.spare_buffers.pop().unwrap_or_default();
+            }
+            buffer.extend_from_slice(packet);
+            if fragment & MORE_FRAGMENTS != 0 && right {
+                association.fragments = buffer;
+                return;
+            }
+            packet = &buffer;
+        }
+        let [ran, core] = association.senders;
+        right &= u32_at(packet, 4) == ran.tag && (!sampled || crc_is_right(packet));
+        let mut chunks = packet.get(SCTP_HEADER..).unwrap_or_default();
+        if let Some((sack @ [3, ..], rest)) = chunks.split_at_checked(SACK_CHUNK) {
+            right &= u32_at(sack, 4) == ran.next_tsn.wrapping_sub(1);
+            chunks = rest;
+        }
+        // The SACK may have been unbundled, and then the DATA chunk is still to come.
+        if !chunks.is_empty() {
+            association.describe_call(number, &mut self.values);
+            self.values
+                .set(Field::Tsn, core.next_tsn.wrapping_sub(1).to_be_bytes());
+            self.values.set(
+                Field::StreamSequence,
+                core.next_sequence.wrapping_sub(1).to_be_bytes(),
+            );
+            let system = usize::from(number) % self.systems.len();
+            right &= chunks == self.systems[system].enriched.fill(&self.values);
+            tally.answered += u64::from(right);
+            self.end_turn(number, tally);
+        }
+        if !right {
+            tally.wrong(packet);
+        }
+        if buffer.capacity() > 0 {
+            buffer.clear();
+            self.spare_buffers.push(buffer);
+        }
+    }
+}
+
+impl Association {
+    #[inline(always)]
+    fn describe_call(&self, number: u16, values: &mut Values) {
+        // The high bits keep each id at the width that its template has.
+        let core_id = 1 << 31 | (self.call & 0x7fff) << 16 | u32::from(number);
+        values.set(Field::Node, (number + 1).to_be_bytes());
+        values.set(Field::CoreId, core_id.to_be_bytes());
+        values.set(
+            Field::RanId,
+            (0x8080_0000 | self.call & 0x7f_ffff).to_be_bytes(),
+        );
+        values.set(Field::Msin, Population::msin(self.subscriber));
+        values.set(Field::Tmsi, Population::tmsi(self.subscriber).to_be_bytes());
+        values.set(Field::Stamp, self.stamp);
+    }
+}
+
+impl Traffic for Calls {
+    #[inline]
+    fn send(&mut self, count: usize, sink: &mut impl Sink, tally: &mut Tally) -> usize {
+        let count = count.min(self.idle.len());
+        for _ in 0..count {
+            let Some(number) = self.idle.pop_front() else {
+                break;
+            };
+            self.start(number);
+            tally.start(Some(number.into()));
+            self.ready.push(number);
+        }
+        let mut ready = std::mem::take(&mut self.ready);
+        ready
+            .drain(..)
+            .for_each(|number| self.take_turn(number, sink, tally));
+        self.ready = ready;
+        count
+    }
+
+    #[inline(always)]
+    fn receive(&mut self, side: Side, padded: &[u8], tally: &mut Tally) {
+        if !ip::is_ours(padded) {
+            tally.foreign += 1;
+            return;
+        }
+        self.received += 1;
+        let sampled = self.thorough || self.received.is_multiple_of(CHECKSUM_SAMPLE);
+        let from = ip::sender(padded);
+        let number = u16_at(padded, ip::ran_address_at(from) + 2).wrapping_sub(1);
+        let expects = |association: &&mut Association| {
+            association.awaited > 0 && association.from == from && side != from
+        };
+        let association = self
+            .associations
+            .get_mut(usize::from(number))
+            .filter(expects);
+        let (Some(association), Some(frame)) = (association, ip::unpadded(padded)) else {
+            return tally.wrong(padded);
+        };
+        if sampled && !ip::header_is_intact(frame) {
+            tally.wrong(frame);
+        }
+        if association.enrichable && digest(frame) != association.digests {
+            return self.receive_enriched(number, frame, sampled, tally);
+        }
+        association.digests ^= digest(frame);
+        association.awaited -= 1;
+        let last = association.awaited == 0;
+        if last && association.digests != 0 || sampled && !crc_is_right(&frame[ip::TRANSPORT..]) {
+            tally.wrong(frame);
+        }
+        if last {
+            tally.unanswered += u64::from(association.enrichable);
+            self.end_turn(number, tally);
+        }
+    }
+
+    fn frames_in_flight(&self) -> usize {
+        self.systems
+            .iter()
+            .map(Flows::longest_turn)
+            .max()
+            .unwrap_or(1)
+    }
+}
