@@ -107,7 +107,7 @@ impl Eal {
     /// but takes each mbuf from the pool's shared ring.
     pub fn register_thread(self) -> Result<Lcore> {
         call("register a thread with DPDK", || {
-// SAFETY: the EAL is initialised.
+            // SAFETY: the EAL is initialised.
             errno_if(unsafe { sys::rte_thread_register() } < 0)
         })?;
         Ok(Lcore(PhantomData))

@@ -39,7 +39,7 @@ pub(crate) fn call(what: &str, function: impl FnOnce() -> c_int) -> Result<()> {
     } else {
         // SAFETY: rte_strerror returns a terminated string in a buffer of this thread.
         let text = unsafe { CStr::from_ptr(sys::rte_strerror(-code)) };
-format!(": {}", text.to_string_lossy())
+        format!(": {}", text.to_string_lossy())
     };
     let said: String = lines
         .iter()
@@ -52,5 +52,5 @@ format!(": {}", text.to_string_lossy())
 pub(crate) fn errno_if(failed: bool) -> c_int {
     // SAFETY: reads a thread-local integer.
     let errno = unsafe { sys::capcache_errno() };
-if failed { -errno.max(1) } else { 0 }
+    if failed { -errno.max(1) } else { 0 }
 }

@@ -15,7 +15,12 @@ use std::{path::PathBuf, process::ExitCode, time::Duration};
 #[command(after_help = "Exits with 1 if a frame was lost or came back wrong.")]
 pub struct Args {
     /// The port that faces the appliance's RAN port: a PCI address, an interface or a vdev
-    #[arg(long, value_name = "PORT", requires = "core", required_unless_present = "write")]
+    #[arg(
+        long,
+        value_name = "PORT",
+        requires = "core",
+        required_unless_present = "write"
+    )]
     ran: Option<String>,
     /// The port that faces the appliance's core port
     #[arg(long, value_name = "PORT", requires = "ran")]
@@ -111,7 +116,10 @@ fn count(text: &str) -> Result<u64> {
         _ => (&*text, 1.0),
     };
     let value = number.parse().map_or(-1.0, |number: f64| number * scale);
-    ensure!(value >= 0.0 && (value - value.round()).abs() < 1e-3, "expected a whole number, such as 2500, 10k or 1.5M");
+    ensure!(
+        value >= 0.0 && (value - value.round()).abs() < 1e-3,
+        "expected a whole number, such as 2500, 10k or 1.5M"
+    );
     Ok(value.round() as u64)
 }
 
@@ -123,42 +131,85 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let population = args.population()?;
     let clean = if let Some(path) = &args.write {
         let cannot = || format!("cannot write {}", path.display());
-        let mut wire = Recording::new(BufWriter::new(File::create(path).with_context(cannot)?), args.side);
+        let mut wire = Recording::new(
+            BufWriter::new(File::create(path).with_context(cannot)?),
+            args.side,
+        );
         let clean = args.play(population, &mut wire);
         wire.finish().with_context(cannot)?;
         clean?
     } else {
         args.play_on_ports(population)?
     };
-    Ok(if clean { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if clean {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
 }
 
 impl Args {
     fn population(&self) -> Result<Population> {
-        let (default, most) = if self.traffic == Kind::Gb { (32, gb::MAX_CAPABILITY) } else { (2048, calls::MAX_CAPABILITY) };
-        let (capability_size, least) = (self.capability_size.unwrap_or(default), Population::MIN_CAPABILITY);
-        ensure!((least..=most).contains(&capability_size), "--capability-size is from {least} to {most} for this traffic");
+        let (default, most) = if self.traffic == Kind::Gb {
+            (32, gb::MAX_CAPABILITY)
+        } else {
+            (2048, calls::MAX_CAPABILITY)
+        };
+        let (capability_size, least) = (
+            self.capability_size.unwrap_or(default),
+            Population::MIN_CAPABILITY,
+        );
+        ensure!(
+            (least..=most).contains(&capability_size),
+            "--capability-size is from {least} to {most} for this traffic"
+        );
         let limit = u64::from(Population::MAX);
         ensure!(self.subscribers > 0, "--subscribers is at least 1");
-        ensure!(self.first.saturating_add(self.subscribers) <= limit, "--first and --subscribers add up to {limit} at most");
-        ensure!((1..=limit).contains(&self.capabilities), "--capabilities is from 1 to {limit}");
-        ensure!((0.0..=100.0).contains(&self.updates), "--updates is from 0 to 100");
+        ensure!(
+            self.first.saturating_add(self.subscribers) <= limit,
+            "--first and --subscribers add up to {limit} at most"
+        );
+        ensure!(
+            (1..=limit).contains(&self.capabilities),
+            "--capabilities is from 1 to {limit}"
+        );
+        ensure!(
+            (0.0..=100.0).contains(&self.updates),
+            "--updates is from 0 to 100"
+        );
         ensure!(self.rate != Some(0), "--rate is at least 1");
         let (smallest, largest) = other::SIZES.into_inner();
-        ensure!(other::SIZES.contains(&self.frame_size), "--frame-size is from {smallest} to {largest}");
-        Ok(Population { first: self.first as u32, count: self.subscribers as u32, capabilities: self.capabilities as u32, capability_size })
+        ensure!(
+            other::SIZES.contains(&self.frame_size),
+            "--frame-size is from {smallest} to {largest}"
+        );
+        Ok(Population {
+            first: self.first as u32,
+            count: self.subscribers as u32,
+            capabilities: self.capabilities as u32,
+            capability_size,
+        })
     }
 
     #[cfg(feature = "dpdk")]
     fn play_on_ports(&self, population: Population) -> Result<bool> {
         use crate::load::ports::{Memifs, Ports};
-        let (Some(ran), Some(core)) = (&self.ran, &self.core) else { bail!("give --ran and --core") };
+        let (Some(ran), Some(core)) = (&self.ran, &self.core) else {
+            bail!("give --ran and --core")
+        };
         let (specs, window) = ([ran.parse()?, core.parse()?], usize::from(self.window));
         if !specs.iter().all(capcache_dpdk::MemifClient::suits) {
-            return self.play(population, &mut Ports::open(&specs, self.queues, window, self.timeout)?);
+            return self.play(
+                population,
+                &mut Ports::open(&specs, self.queues, window, self.timeout)?,
+            );
         }
         let mut wire = Memifs::connect(&specs, self.queues, self.timeout)?;
-        ensure!(window <= wire.slots(), "the memif rings hold {} frames: lower --window, or raise rsize", wire.slots());
+        ensure!(
+            window <= wire.slots(),
+            "the memif rings hold {} frames: lower --window, or raise rsize",
+            wire.slots()
+        );
         self.play(population, &mut wire)
     }
 
@@ -169,7 +220,13 @@ impl Args {
 
     /// Runs each phase in turn, and stops at the first that is not clean.
     fn play(&self, population: Population, wire: &mut impl Wire) -> Result<bool> {
-        let seed = self.seed.unwrap_or_else(|| if self.write.is_some() { 0 } else { fastrand::u64(..) });
+        let seed = self.seed.unwrap_or_else(|| {
+            if self.write.is_some() {
+                0
+            } else {
+                fastrand::u64(..)
+            }
+        });
         let pace = |count| Pace {
             window: self.window.into(),
             timeout: self.timeout,
@@ -179,11 +236,15 @@ impl Args {
         let teach = pace(if self.no_teach { 0 } else { self.subscribers });
         let count = self.count.or(self.write.as_ref().map(|_| self.subscribers));
         let ask = Pace {
-            duration: self.seconds.unwrap_or(count.map_or(Duration::from_secs(5), |_| Duration::MAX)),
+            duration: self
+                .seconds
+                .unwrap_or(count.map_or(Duration::from_secs(5), |_| Duration::MAX)),
             rate: self.rate.map(|rate| rate as f64),
             ..pace(count.unwrap_or(u64::MAX))
         };
-        let asking = Script::Ask { updates: self.updates / 100.0 };
+        let asking = Script::Ask {
+            updates: self.updates / 100.0,
+        };
         let systems: &[System] = match self.traffic {
             Kind::Other => return self.phase("ask", &mut Other::new(self.frame_size), wire, &ask),
             Kind::Gb => {
@@ -210,7 +271,13 @@ impl Args {
         Ok(clean)
     }
 
-    fn phase(&self, phase: &str, traffic: &mut impl Traffic, wire: &mut impl Wire, pace: &Pace) -> Result<bool> {
+    fn phase(
+        &self,
+        phase: &str,
+        traffic: &mut impl Traffic,
+        wire: &mut impl Wire,
+        pace: &Pace,
+    ) -> Result<bool> {
         #[derive(serde::Serialize)]
         struct Line<'a> {
             phase: &'a str,
@@ -231,7 +298,13 @@ impl Args {
     }
 
     fn describe(&self, out: &mut impl Write, phase: &str, outcome: &Outcome) -> io::Result<()> {
-        let Outcome { started, tally, lost, seconds, .. } = outcome;
+        let Outcome {
+            started,
+            tally,
+            lost,
+            seconds,
+            ..
+        } = outcome;
         let unit = match (phase, self.traffic) {
             ("setup", _) => "associations",
             ("teach", _) => "subscribers",
@@ -240,22 +313,51 @@ impl Args {
             _ => "calls",
         };
         let number = |value: f64| indicatif::HumanCount(value as u64);
-        let (rate, frames) = (number(outcome.completed_per_second), number(outcome.frames_per_second));
-        write!(out, "{phase:5}  {} {unit} in {seconds:.2} s: {rate} a second", number(*started as f64))?;
+        let (rate, frames) = (
+            number(outcome.completed_per_second),
+            number(outcome.frames_per_second),
+        );
+        write!(
+            out,
+            "{phase:5}  {} {unit} in {seconds:.2} s: {rate} a second",
+            number(*started as f64)
+        )?;
         if tally.frames != *started {
             write!(out, " ({frames} frames a second)")?;
         }
         writeln!(out)?;
         if phase == "ask" || !outcome.is_clean() {
-            let [answered, unanswered, taught, wrong, lost] =
-                [tally.answered, tally.unanswered, tally.taught, tally.wrong, *lost].map(indicatif::HumanCount);
-            writeln!(out, "       {answered} answered, {unanswered} unanswered, {taught} taught, {wrong} wrong, {lost} lost")?;
+            let [answered, unanswered, taught, wrong, lost] = [
+                tally.answered,
+                tally.unanswered,
+                tally.taught,
+                tally.wrong,
+                *lost,
+            ]
+            .map(indicatif::HumanCount);
+            writeln!(
+                out,
+                "       {answered} answered, {unanswered} unanswered, {taught} taught, {wrong} wrong, {lost} lost"
+            )?;
         }
         if let Some(time) = &outcome.latency_us {
-            writeln!(out, "       round trip in µs: p50 {:.1}, p99 {:.1}, p99.9 {:.1}, max {:.1}", time.p50, time.p99, time.p999, time.max)?;
+            writeln!(
+                out,
+                "       round trip in µs: p50 {:.1}, p99 {:.1}, p99.9 {:.1}, max {:.1}",
+                time.p50, time.p99, time.p999, time.max
+            )?;
         }
-        if let Some(gb::Answer { tlli, tag, imsi, capability }) = &tally.first_answer {
-            writeln!(out, "       first ACK: TLLI {tlli}, Tag {tag}, IMSI {imsi}, cause OK")?;
+        if let Some(gb::Answer {
+            tlli,
+            tag,
+            imsi,
+            capability,
+        }) = &tally.first_answer
+        {
+            writeln!(
+                out,
+                "       first ACK: TLLI {tlli}, Tag {tag}, IMSI {imsi}, cause OK"
+            )?;
             writeln!(out, "       MS Radio Access Capability {capability}")?;
         }
         if let Some(frame) = &tally.first_wrong {

@@ -278,7 +278,7 @@ impl Gb {
 #[cold]
 fn is_refusal(tlli: u32, frame: &[u8]) -> bool {
     let rest = ip::unpadded(frame).and_then(|frame| frame.get(TAG..));
-    matches!(rest, Some([found, .., 0x1a, 0x81, 1..]) if *found == tag(tlli))
+    matches!(rest, Some([found, .., 0x1a, 0x81, 1..=255]) if *found == tag(tlli))
         && frame.len() <= ACK_CAUSE + 1
 }
 

@@ -204,7 +204,8 @@ impl Calls {
         tally.complete(Some(number.into()));
         match self.script {
             None => {}
-            Some(Script::Teach) if association.registrations == association.subscribers.into() => {}
+            Some(Script::Teach)
+                if association.registrations == u64::from(association.subscribers) => {}
             Some(_) => self.idle.push_back(number),
         }
     }
