@@ -13,11 +13,15 @@ pub mod capture;
 #[doc(hidden)]
 pub mod cli;
 #[doc(hidden)]
+pub mod config;
+#[doc(hidden)]
 pub mod control;
 #[doc(hidden)]
 pub mod engine;
 #[doc(hidden)]
 pub mod load;
+#[doc(hidden)]
+pub mod memory;
 #[doc(hidden)]
 pub mod runtime;
 #[doc(hidden)]

@@ -1,1 +1,7 @@
 //! The control plane: API, metrics and stored state.
+
+mod board;
+mod services;
+
+pub use board::{Board, Reading};
+pub use services::{Service, prepare};

@@ -1,1 +1,7 @@
-//! The rules of each link: frames and a time go in, frames and ring messages come out.
+//! The rules of each link. A burst and a time go in; frames, ring messages and events come out.
+
+mod counters;
+mod event;
+
+pub use counters::{Counter, Counters, Gauge};
+pub use event::{Detail, Event, Outcome};

@@ -1,1 +1,12 @@
-//! Drivers of the engine: DPDK workers and capture replay.
+//! Workers, the rings between them, and the drivers that feed them: ports or captures.
+
+#![allow(dead_code)]
+
+mod clock;
+mod handle;
+mod mailbox;
+mod startup;
+
+pub use clock::Clock;
+pub use handle::{Cursor, Handle, Hardware, PortStatus, Stopped, Subscriber};
+pub use startup::Startup;

@@ -1,0 +1,54 @@
+//! The seeded hash that places a key: on a worker, in a segment, in a bucket.
+
+use std::hash::{BuildHasher, RandomState};
+
+/// Both halves of a 128-bit product, combined.
+#[inline]
+pub fn fold(a: u64, b: u64) -> u64 {
+    let product = u128::from(a) * u128::from(b);
+    product as u64 ^ (product >> 64) as u64
+}
+
+/// A secret of the process, so that a sender cannot choose keys that collide.
+#[derive(Clone, Copy)]
+pub struct Seed([u64; 3]);
+
+impl Seed {
+    pub fn random() -> Self {
+        let source = RandomState::new();
+        Self([0, 1, 2].map(|n: u8| source.hash_one(n) | 1))
+    }
+
+    /// A seed that a test can repeat.
+    pub fn fixed(number: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(number);
+        Self([(); 3].map(|()| random.u64(..) | 1))
+    }
+
+    #[inline]
+    pub fn hash(&self, value: u64) -> Hash {
+        Hash(fold(fold(value ^ self.0[0], self.0[1]), self.0[2]))
+    }
+
+    #[inline]
+    pub fn hash_pair(&self, a: u64, b: u64) -> Hash {
+        self.hash(self.hash(a).0 ^ b)
+    }
+}
+
+/// hashbrown takes the low 13 bits and the top 7; the owner and the segment take those between.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Hash(pub u64);
+
+impl Hash {
+    #[inline]
+    pub fn owner(self, workers: usize) -> usize {
+        ((self.0 >> 13 & 0xffff) as usize * workers) >> 16
+    }
+
+    /// One of `count` places.
+    #[inline]
+    pub fn place(self, count: usize) -> usize {
+        ((self.0 >> 29 & 0xfff_ffff) as usize * count) >> 28
+    }
+}

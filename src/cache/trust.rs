@@ -1,0 +1,95 @@
+//! What all workers share about which records may be supplied.
+
+use super::{Hash, Stamp};
+use crossbeam_utils::CachePadded;
+use std::sync::atomic::{
+    AtomicBool, AtomicU32, AtomicU64,
+    Ordering::{Acquire, Relaxed, Release},
+};
+
+const BUCKETS: usize = 1 << 20;
+
+/// Doubts and versions of keys, in buckets: a collision costs a miss, never a wrong answer.
+pub struct Trust {
+    state: CachePadded<State>,
+    doubts: Box<[AtomicU64]>,
+    versions: Box<[AtomicU32]>,
+}
+
+#[derive(Default)]
+struct State {
+    floor: AtomicU64,
+    loading_since: AtomicU64,
+    isolated: AtomicBool,
+    latest_doubt: AtomicU64,
+}
+
+impl Trust {
+    /// A single worker has no rings, so it loses nothing and reads nothing stale.
+    pub fn new(workers: usize, capacity: usize) -> Self {
+        let buckets = if workers > 1 {
+            capacity.clamp(1 << 14, BUCKETS)
+        } else {
+            1
+        };
+        Self {
+            state: CachePadded::default(),
+            doubts: (0..buckets).map(|_| AtomicU64::new(0)).collect(),
+            versions: (0..buckets).map(|_| AtomicU32::new(0)).collect(),
+        }
+    }
+
+    /// Records older than `stamp` stay readable, but are not supplied until their capability passes again.
+    pub fn distrust_before(&self, stamp: Stamp) {
+        self.state.floor.fetch_max(stamp, Release);
+    }
+
+    /// While state loads, records older than `since` are not supplied, and a deletion of an absent
+    /// record leaves an empty one, so that what is loaded later loses against it.
+    pub fn set_loading(&self, since: Option<Stamp>) {
+        self.state.loading_since.store(since.unwrap_or(0), Release);
+    }
+
+    /// While the group is out of reach, only Gb records that were learned here are supplied.
+    pub fn set_isolated(&self, isolated: bool) {
+        self.state.isolated.store(isolated, Release);
+    }
+
+    pub(super) fn floor(&self) -> Stamp {
+        self.state.floor.load(Acquire)
+    }
+
+    pub(super) fn loading_since(&self) -> Stamp {
+        self.state.loading_since.load(Acquire)
+    }
+
+    pub(super) fn is_isolated(&self) -> bool {
+        self.state.isolated.load(Acquire)
+    }
+
+    /// A change to this key was lost at `stamp`.
+    pub(super) fn doubt(&self, hash: Hash, stamp: Stamp) {
+        self.doubts[hash.place(self.doubts.len())].fetch_max(stamp, Release);
+        self.state.latest_doubt.fetch_max(stamp, Release);
+    }
+
+    pub(super) fn latest_doubt(&self) -> Stamp {
+        self.state.latest_doubt.load(Acquire)
+    }
+
+    pub(super) fn is_doubted(&self, hash: Hash, stamp: Stamp) -> bool {
+        self.doubts[hash.place(self.doubts.len())].load(Acquire) >= stamp
+    }
+
+    /// Changes whenever the record does, so that another worker can tell that its copy is stale.
+    pub(super) fn version(&self, hash: Hash) -> u32 {
+        self.versions[hash.place(self.versions.len())].load(Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn changed(&self, hash: Hash) {
+        if self.versions.len() > 1 {
+            self.versions[hash.place(self.versions.len())].fetch_add(1, Relaxed);
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! The switches that SIGHUP reloads.
+
+use crate::wire::qmc::QmcVersion;
+use ipnet::IpNet;
+use serde::{Deserialize, Deserializer, de::Error};
+use std::net::IpAddr;
+
+/// `[gb]`
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Gb {
+    /// The UDP ports that carry NS, at either end.
+    pub ports: Vec<u16>,
+    pub answer: bool,
+    pub miss: Miss,
+    /// Follow the note to TS 48.018 table 10.7 instead of clause 7.2.
+    pub imsi_with_no_capability: bool,
+    /// If not empty, the only BSS addresses that are answered.
+    #[serde(deserialize_with = "prefixes")]
+    pub peers: Vec<IpNet>,
+}
+
+impl Default for Gb {
+    fn default() -> Self {
+        Self {
+            ports: vec![23000, 2157, 2158],
+            answer: true,
+            miss: Miss::Forward,
+            imsi_with_no_capability: false,
+            peers: Vec::new(),
+        }
+    }
+}
+
+/// What becomes of a request that the cache cannot answer with "OK".
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Miss {
+    Forward,
+    Answer,
+}
+
+/// `[enrich]`
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Enrich {
+    pub context_setup: bool,
+    /// UE RADIO CAPABILITY MATCH REQUEST and CHECK REQUEST.
+    pub check: bool,
+    pub paging: bool,
+    /// Whether a packet that outgrows the MTU may be IP-fragmented.
+    pub fragment: bool,
+    pub dry_run: bool,
+}
+
+impl Default for Enrich {
+    fn default() -> Self {
+        Self {
+            context_setup: true,
+            check: true,
+            paging: true,
+            fragment: true,
+            dry_run: false,
+        }
+    }
+}
+
+/// `[learn]`
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Learn {
+    /// Tracking areas that are NB-IoT, for radio nodes whose setup was not seen.
+    pub nb_iot_tacs: Vec<u32>,
+    pub qmc_version: QmcVersion,
+}
+
+/// `[tap]`
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Tap {
+    pub accept_bad_checksums: bool,
+}
+
+/// Everything that a running worker can change.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Policy {
+    pub gb: Gb,
+    pub enrich: Enrich,
+    pub learn: Learn,
+    pub tap: Tap,
+}
+
+/// A list of addresses and prefixes.
+pub(super) fn prefixes<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<IpNet>, D::Error> {
+    let parse = |text: String| {
+        let prefix = text
+            .parse()
+            .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        prefix.map_err(|_| {
+            D::Error::custom(format!(
+                "{text:?} is no IP address or prefix; write it like \"10.0.0.1\" or \"10.0.0.0/24\""
+            ))
+        })
+    };
+    Vec::deserialize(input)?.into_iter().map(parse).collect()
+}

@@ -1,0 +1,61 @@
+//! What the engine reports to those who watch.
+
+use crate::cache::{Identity, Imsi, Kind, Reason, Stamp, System, described};
+use serde::{Serialize, Serializer};
+
+described! {
+    /// What happened.
+    Outcome {
+        Learned = "learned", "A message carried a capability.";
+        Deleted = "deleted", "A stored capability was deleted.";
+        Answered = "answered", "A RA-CAPABILITY-UPDATE was answered.";
+        Enriched = "enriched", "A capability was added to a core message.";
+        Skipped = "skipped", "A message was not learned from, answered or enriched.";
+        Forwarded = "forwarded", "A frame or message passed with no other event. Only a trace reports this.";
+    }
+}
+
+/// How much the engine reports.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Detail {
+    #[default]
+    Off,
+    Events,
+    /// Events, and a `forwarded` for each other frame or message.
+    Trace,
+}
+
+/// One decision. It serialises to a line of `replay --json`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Event {
+    /// The frame's number in a capture, or on a live port its number on `worker`. 0 if no frame caused it.
+    pub frame: u64,
+    /// None only in a trace, for a frame of no known link.
+    #[serde(serialize_with = "interface")]
+    pub interface: Option<System>,
+    pub event: Outcome,
+    /// As the specification writes it, such as `INITIAL CONTEXT SETUP REQUEST`; empty if there is none.
+    pub message: &'static str,
+    pub imsi: Option<Imsi>,
+    /// The temporary identity.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub identity: Option<Identity>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kind: Option<Kind>,
+    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "octets")]
+    pub capability: Option<Vec<u8>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<Reason>,
+    #[serde(skip)]
+    pub worker: usize,
+    #[serde(skip)]
+    pub stamp: Stamp,
+}
+
+fn interface<S: Serializer>(system: &Option<System>, out: S) -> Result<S::Ok, S::Error> {
+    system.map(System::interface).serialize(out)
+}
+
+fn octets<S: Serializer>(octets: &Option<Vec<u8>>, out: S) -> Result<S::Ok, S::Error> {
+    octets.as_ref().map(hex::encode).serialize(out)
+}

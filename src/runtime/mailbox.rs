@@ -1,0 +1,52 @@
+//! The rings between the control plane and one worker.
+
+use crate::cache::{Change, Key, Origin, Record};
+use crate::config::Policy;
+use crate::engine::{Counters, Event};
+use crossbeam_queue::ArrayQueue;
+use crossbeam_utils::CachePadded;
+use std::sync::{Arc, atomic::AtomicU64};
+
+pub(super) enum Task {
+    /// Every record under this key's identity, whatever its node.
+    Get(Key),
+    Apply(Vec<Change>, Origin),
+    Scan(usize),
+    Counters,
+    Policy(Policy),
+    /// Returns once all that other workers had sent is applied.
+    Barrier,
+}
+
+pub(super) enum Reply {
+    Done,
+    /// Entries as they stand in one table, each with its cell.
+    Entries(Vec<(Record, Option<[u8; 8]>)>),
+    /// A segment's records, and whether more segments follow.
+    Segment(Vec<Record>, bool),
+    Counters(Box<Counters>),
+}
+
+/// The caller polls for the reply, so that the worker makes no system call to wake it.
+pub(super) type ReplySlot = Arc<ArrayQueue<Reply>>;
+
+pub(super) struct Mailbox {
+    /// Short tasks, taken at once.
+    pub urgent: ArrayQueue<(Task, ReplySlot)>,
+    /// Scans and writes, taken in steps between bursts.
+    pub bulk: ArrayQueue<(Task, ReplySlot)>,
+    pub events: ArrayQueue<Event>,
+    /// The stamp of the worker's last turn.
+    pub heartbeat: CachePadded<AtomicU64>,
+}
+
+impl Default for Mailbox {
+    fn default() -> Self {
+        Self {
+            urgent: ArrayQueue::new(64),
+            bulk: ArrayQueue::new(64),
+            events: ArrayQueue::new(4096),
+            heartbeat: CachePadded::default(),
+        }
+    }
+}
