@@ -17,7 +17,11 @@ pub mod config;
 #[doc(hidden)]
 pub mod control;
 #[doc(hidden)]
+pub mod decode;
+#[doc(hidden)]
 pub mod engine;
+#[doc(hidden)]
+pub mod exchange;
 #[doc(hidden)]
 pub mod load;
 #[doc(hidden)]

@@ -70,6 +70,8 @@ kinds! {
     EpsNbIot = "eps-nb-iot", Eps, NB_IOT_RADIO, KIB_64;
     /// S1AP IE 198, on NB-IoT.
     EpsNbIotPaging = "eps-nb-iot-paging", Eps, 6, KIB_64;
+    /// The active configurations of S1AP extension 262, in the form of [`crate::wire::qmc`].
+    EpsQmcConfig = "eps-qmc-config", Eps, QMC_CONFIG, 4 * KIB_64;
     /// NGAP IE 117.
     FiveGs = "5gs", FiveGs, RADIO, KIB_64;
     /// The NR string of NGAP IE 118.

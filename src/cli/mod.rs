@@ -1,5 +1,6 @@
 //! The command line.
 
+mod decode;
 mod load;
 
 use clap::{Parser, Subcommand};
@@ -15,12 +16,14 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Decode(decode::Args),
     Load(load::Args),
 }
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
+        Command::Decode(args) => decode::run(args),
         Command::Load(args) => load::run(&args),
     };
     result.unwrap_or_else(|error| {

@@ -35,7 +35,7 @@ impl QmcVersion {
     const NEWEST_FIRST: [Self; 3] = [Self::V17_5, Self::V17_1, Self::V17_0];
 
     /// The bits of an item before its QoE reference: extension markers and presence bits.
-    fn preamble_bits(self) -> usize {
+    pub fn preamble_bits(self) -> usize {
         if self == Self::V17_5 { 11 } else { 10 }
     }
 }

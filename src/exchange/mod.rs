@@ -1,0 +1,22 @@
+//! Subscribers in bulk: import and export as JSON Lines and CSV, and the inventory.
+
+mod cells;
+mod entry;
+mod filter;
+mod inventory;
+mod lines;
+mod reader;
+mod report;
+#[cfg(test)]
+mod tests;
+mod text;
+pub mod wireshark;
+mod writer;
+
+pub use cells::hex_octets;
+pub use entry::Entry;
+pub use filter::Filter;
+pub use inventory::Inventory;
+pub use reader::{Reader, RowError, Skipped};
+pub use report::Report;
+pub use writer::{Format, Writer};
