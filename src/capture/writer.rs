@@ -35,9 +35,13 @@ impl<W: Write> Writer<W> {
         self.sink.write_all(&packet[..captured as usize])
     }
 
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.sink.flush()
+    }
+
     /// Flushes the file, and hands back the sink.
     pub fn finish(mut self) -> io::Result<W> {
-        self.sink.flush()?;
+        self.flush()?;
         Ok(self.sink)
     }
 }

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod ask;
 mod decode;
 mod load;
 
@@ -17,6 +18,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Decode(decode::Args),
+    Ask(ask::Args),
     Load(load::Args),
 }
 
@@ -24,6 +26,7 @@ enum Command {
 pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Decode(args) => decode::run(args),
+        Command::Ask(args) => ask::run(&args),
         Command::Load(args) => load::run(&args),
     };
     result.unwrap_or_else(|error| {
