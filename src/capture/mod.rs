@@ -10,6 +10,7 @@ mod pcap;
 mod pcapng;
 #[cfg(test)]
 mod tests;
+mod tunnel;
 mod writer;
 
 use carrier::Carrier;
@@ -160,7 +161,7 @@ impl Capture {
             if captured.len() < packet.wire_length as usize {
                 self.tally.truncated += 1;
             }
-            let octets = match link::payload(packet.link, captured) {
+            let octets = match link::payload(packet.link, captured).map(tunnel::unwrap) {
                 // Every Ethernet payload is a suffix of its packet.
                 Some(Payload::Ethernet(frame)) => self
                     .input

@@ -114,7 +114,7 @@ fn no_packet_of_any_link_type_panics() {
             let packet: Vec<u8> = (0..length)
                 .map(|_| [0, 0, 4, 0x45, random.u8(..)][random.usize(..5)])
                 .collect();
-            let payload = link::payload(link, &packet);
+            let payload = link::payload(link, &packet).map(tunnel::unwrap);
             wrapped += payload.and_then(|p| carrier.wrap(p)).iter().count();
         }
     }

@@ -1,0 +1,107 @@
+//! Takes signalling out of the tunnels that mirror sessions and container networks put it in.
+
+use super::link::{self, IPV4, IPV6, Payload, be16};
+
+const IP_IN_IP: u8 = 4;
+const UDP: u8 = 17;
+const IPV6_IN_IP: u8 = 41;
+const GRE: u8 = 47;
+const SCTP: u8 = 132;
+
+const ETHERNET: u16 = 0x6558;
+const MPLS: u16 = 0x8847;
+const ERSPAN_1_OR_2: u16 = 0x88be;
+const ERSPAN_3: u16 = 0x22eb;
+const VXLAN_PORTS: [u16; 2] = [4789, 8472];
+const GENEVE_PORT: u16 = 6081;
+
+/// The content of a tunnel that carries SCTP or a mirrored frame; otherwise the payload itself.
+#[inline]
+pub(super) fn unwrap(outer: Payload) -> Payload {
+    let mut inner = outer;
+    let mut keep = outer;
+    while let Some((content, mirrored)) = open(inner) {
+        inner = content;
+        if mirrored || transport(inner).is_some_and(|(protocol, _)| protocol == SCTP) {
+            keep = inner;
+        }
+    }
+    keep
+}
+
+/// The EtherType after any VLAN tags, and what follows it.
+#[inline]
+fn network(payload: Payload<'_>) -> Option<(u16, &[u8])> {
+    let (mut ethertype, mut rest) = match payload {
+        Payload::Ethernet(frame) => (be16(frame, 12)?, frame.get(14..)?),
+        Payload::Network(ethertype, _, packet) => (ethertype, packet),
+        _ => return None,
+    };
+    while let 0x8100 | 0x88a8 | 0x9100 = ethertype {
+        (ethertype, rest) = (be16(rest, 2)?, rest.get(4..)?);
+    }
+    Some((ethertype, rest))
+}
+
+/// The IP protocol and its octets, which for a fragment are none.
+#[inline]
+fn transport(payload: Payload<'_>) -> Option<(u8, &[u8])> {
+    match network(payload)? {
+        (IPV4, packet) if be16(packet, 6)? & 0x3fff != 0 => Some((*packet.get(9)?, &[])),
+        (IPV4, packet) => Some((
+            *packet.get(9)?,
+            packet.get(usize::from(packet[0] & 15).max(5) * 4..)?,
+        )),
+        (IPV6, packet) => Some((*packet.get(6)?, packet.get(40..)?)),
+        _ => None,
+    }
+}
+
+/// One tunnel's content, and whether the tunnel is a mirror session.
+#[inline]
+fn open(payload: Payload) -> Option<(Payload, bool)> {
+    let content = match transport(payload) {
+        Some((IP_IN_IP | IPV6_IN_IP, packet)) => link::ip(packet),
+        Some((GRE, packet)) => return gre(packet),
+        Some((UDP, udp)) if VXLAN_PORTS.contains(&be16(udp, 2)?) => typed(ETHERNET, udp.get(16..)?),
+        Some((UDP, udp)) if be16(udp, 2)? == GENEVE_PORT => {
+            let options = usize::from(udp.get(8)? & 0x3f) * 4;
+            typed(be16(udp, 10)?, udp.get(16 + options..)?)
+        }
+        Some(_) => None,
+        None => match network(payload)? {
+            (MPLS, stack) => typed(MPLS, stack),
+            _ => None,
+        },
+    };
+    Some((content?, false))
+}
+
+fn gre(packet: &[u8]) -> Option<(Payload<'_>, bool)> {
+    const CHECKSUM_KEY_SEQUENCE: u8 = 0xb0;
+    const SEQUENCE: u8 = 0x10;
+    let flags = packet.first()? & CHECKSUM_KEY_SEQUENCE;
+    let rest = packet.get(4 + 4 * flags.count_ones() as usize..)?;
+    let erspan_header = match be16(packet, 2)? {
+        ERSPAN_1_OR_2 if flags & SEQUENCE == 0 => 0,
+        ERSPAN_1_OR_2 => 8,
+        ERSPAN_3 => 12 + 8 * usize::from(rest.get(11)? & 1),
+        ethertype => return Some((typed(ethertype, rest)?, false)),
+    };
+    Some((Payload::Ethernet(rest.get(erspan_header..)?), true))
+}
+
+fn typed(ethertype: u16, octets: &[u8]) -> Option<Payload<'_>> {
+    match ethertype {
+        ETHERNET => Some(Payload::Ethernet(octets)),
+        MPLS => {
+            let bottom = octets
+                .as_chunks::<4>()
+                .0
+                .iter()
+                .position(|label| label[2] & 1 == 1)?;
+            link::ip(&octets[4 * (bottom + 1)..])
+        }
+        _ => Some(Payload::Network(ethertype, None, octets)),
+    }
+}
