@@ -47,15 +47,9 @@ def expect(named_values):
         elif match := re.fullmatch(r"ue-Category(DL|UL|)(-NB)?(-[rv]\w+)?", name):
             key = "_".join(filter(None, ["lte_category", match[1].lower()]))
             summary[key] = CATEGORY_NAMES.get(value, str(value).removeprefix("n"))
-        elif name in ("bandEUTRA", "bandEUTRA-v9e0") and path[-2].startswith("supportedBandList"):
+        elif (name in ("bandEUTRA", "bandEUTRA-v9e0") and path[-2].startswith("supportedBandList")) or (name in ("band-r13", "supportedBandListEUTRA") and isinstance(value, int)) or name == "supportedBandListEUTRAForPaging-r13":
             lte_bands.add(value)
-        elif name in ("band-r13", "supportedBandListEUTRA") and isinstance(value, int):
-            lte_bands.add(value)
-        elif name == "supportedBandListEUTRAForPaging-r13":
-            lte_bands.add(value)
-        elif name == "supportedBandListNRForPaging":
-            nr_bands.add(value)
-        elif name in ("bandNR", "bandNR-r15") and path[-2] in NR_BAND_LISTS:
+        elif name == "supportedBandListNRForPaging" or (name in ("bandNR", "bandNR-r15") and path[-2] in NR_BAND_LISTS):
             nr_bands.add(value)
         elif path[-2:-1] == ("interRAT-Parameters",) and "UE-EUTRA-Capability" in path:
             rats.add(re.match("utra|geran|cdma2000", name)[0])

@@ -1,0 +1,169 @@
+"""A connection is followed through handovers, resets and restarts, on any number of workers."""
+
+import pytest
+from kit import CORE, N2, RAN, Path, Phone, Recording, octets
+from kit.link import Connection
+from kit.phone import serial
+from scapy.layers.sctp import SCTPChunkAbort, SCTPChunkParamIPv4Addr
+
+
+@pytest.fixture(params=[1, 4], ids=["1-worker", "4-workers"])
+def wire(tmp_path, request):
+    return Recording(tmp_path, workers=request.param)
+
+
+@pytest.fixture
+def targets(system, wire):
+    """Enough other RAN nodes that some are on other workers."""
+    return [system(wire, Path(ran=f"10.0.1.{host}")) for host in range(1, 4)]
+
+
+def report_another(ue):
+    ue.phone.capability = octets(250)
+    ue.report()
+    ue.release()
+
+
+@pytest.mark.parametrize("move", [Connection.hand_over, Connection.switch_path])
+@pytest.mark.parametrize("new_core_id", [False, True])
+def test_a_capability_reported_at_the_target(link, targets, move, new_core_id):
+    phones = [Phone() for _ in targets]
+    for phone, target in zip(phones, targets, strict=True):
+        ue = link.register(phone, release=False)
+        report_another(move(ue, target, core_id=serial() if new_core_id else ue.core_id))
+    # Handover containers pass untouched.
+    assert link.wire.unchanged()
+    setups = [link.service(phone) for phone in phones]
+    assert [setup.supplied() for setup in setups] == [phone.capability for phone in phones]
+
+
+def test_a_guti_and_an_update_flag_after_a_chain_of_moves(link, targets):
+    ue = link.register(phone := Phone(), release=False)
+    ue = ue.hand_over(targets[0]).switch_path(targets[1]).hand_over(targets[2])
+    ue.reallocate()
+    ue.release()
+    ue = link.request_service(phone)
+    assert ue.context_setup().supplied() == phone.capability
+
+    ue = ue.switch_path(targets[0])
+    ue.uplink(link.nas.update(phone, capability_update=True))
+    ue.downlink(link.nas.protect(phone, link.nas.update_accept(phone)))
+    ue.release()
+    assert link.service(phone).supplied() is None
+
+
+def test_an_arrival_by_handover_that_never_shows_an_identity(link, targets):
+    link.register(bystander := Phone())
+    stranger = Connection(link, Phone()).hand_over(targets[0])
+    assert [event["imsi"] for event in stranger.report().events("learned")] == [None]
+    assert link.service(bystander).supplied() == bystander.capability
+
+
+def test_reroute(link, system, wire):
+    wire.configure(network=[{"name": "pool", "addresses": ["10.0.0.100", "10.0.0.101"]}])
+    second = system(wire, Path(core="10.0.0.101"))
+    link.register(phone := Phone())
+    link.reroute(first := link.request_service(phone))
+    ue = second.request_service(phone, ran_id=first.ran_id)
+    assert ue.context_setup().supplied() == phone.capability
+
+
+def test_a_changed_amf_ue_id(wire):
+    link = N2(wire)
+    ue = link.register(phone := Phone(), release=False)
+    ue.send(CORE, "UEContextModificationRequest", {40: (new_id := 2**39 + 5)})
+    ue.core_id = new_id
+    ue.send(RAN, "UEContextModificationResponse")
+    report_another(ue.switch_path(N2(wire, Path(ran="10.0.1.1"))))
+    assert link.service(phone).supplied() == phone.capability
+
+
+@pytest.mark.parametrize(
+    "ids", [{"core_id": 1}, {"ran_id": 1}, {"core_id": 1, "ran_id": 1}], ids=str
+)
+def test_ue_ids_that_are_used_again_without_a_release(link, ids):
+    phones = [Phone(), Phone(), Phone()]
+    for phone in phones:
+        ue = link.connect(phone, link.nas.register(phone), **ids)
+        ue.secure()
+        ue.accept()
+        ue.report()
+    setups = [link.request_service(phone, **ids).context_setup() for phone in phones]
+    assert [setup.supplied() for setup in setups] == [phone.capability for phone in phones]
+
+
+def test_the_widest_and_narrowest_ue_ids(link):
+    widest = (2**40 - 1, 2**32 - 1) if isinstance(link, N2) else (2**32 - 1, 2**24 - 1)
+    link.register(phone := Phone())
+    for core_id, ran_id in widest, (0, 0):
+        ue = link.request_service(phone, core_id=core_id, ran_id=ran_id)
+        assert ue.context_setup().supplied() == phone.capability
+
+
+def restart(link, _):
+    link.sctp.reset()
+    link.sctp.handshake()
+    link.setup()
+
+
+def abort(link, ue):
+    link.sctp.send(CORE, SCTPChunkAbort())
+    restart(link, ue)
+
+
+ENDINGS = {
+    "release": lambda link, ue: ue.release(),
+    "release complete alone": lambda link, ue: ue.send(RAN, "UEContextReleaseComplete"),
+    "reset by the RAN": lambda link, ue: link.reset(RAN),
+    "reset by the core": lambda link, ue: link.reset(CORE),
+    "partial reset": lambda link, ue: link.reset(CORE, ue),
+    "new setup": lambda link, ue: link.setup(),
+    "restart": restart,
+    "abort": abort,
+    "a week of silence": lambda link, ue: link.wire.wait(7 * 86400),
+}
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_a_connection_ends_and_its_record_stays(link, ending):
+    ue = link.register(phone := Phone(), release=False)
+    ENDINGS[ending](link, ue)
+    # The same ids now mean a phone whose first message was not seen.
+    stranger = Connection(link, Phone(), ue.ran_id, ue.core_id)
+    assert stranger.context_setup().supplied() is None
+    stranger.report()
+    expected = None if ending == "a week of silence" else phone.capability
+    assert link.service(phone).supplied() == expected
+
+
+def test_a_partial_reset_leaves_other_connections(link):
+    ues = [link.register(Phone(), release=False) for _ in range(2)]
+    link.reset(RAN, ues[0])
+    report_another(ues[1])
+    assert link.service(ues[1].phone).supplied() == ues[1].phone.capability
+
+
+def test_an_association_joined_midway(system, wire):
+    link = system(wire, start=False)
+    link.register(phone := Phone())
+    assert link.service(phone).supplied() == phone.capability
+
+
+@pytest.mark.parametrize("handshake_seen", [True, False])
+def test_multihoming(system, wire, handshake_seen):
+    link, second = system(wire, start=False), Path("10.0.9.1", "10.0.9.100")
+    if handshake_seen:
+        addresses = {
+            side: [SCTPChunkParamIPv4Addr(addr=getattr(second, side))] for side in (RAN, CORE)
+        }
+        link.sctp.handshake(addresses)
+    ue = link.register(phone := Phone(capability=octets(3000)), report=False, release=False)
+    chunks = link.prepare(RAN, link.INDICATION, ue.report_ies()).chunks
+    for chunk, path in zip(chunks * 2, [None, second] * 3, strict=True):
+        link.sctp.send(RAN, chunk, path=path)
+    ue.release()
+    assert wire.learned(link.KIND) == [phone.capability]
+
+    ue = link.request_service(phone)
+    link.sctp.path = second
+    assert ue.context_setup().supplied() == phone.capability
