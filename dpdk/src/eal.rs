@@ -33,11 +33,7 @@ impl Eal {
                 "DPDK can be initialised only once in a process".into(),
             ));
         }
-        let pools: usize = ports
-            .iter()
-            .map(|port| config.for_port(port).memory())
-            .sum();
-        let memory = BASE_MEMORY + pools;
+        let memory = Self::memory_for(ports, config);
         let eal = Self {
             hugepages: free_hugepage_memory() >= memory && !extra.iter().any(|a| a == "--no-huge"),
             pci: ports.iter().any(|port| matches!(port, PortSpec::Pci(_))),
@@ -64,6 +60,12 @@ impl Eal {
         // The EAL makes this folder even when it has nothing to put there.
         let _ = fs::remove_dir(&*folder.to_string_lossy());
         result.map(|()| eal)
+    }
+
+    /// The octets that [`Eal::init`] needs for these ports. It touches no device.
+    pub fn memory_for(ports: &[PortSpec], config: &PortConfig) -> usize {
+        let pools = ports.iter().map(|port| config.for_port(port).memory());
+        BASE_MEMORY + pools.sum::<usize>()
     }
 
     fn arguments(self, ports: &[PortSpec], memory: usize) -> Vec<String> {

@@ -2,9 +2,12 @@
 
 mod ask;
 mod decode;
+#[cfg(feature = "dpdk")]
+mod doctor;
 mod load;
+mod manual;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use std::process::ExitCode;
 
 /// Learns radio capabilities on Gb, S1 and N2, and supplies them where the core does not.
@@ -20,6 +23,10 @@ enum Command {
     Decode(decode::Args),
     Ask(ask::Args),
     Load(load::Args),
+    #[cfg(feature = "dpdk")]
+    Doctor(doctor::Args),
+    Completions(manual::CompletionsArgs),
+    Man(manual::ManArgs),
 }
 
 /// Runs the command that the process's arguments name.
@@ -28,6 +35,10 @@ pub fn main() -> ExitCode {
         Command::Decode(args) => decode::run(args),
         Command::Ask(args) => ask::run(&args),
         Command::Load(args) => load::run(&args),
+        #[cfg(feature = "dpdk")]
+        Command::Doctor(args) => doctor::run(&args),
+        Command::Completions(args) => manual::completions(&args, Cli::command()),
+        Command::Man(args) => manual::man(&args, Cli::command()),
     };
     result.unwrap_or_else(|error| {
         eprintln!("capcache: {error:#}");

@@ -31,7 +31,7 @@ impl Machine {
 }
 
 /// The cores of a kernel list such as `0-3,8`.
-fn core_list(list: &str) -> Option<Vec<usize>> {
+pub fn core_list(list: &str) -> Option<Vec<usize>> {
     let mut cores = Vec::new();
     for range in list.trim().split(',') {
         let (first, last) = range.split_once('-').unwrap_or((range, range));

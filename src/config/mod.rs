@@ -9,7 +9,7 @@ mod validate;
 
 pub use api::Api;
 pub use error::{ConfigError, Problem};
-pub use machine::Machine;
+pub use machine::{Machine, core_list};
 pub use policy::{Enrich, Gb, Learn, Miss, Policy, Tap};
 
 use ipnet::IpNet;
