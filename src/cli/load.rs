@@ -229,7 +229,12 @@ impl Args {
         });
         let pace = |count| Pace {
             window: self.window.into(),
-            timeout: self.timeout,
+            // A file answers at once, or has failed.
+            timeout: if self.write.is_some() {
+                Duration::ZERO
+            } else {
+                self.timeout
+            },
             idle_sleep: Duration::from_micros(self.idle_sleep_us),
             ..Pace::count(count)
         };

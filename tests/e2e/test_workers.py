@@ -1,0 +1,76 @@
+"""The load generator against the running appliance, over memif with one queue for each worker."""
+
+import json
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+from kit.tools import CAPCACHE, capcache, toml
+
+SUBSCRIBERS, REQUESTS, CALLS = 2000, 10_000, 1000
+
+
+class Lab:
+    def __init__(self, folder, workers):
+        self.folder, self.workers = folder, workers
+        allowed = sorted(os.sched_getaffinity(0))
+        cores = [allowed[worker % len(allowed)] for worker in range(workers)]
+        dpdk = {"cores": cores, "idle_sleep_us": 100, **self.ports("server")}
+        (folder / "capcache.toml").write_text(toml({"capacity": 100_000, "dpdk": dpdk}))
+        command = [CAPCACHE, "run", "--config", folder / "capcache.toml"]
+        self.process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+
+    def ports(self, role):
+        return {
+            side: f"net_memif_{side},role={role},socket={self.folder}/{side},socket-abstract=no"
+            for side in ("ran", "core")
+        }
+
+    def load(self, *options, subscribers=SUBSCRIBERS):
+        """The last phase. The generator fails if it loses a frame, or if an octet is wrong."""
+        ports = [f"--{side}={port}" for side, port in self.ports("client").items()]
+        lab = f"--queues={self.workers}", "--idle-sleep-us=100", "--timeout=60", "--window=64"
+        every = f"--subscribers={subscribers}", "--all-checksums", "--json"
+        return json.loads(capcache("load", *ports, *lab, *every, *options).stdout.splitlines()[-1])
+
+    def stop(self):
+        self.process.terminate()
+        last = self.process.communicate(timeout=60)[0].splitlines()[-1]
+        assert self.process.returncode == 0
+        return json.loads(last)
+
+
+@pytest.fixture(params=[1, 2, 4])
+def lab(request):
+    with tempfile.TemporaryDirectory(prefix="capcache-") as folder:
+        lab = Lab(Path(folder), request.param)
+        yield lab
+        lab.process.kill()
+        lab.process.wait()
+
+
+def test_any_number_of_workers_gives_the_same_answers_and_returns_every_mbuf(lab):
+    assert lab.load("--count=0")["taught"] == SUBSCRIBERS
+    # A request's queue follows from its BSS, and its key's owner from a seeded hash.
+    asked = lab.load("--no-teach", f"--count={REQUESTS}")
+    assert (asked["answered"], asked["unanswered"]) == (REQUESTS, 0)
+    strangers = lab.load("--no-teach", "--first=1M", "--count=1000")
+    assert (strangers["answered"], strangers["unanswered"]) == (0, 1000)
+    changed = lab.load("--updates=10", f"--count={REQUESTS}")
+    assert (changed["answered"], changed["taught"]) == (REQUESTS * 0.9, REQUESTS * 0.1)
+    assert lab.load("--traffic=other", "--count=1000")["completed"] == 1000
+    last = lab.stop()
+    assert last["mbufs_in_use"] == 0
+    assert (last["ring_batches"] > 0) == (lab.workers > 1)
+
+
+@pytest.mark.parametrize("size", [2048, 20_000])
+def test_calls_are_enriched_on_any_number_of_workers(lab, size):
+    options = "--traffic=calls", "--associations=50", f"--capability-size={size}"
+    calls = lab.load(*options, "--updates=20", f"--count={CALLS}", subscribers=200)
+    assert calls["answered"] + calls["unanswered"] == CALLS * 0.8
+    # A context setup never waits for another worker, so one that shares a core can be late.
+    assert calls["unanswered"] == 0 if lab.workers == 1 else calls["answered"] > CALLS * 0.4
+    assert lab.stop()["mbufs_in_use"] == 0
