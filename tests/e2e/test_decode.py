@@ -1,14 +1,12 @@
-"""`capcache decode` against pycrate's encoders and tshark's dissectors."""
+"""RRC capabilities: `capcache decode` against pycrate's encoders and tshark's dissectors."""
 
 import csv
-import json
 import random
 import re
 from hashlib import sha256
-from xml.etree import ElementTree
 
 import pytest
-from kit.tools import capcache, need, run
+from kit.decoding import decode, dissect
 from kit.values import Values, fields
 from pycrate_asn1dir import RRCLTE, RRCNR
 
@@ -19,16 +17,10 @@ CONTAINERS = {
     "eutra-nr": NR.UE_MRDC_Capability,
 }
 KINDS = {"s1ap.UERadioCapability": "eps", "ngap.UERadioCapability": "5gs"}
+LTE_BAND = re.compile(r"supportedBandList(EUTRA|-r13)[^/]*(/band[^/]*)?$")
+NR_BAND = re.compile(r"supportedBandList(NR|EN-DC)[^/]*(/bandNR[^/]*)?$")
+MRDC_COMBINATIONS = ("rf-ParametersMRDC", "supportedBandCombinationList")
 CATEGORY_NAMES = {"oneBis": "1bis", "m1": "M1", "m2": "M2", "nb1": "NB1", "nb2": "NB2"}
-
-
-def decode(kind, capabilities):
-    lines = "".join(f"{capability.hex()}\n" for capability in capabilities)
-    done = capcache("decode", kind, "--json", input=lines, check=False)
-    summaries = [json.loads(line) for line in done.stdout.splitlines()]
-    assert len(summaries) == len(capabilities), done.stderr
-    assert done.returncode == any("error" in summary for summary in summaries)
-    return summaries
 
 
 def expect(named_values):
@@ -47,9 +39,9 @@ def expect(named_values):
         elif match := re.fullmatch(r"ue-Category(DL|UL|)(-NB)?(-[rv]\w+)?", name):
             key = "_".join(filter(None, ["lte_category", match[1].lower()]))
             summary[key] = CATEGORY_NAMES.get(value, str(value).removeprefix("n"))
-        elif (name in ("bandEUTRA", "bandEUTRA-v9e0") and path[-2].startswith("supportedBandList")) or (name in ("band-r13", "supportedBandListEUTRA") and isinstance(value, int)) or name == "supportedBandListEUTRAForPaging-r13":
+        elif isinstance(value, int) and LTE_BAND.search("/".join(path)):
             lte_bands.add(value)
-        elif name == "supportedBandListNRForPaging" or (name in ("bandNR", "bandNR-r15") and path[-2] in NR_BAND_LISTS):
+        elif isinstance(value, int) and NR_BAND.search("/".join(path)):
             nr_bands.add(value)
         elif path[-2:-1] == ("interRAT-Parameters",) and "UE-EUTRA-Capability" in path:
             rats.add(re.match("utra|geran|cdma2000", name)[0])
@@ -68,10 +60,6 @@ def expect(named_values):
         "nr_bands": sorted(nr_bands),
     }
     return summary | {key: values for key, values in lists.items() if values}
-
-
-NR_BAND_LISTS = ("supportedBandListNR", "supportedBandListEN-DC-r15", "supportedBandListNR-SA-r15")
-MRDC_COMBINATIONS = ("rf-ParametersMRDC", "supportedBandCombinationList")
 
 
 def containers(rng, rats, field):
@@ -184,18 +172,11 @@ def test_every_truncation_is_shown_as_undecodable():
     assert errors == [{"error": f"cannot be decoded: {cause}"}] * (len(whole) - 1)
 
 
-def dissect(capture, where="frame"):
-    need("tshark")
-    return ElementTree.fromstring(
-        run("tshark", "-nr", capture, "-Y", where, "-Tpdml", check=False).stdout
-    )
-
-
 def dissected_fields(element, path=()):
     """What `fields` gives, from tshark's tree. A list's items have the list's path."""
     for child in element:
         name, _, text = child.get("showname", "").partition(": ")
-        if not child.get("name").startswith(("lte-rrc.", "nr-rrc.", "gsm_a.gm")) and not name:
+        if not name:
             yield from dissected_fields(child, path)
         elif child.get("name").startswith(("lte-rrc.", "nr-rrc.")):
             is_item = name[0].isupper() and not name.startswith("UE-")
@@ -208,13 +189,7 @@ def dissected_fields(element, path=()):
             yield from dissected_fields(child, here)
 
 
-def is_malformed(element):
-    return any(
-        part.get("name").startswith("_ws.malformed") for part in element.iter() if part.get("name")
-    )
-
-
-def test_public_captures_agree_with_tshark(captures):
+def test_public_captures_agree_with_tshark(captures, tmp_path):
     with (captures / "expected.tsv").open() as table:
         rows = list(csv.DictReader(table, delimiter="\t"))
     found = {}
@@ -224,12 +199,12 @@ def test_public_captures_agree_with_tshark(captures):
                 if kind := KINDS.get(field.get("name")):
                     found[kind, bytes.fromhex(field.get("value"))] = field
     assert {row["sha256"] for row in rows} == {sha256(octets).hexdigest() for _, octets in found}
-    whole = 0
     for (kind, octets), field in found.items():
-        [summary] = decode(kind, [octets])
-        if expected := expect(dissected_fields(field)):
-            assert summary == expected
-            whole += 1
-        else:
-            assert "error" in summary or "warning" in summary
-    assert whole > len(found) * 0.8
+        [summary] = decode(kind, [octets], "--pcap", tmp_path / "one.pcap")
+        if summary.pop("warning", None):
+            # tshark reads a capability that is not in its messages only when told what it is.
+            assert not expect(dissected_fields(field))
+            [field] = dissect(tmp_path / "one.pcap")[0].iterfind(
+                "proto[@name='fake-field-wrapper']"
+            )
+        assert summary == expect(dissected_fields(field))

@@ -8,6 +8,8 @@
 //! Each function replaces the contents of `out`. After an error, keep the set that was stored.
 
 pub mod fields;
+#[cfg(test)]
+mod tests;
 
 use super::bit_reader::{BitError, BitReader};
 use fields::Field;

@@ -2,7 +2,7 @@
 
 
 class Values:
-    """Makes values. `fixed` maps a field's name to a function of no arguments that gives its own."""
+    """Makes values. `fixed` maps a field's name to a function that makes that field."""
 
     def __init__(self, rng, fixed=None, additions=0.05):
         self.rng, self.fixed, self.additions = rng, fixed or {}, additions
