@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 const MAX_WORKERS: usize = 64;
 
-fn within(key: &str, value: u64, range: RangeInclusive<u64>) -> Result<(), Problem> {
+pub(super) fn within(key: &str, value: u64, range: RangeInclusive<u64>) -> Result<(), Problem> {
     if range.contains(&value) {
         return Ok(());
     }
@@ -95,6 +95,7 @@ pub fn values(config: &Config) -> Result<(), Problem> {
 pub fn data_plane(config: &Config, machine: &Machine) -> Result<(), Problem> {
     cores(config, machine)?;
     ports(config)?;
+    config.api.validate_files()?;
     if config.table_memory() > machine.memory / 10 * 9 {
         let gib = |octets: u64| octets as f64 / f64::from(1 << 30);
         let fits =

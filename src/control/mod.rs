@@ -1,6 +1,7 @@
 //! The control plane: API, metrics and stored state.
 
 mod board;
+pub mod client;
 mod services;
 
 pub use board::{Board, Reading};
