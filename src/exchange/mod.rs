@@ -13,7 +13,7 @@ mod text;
 pub mod wireshark;
 mod writer;
 
-pub use cells::hex_octets;
+pub use cells::{hex_octets, imeisv_text};
 pub use entry::Entry;
 pub use filter::Filter;
 pub use inventory::Inventory;
