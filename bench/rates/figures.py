@@ -5,8 +5,8 @@ from statistics import median
 
 from .lab import Json
 
-# A generator that waits for less of the time than this may itself be the limit.
-LEAST_IDLE = 0.10
+# With frames waiting for less of the time than this, the generator may be the limit.
+LEAST_BACKLOG = 0.8
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Result:
     name: str
     values: list[float] = field(default_factory=list)
     baselines: list[float] = field(default_factory=list)
-    idle_shares: dict[str, list[float]] = field(default_factory=dict)
+    backlog_shares: dict[str, list[float]] = field(default_factory=dict)
     frame_octets: float | None = None
 
     def add(self, key: str, ours: Json, baseline: Json) -> None:
@@ -64,7 +64,7 @@ class Result:
         )
         self.frame_octets = ours["octets"] / ours["frames"]
         for who, report in ("capcache", ours), ("the baseline", baseline):
-            self.idle_shares.setdefault(who, []).append(report["idle_share"])
+            self.backlog_shares.setdefault(who, []).append(report["backlog_share"])
 
     def figures(self) -> list[float]:
         """What the target applies to: the ratios, where there is a baseline."""
@@ -80,7 +80,7 @@ class Result:
 
     def limited(self) -> list[str]:
         """Those that the generator could not keep busy."""
-        return [who for who, shares in self.idle_shares.items() if median(shares) < LEAST_IDLE]
+        return [who for who, shares in self.backlog_shares.items() if median(shares) < LEAST_BACKLOG]
 
     def cells(self) -> list[str]:
         row, figures = ROWS[self.name], self.figures()
@@ -97,9 +97,9 @@ class Result:
             bound = f"{row.target / 1e6:g} M/s" if row.target >= 1e6 else f"{row.target:g}{unit}"
             verdict = "met" if self.is_met() else "missed"
             target = f"{'≤' if row.lower_is_better else '≥'} {bound}, {verdict}"
-        idle = [median(shares) for shares in self.idle_shares.values()]
-        generator = f"{min(idle):.0%}{', the limit' if self.limited() else ''}" if idle else ""
+        busy = [median(shares) for shares in self.backlog_shares.values()]
+        generator = f"{min(busy):.0%}{', too little' if self.limited() else ''}" if busy else ""
         return [row.title, *sides, figure, target, generator]
 
 
-HEADINGS = ["One worker", "capcache", "Baseline", "Median (range)", "Target", "Generator idle"]
+HEADINGS = ["One worker", "capcache", "Baseline", "Median (range)", "Target", "Kept busy"]

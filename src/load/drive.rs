@@ -48,8 +48,8 @@ pub struct Outcome {
     pub frames_per_second: f64,
     pub completed_per_second: f64,
     pub answers_per_second: f64,
-    /// The share of the time with nothing to do but wait. Near 0, the generator is the limit.
-    pub idle_share: f64,
+    /// The share of the time in which the appliance had a backlog. Near 1, it is the limit.
+    pub backlog_share: f64,
     /// When the first frame came back, in seconds since the Unix epoch.
     pub first_frame_at: Option<f64>,
     pub latency_us: Option<Percentiles>,
@@ -69,8 +69,10 @@ pub fn drive(traffic: &mut impl Traffic, wire: &mut impl Wire, pace: &Pace) -> O
         ..Tally::default()
     };
     let window = (pace.window / traffic.frames_in_flight()).max(1) as u64;
-    let (mut started, mut first_frame_at) = (0, None);
-    let (mut now, mut idle, mut last_progress) = (Duration::ZERO, Duration::ZERO, Duration::ZERO);
+    let (mut started, mut first_frame_at) = (0_u64, None);
+    let mut just_sent = 0;
+    let (mut now, mut backlogged, mut last_progress) =
+        (Duration::ZERO, Duration::ZERO, Duration::ZERO);
     let start = Instant::now();
     loop {
         let before = (tally.frames, tally.foreign);
@@ -85,6 +87,10 @@ pub fn drive(traffic: &mut impl Traffic, wire: &mut impl Wire, pace: &Pace) -> O
                 .ok()
                 .map(|time| time.as_secs_f64());
         }
+
+        // If more is still out than the last turn sent, the appliance has not run dry since.
+        let out = started - started.min(tally.completed + traffic.waiting() as u64);
+        let backlog = out > just_sent;
 
         let last = if now < pace.duration {
             pace.count
@@ -107,13 +113,14 @@ pub fn drive(traffic: &mut impl Traffic, wire: &mut impl Wire, pace: &Pace) -> O
             }
         }
 
+        just_sent = started.saturating_sub(tally.completed + out);
         let worked = received > 0 || tally.frames > before.0;
         if !worked && !pace.idle_sleep.is_zero() {
             std::thread::sleep(pace.idle_sleep);
         }
         let then = std::mem::replace(&mut now, start.elapsed());
-        if !worked {
-            idle += now - then;
+        if backlog {
+            backlogged += now - then;
         }
         if received > 0 || tally.completed >= started {
             last_progress = now;
@@ -129,7 +136,7 @@ pub fn drive(traffic: &mut impl Traffic, wire: &mut impl Wire, pace: &Pace) -> O
         frames_per_second: tally.frames as f64 / seconds,
         completed_per_second: tally.completed as f64 / seconds,
         answers_per_second: tally.answered as f64 / seconds,
-        idle_share: idle.as_secs_f64() / seconds,
+        backlog_share: backlogged.as_secs_f64() / seconds,
         first_frame_at,
         latency_us: tally.latency.take().as_ref().map(Latency::percentiles),
         tally,

@@ -83,6 +83,7 @@ pub struct Gb {
     bsss: Box<[Bss; BSSS]>,
     /// Where a DL-UNITDATA has the capability's stamp. The IMSI follows it.
     stamp_at: usize,
+    burst: Box<[Request; BURST]>,
     teaching: bool,
     share: Share,
     random: fastrand::Rng,
@@ -116,6 +117,17 @@ fn tag(tlli: u32) -> u8 {
 }
 
 impl Bss {
+    #[inline(always)]
+    fn write_request(&self, subscriber: u32, frame: &mut Request) {
+        let blank = &self.request;
+        let tlli = Population::tmsi(subscriber);
+        *frame = *blank;
+        Patch::new(frame, u16_at(blank, ip::UDP_CHECKSUM))
+            .set(TLLI, tlli.to_be_bytes())
+            .set(TAG, [tag(tlli)])
+            .finish();
+    }
+
     fn new(number: u16, capability: &[u8]) -> Self {
         let frame = |from, pdu: &[&[u8]]| {
             let ns_unitdata = [&[0, 0], &(number + 2).to_be_bytes()[..], &pdu.concat()].concat();
@@ -160,6 +172,7 @@ impl Gb {
                 Bss::new(number as u16, &capability)
             })),
             stamp_at: BARE_TLLI + 11 + element(0, &capability).len() - 4,
+            burst: Box::new([[0; MIN_FRAME]; BURST]),
             teaching: matches!(script, Script::Teach),
             share: Share::of(script),
             random: fastrand::Rng::with_seed(seed),
@@ -173,19 +186,8 @@ impl Gb {
     #[inline(always)]
     pub fn request(&self, subscriber: u32) -> Request {
         let mut frame = [0; MIN_FRAME];
-        self.write_request(subscriber, &mut frame);
+        self.bsss[subscriber as usize % BSSS].write_request(subscriber, &mut frame);
         frame
-    }
-
-    #[inline(always)]
-    fn write_request(&self, subscriber: u32, frame: &mut Request) {
-        let blank = &self.bsss[subscriber as usize % BSSS].request;
-        let tlli = Population::tmsi(subscriber);
-        *frame = *blank;
-        Patch::new(frame, u16_at(blank, ip::UDP_CHECKSUM))
-            .set(TLLI, tlli.to_be_bytes())
-            .set(TAG, [tag(tlli)])
-            .finish();
     }
 
     /// The DL-UNITDATA that teaches a subscriber, which enters on the core side. `version` is 0 at first.
@@ -291,7 +293,7 @@ impl Traffic for Gb {
             ..
         } = self.population;
         // A burst is built whole before it is copied, so that no load waits for a recent store.
-        let (mut requests, mut asked, mut length) = ([[0; MIN_FRAME]; BURST], [0; BURST], 0);
+        let (mut asked, mut length) = ([0; BURST], 0);
         let count = count.min(BURST);
         for _ in 0..count {
             if self.share.next() {
@@ -314,11 +316,12 @@ impl Traffic for Gb {
             } else {
                 asked[length] = first + self.random.u32(..subscribers);
                 tally.start(Some(Population::tmsi(asked[length])));
-                self.write_request(asked[length], &mut requests[length]);
+                self.bsss[asked[length] as usize % BSSS]
+                    .write_request(asked[length], &mut self.burst[length]);
                 length += 1;
             }
         }
-        for (request, subscriber) in requests[..length].iter().zip(asked) {
+        for (request, subscriber) in self.burst[..length].iter().zip(asked) {
             tally.send(sink, Side::Ran, subscriber % BSSS as u32, request);
         }
         count

@@ -68,6 +68,11 @@ pub trait Traffic {
     /// Checks a frame that left the appliance on `side`.
     fn receive(&mut self, side: Side, frame: &[u8], tally: &mut Tally);
 
+    /// The transactions whose next frames are yet to be sent.
+    fn waiting(&self) -> usize {
+        0
+    }
+
     /// The most frames that one transaction has in flight.
     fn frames_in_flight(&self) -> usize {
         1

@@ -243,3 +243,10 @@ fn percentiles_are_within_a_bucket_of_the_truth() {
         );
     }
 }
+
+#[test]
+fn an_appliance_that_keeps_up_has_no_backlog() {
+    assert_eq!(run(&mut Other::new(60), 1000, forward).backlog_share, 0.0);
+    let outcome = run(&mut Other::new(60), 10, |_, _| None);
+    assert!(outcome.backlog_share > 0.0, "{outcome:?}");
+}

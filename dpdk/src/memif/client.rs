@@ -37,6 +37,9 @@ struct Descriptor {
 }
 
 /// A header, its descriptors and their buffers, all within the client's mapping.
+///
+/// The order keeps `next` away from `slots`: one load of both would wait for every earlier store.
+#[repr(C)]
 struct Ring {
     header: *mut Header,
     buffers: *mut u8,
@@ -44,6 +47,7 @@ struct Ring {
     buffer_size: usize,
     /// The next slot to fill or to read.
     next: u16,
+    _apart: [u16; 3],
     /// Sending: the last head published.
     published: u16,
     /// Sending: the server's tail when it was last read.
@@ -79,6 +83,16 @@ impl Ring {
             // SAFETY: every x86-64 processor has SSE, and a prefetch never faults.
             unsafe { _mm_prefetch::<_MM_HINT_T0>(self.buffer(slot).wrapping_add(line).cast()) }
         }
+    }
+}
+
+/// Starts to take a cache line from the server's core, so that a later store does not wait for it.
+#[inline(always)]
+fn claim<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults, and a processor with SSE4.2 at worst ignores this one.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) address.addr(), options(nostack, nomem, preserves_flags));
     }
 }
 
@@ -190,6 +204,7 @@ impl MemifClient {
                 slots,
                 buffer_size,
                 next: 0,
+                _apart: [0; 3],
                 published: 0,
                 tail: 0,
             };
@@ -251,14 +266,15 @@ impl MemifClient {
         if ring.next.wrapping_sub(ring.tail) >= ring.slots || frame.len() > ring.buffer_size {
             return false;
         }
+        let ahead = ring.next.wrapping_add(AHEAD);
+        for line in (0..frame.len().min(256)).step_by(64) {
+            claim(ring.buffer(ahead).wrapping_add(line));
+        }
+        claim(ring.descriptor(ahead));
         // SAFETY: the server is done with this slot, and the frame fits its buffer.
         unsafe {
             ptr::copy_nonoverlapping(frame.as_ptr(), ring.buffer(ring.next), frame.len());
-            let descriptor = ring.descriptor(ring.next);
-            // A line that is not written stays in the server's cache.
-            if (*descriptor).length != frame.len() as u32 {
-                (*descriptor).length = frame.len() as u32;
-            }
+            (*ring.descriptor(ring.next)).length = frame.len() as u32;
         }
         ring.next = ring.next.wrapping_add(1);
         true
@@ -290,6 +306,9 @@ impl MemifClient {
                 .min(ring.slots);
             if count == 0 {
                 continue;
+            }
+            for ahead in (0..count).step_by(4) {
+                claim(ring.descriptor(ring.next.wrapping_add(ahead)));
             }
             (0..count.min(AHEAD)).for_each(|ahead| ring.prefetch(ring.next.wrapping_add(ahead)));
             for left in (0..count).rev() {

@@ -41,6 +41,7 @@ pub(super) struct Flows {
     turns: [Vec<Turn>; 3],
     /// The DATA chunk of an enriched context setup.
     pub enriched: Pattern,
+    pub scratch: Vec<u8>,
 }
 
 fn data(messages: &Messages, flags: u8, stream: u8, part: &[Cell]) -> Cells {
@@ -140,13 +141,14 @@ impl Flows {
         ];
         Self {
             turns: [setup, register, service],
+            scratch: Vec::new(),
             enriched: Pattern::new(&data(m, FIRST | LAST, 1, &m.enriched)),
         }
     }
 
     #[inline(always)]
-    pub(super) fn of(&mut self, flow: Flow) -> &mut [Turn] {
-        &mut self.turns[flow as usize]
+    pub(super) fn of(&self, flow: Flow) -> &[Turn] {
+        &self.turns[flow as usize]
     }
 
     /// The most frames in one turn. An enriched context setup has no more than an indication's turn.

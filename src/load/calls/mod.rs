@@ -3,6 +3,7 @@
 //! Each association has its own share of the subscribers and one call at a time. A side takes its
 //! turn only once the other's frames have come out of the appliance, as a real node would.
 
+mod association;
 mod flows;
 mod messages;
 mod template;
@@ -12,6 +13,7 @@ pub use messages::System;
 use super::ip::{self, u16_at, u32_at};
 use super::population::version;
 use super::{CHECKSUM_SAMPLE, Population, Script, Share, Side, Sink, Tally, Traffic};
+use association::{Association, Sender, Stage};
 use flows::{Flow, Flows};
 use messages::Messages;
 use std::collections::VecDeque;
@@ -20,39 +22,11 @@ use template::{Field, Values, crc_is_right, digest};
 /// The largest capability with which a context setup still fits one IP datagram.
 pub const MAX_CAPABILITY: usize = 65_000;
 pub const MAX_ASSOCIATIONS: u16 = 65_000;
+const BURST: usize = 32;
 const SCTP_HEADER: usize = 12;
 const SACK_CHUNK: usize = 16;
 const MORE_FRAGMENTS: u16 = 0x2000;
 const FRAGMENT_OFFSET: u16 = 0x1fff;
-
-/// What one side of an association has sent.
-#[derive(Clone, Copy, Default)]
-struct Sender {
-    /// The tag that this side expects in what it receives.
-    tag: u32,
-    next_tsn: u32,
-    next_sequence: u16,
-}
-
-struct Association {
-    senders: [Sender; 2],
-    flow: Flow,
-    /// The turn that is in flight or, if `awaited` is 0, is next.
-    turn: u8,
-    from: Side,
-    enrichable: bool,
-    awaited: u8,
-    /// The digests of the frames that are awaited, combined.
-    digests: u32,
-    subscriber: u32,
-    stamp: [u8; 4],
-    call: u32,
-    /// The number of its subscribers, and the registrations that it has made under this script.
-    subscribers: u32,
-    registrations: u64,
-    /// The SCTP packet that its IP fragments have given so far.
-    fragments: Vec<u8>,
-}
 
 /// The S1 and N2 traffic of a population.
 pub struct Calls {
@@ -67,6 +41,7 @@ pub struct Calls {
     share: Share,
     random: fastrand::Rng,
     values: Values,
+    stage: Vec<u8>,
     spare_buffers: Vec<Vec<u8>>,
     received: u64,
     /// Whether every frame's checksums are verified, and not a sample's.
@@ -87,6 +62,7 @@ impl Calls {
                 next_tsn: random.u32(..),
                 next_sequence: 0,
             }),
+            system: (number as usize % systems.len()) as u8,
             flow: Flow::Setup,
             turn: 0,
             from: Side::Ran,
@@ -94,6 +70,7 @@ impl Calls {
             awaited: 0,
             digests: 0,
             subscriber: 0,
+            msin: [0; 5],
             stamp: [0; 4],
             call: 0,
             subscribers: (population.count - number).div_ceil(count),
@@ -113,6 +90,7 @@ impl Calls {
             share: Share::default(),
             random,
             values: Values::new(),
+            stage: Vec::new(),
             spare_buffers: Vec::new(),
             received: 0,
             thorough: false,
@@ -154,47 +132,47 @@ impl Calls {
         association.subscriber = self.population.first + position * stride + u32::from(number);
         let version = version(position, association.subscribers, updates);
         association.stamp = self.population.stamp(association.subscriber, version);
+        association.msin = Population::msin(association.subscriber);
         association.call = association.call.wrapping_add(1);
     }
 
-    #[inline(always)]
-    fn take_turn(&mut self, number: u16, sink: &mut impl Sink, tally: &mut Tally) {
-        let association = &mut self.associations[usize::from(number)];
-        let system = usize::from(number) % self.systems.len();
-        let turn = &mut self.systems[system].of(association.flow)[usize::from(association.turn)];
-        let values = &mut self.values;
-        association.describe_call(number, values);
-        (association.from, association.enrichable) = (turn.from, turn.enrichable);
-        (association.awaited, association.digests) = (turn.packets.len() as u8, 0);
-        let peer = association.senders[turn.from.other() as usize];
-        let own = &mut association.senders[turn.from as usize];
-        values.set(Field::InitiateTag, own.tag.to_be_bytes());
-        values.set(
-            Field::CumulativeTsn,
-            peer.next_tsn.wrapping_sub(1).to_be_bytes(),
-        );
-        for packet in &mut turn.packets {
-            values.set(
-                Field::VerificationTag,
-                if packet.is_init { 0 } else { peer.tag }.to_be_bytes(),
-            );
-            values.set(Field::Tsn, own.next_tsn.to_be_bytes());
-            values.set(Field::StreamSequence, own.next_sequence.to_be_bytes());
-            own.next_tsn = own.next_tsn.wrapping_add(packet.takes_tsn.into());
-            own.next_sequence = own
-                .next_sequence
-                .wrapping_add(packet.ends_ue_message.into());
-            let frame = packet.template.fill(values);
-            association.digests ^= digest(frame);
-            // Halved, so that the two systems do not each keep to their own queues.
-            tally.send(sink, turn.from, u32::from(number) / 2, frame);
+    /// Sends the next turn of each association.
+    ///
+    /// It goes over them three times, so that no step reads what was stored only just before.
+    #[inline]
+    fn take_turns(&mut self, numbers: &[u16], sink: &mut impl Sink, tally: &mut Tally) {
+        let (systems, values) = (&self.systems, &mut self.values);
+        let turn_of = |association: &Association| {
+            &systems[usize::from(association.system)].of(association.flow)
+                [usize::from(association.turn)]
+        };
+        let mut stage = Stage::new(&mut self.stage);
+        for &number in numbers {
+            let association = &mut self.associations[usize::from(number)];
+            association.write_turn(number, turn_of(association), values, &mut stage);
+        }
+        let mut stage = Stage::new(&mut self.stage);
+        for &number in numbers {
+            let association = &mut self.associations[usize::from(number)];
+            let packets = turn_of(association).packets.iter();
+            association.digests = packets.fold(0, |digests, packet| {
+                digests ^ packet.template.seal(stage.next(packet))
+            });
+        }
+        let mut stage = Stage::new(&mut self.stage);
+        for &number in numbers {
+            let turn = turn_of(&self.associations[usize::from(number)]);
+            for packet in &turn.packets {
+                // Halved, so that the two systems do not each keep to their own queues.
+                tally.send(sink, turn.from, u32::from(number) / 2, stage.next(packet));
+            }
         }
     }
 
     #[inline(always)]
     fn end_turn(&mut self, number: u16, tally: &mut Tally) {
         let association = &mut self.associations[usize::from(number)];
-        let system = usize::from(number) % self.systems.len();
+        let system = usize::from(association.system);
         association.awaited = 0;
         association.turn += 1;
         if usize::from(association.turn) < self.systems[system].of(association.flow).len() {
@@ -244,8 +222,10 @@ impl Calls {
                 Field::StreamSequence,
                 core.next_sequence.wrapping_sub(1).to_be_bytes(),
             );
-            let system = usize::from(number) % self.systems.len();
-            right &= chunks == self.systems[system].enriched.fill(&self.values);
+            let flows = &mut self.systems[usize::from(association.system)];
+            right &= flows
+                .enriched
+                .matches(&self.values, &mut flows.scratch, chunks);
             tally.answered += u64::from(right);
             self.end_turn(number, tally);
         }
@@ -256,23 +236,6 @@ impl Calls {
             buffer.clear();
             self.spare_buffers.push(buffer);
         }
-    }
-}
-
-impl Association {
-    #[inline(always)]
-    fn describe_call(&self, number: u16, values: &mut Values) {
-        // The high bits keep each id at the width that its template has.
-        let core_id = 1 << 31 | (self.call & 0x7fff) << 16 | u32::from(number);
-        values.set(Field::Node, (number + 1).to_be_bytes());
-        values.set(Field::CoreId, core_id.to_be_bytes());
-        values.set(
-            Field::RanId,
-            (0x8080_0000 | self.call & 0x7f_ffff).to_be_bytes(),
-        );
-        values.set(Field::Msin, Population::msin(self.subscriber));
-        values.set(Field::Tmsi, Population::tmsi(self.subscriber).to_be_bytes());
-        values.set(Field::Stamp, self.stamp);
     }
 }
 
@@ -290,8 +253,9 @@ impl Traffic for Calls {
         }
         let mut ready = std::mem::take(&mut self.ready);
         ready
-            .drain(..)
-            .for_each(|number| self.take_turn(number, sink, tally));
+            .chunks(BURST)
+            .for_each(|numbers| self.take_turns(numbers, sink, tally));
+        ready.clear();
         self.ready = ready;
         count
     }
@@ -332,6 +296,10 @@ impl Traffic for Calls {
             tally.unanswered += u64::from(association.enrichable);
             self.end_turn(number, tally);
         }
+    }
+
+    fn waiting(&self) -> usize {
+        self.ready.len()
     }
 
     fn frames_in_flight(&self) -> usize {

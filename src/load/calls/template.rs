@@ -146,16 +146,25 @@ impl Pattern {
         }
     }
 
+    /// Writes the fields over a copy of the blank.
     #[inline(always)]
-    pub(super) fn fill(&mut self, values: &Values) -> &mut [u8] {
-        let filled = &mut self.blank[..];
+    fn fill(&self, values: &Values, copy: &mut [u8]) {
         for &(at, place) in &self.words {
-            ip::put::<4>(filled, at as usize, ip::array_at(&values.0, place.into()));
+            ip::put::<4>(copy, at as usize, ip::array_at(&values.0, place.into()));
         }
         for &(at, place) in &self.octets {
-            filled[at as usize] = values.0[usize::from(place)];
+            copy[at as usize] = values.0[usize::from(place)];
         }
-        filled
+    }
+
+    /// Whether `octets` are the pattern with these values. `scratch` is for this pattern alone.
+    #[inline(always)]
+    pub(super) fn matches(&self, values: &Values, scratch: &mut Vec<u8>, octets: &[u8]) -> bool {
+        if scratch.is_empty() {
+            scratch.clone_from(&self.blank);
+        }
+        self.fill(values, scratch);
+        scratch == octets
     }
 }
 
@@ -191,7 +200,8 @@ impl Template {
             .map(|stretch| {
                 let range = start..start + stretch.len();
                 start = range.end + 1;
-                range
+                // What follows the leap then starts on a word of the packet.
+                range.start..range.end - (range.end - ip::TRANSPORT) % 8
             });
         let longest = stretches
             .max_by_key(Range::len)
@@ -204,16 +214,27 @@ impl Template {
         }
     }
 
-    #[inline]
-    pub(super) fn fill(&mut self, values: &Values) -> &[u8] {
-        let frame = self.pattern.fill(values);
+    #[inline(always)]
+    pub(super) fn len(&self) -> usize {
+        self.pattern.blank.len()
+    }
+
+    /// Writes all of the frame but its CRC32c.
+    #[inline(always)]
+    pub(super) fn write(&self, values: &Values, frame: &mut [u8]) {
+        frame.copy_from_slice(&self.pattern.blank);
+        self.pattern.fill(values, frame);
         let node = ip::u16_at(&values.0, 8 * Field::Node as usize);
         ip::put(
             frame,
             ip::IP_CHECKSUM,
             ip::checksum(self.header_sum + u32::from(node)),
         );
-        ip::put(frame, CRC, [0; 4]);
+    }
+
+    /// Adds the CRC32c to a frame that [`Template::write`] made, and gives its [`digest`].
+    #[inline(always)]
+    pub(super) fn seal(&self, frame: &mut [u8]) -> u32 {
         let crc = match &self.leap {
             None => crc32c_append(0, &frame[ip::TRANSPORT..]),
             Some(leap) => {
@@ -222,7 +243,7 @@ impl Template {
             }
         };
         ip::put(frame, CRC, crc.to_le_bytes());
-        frame
+        digest(frame)
     }
 }
 
