@@ -7,7 +7,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-/// Decodes capabilities that are given in hex
+/// Decodes capabilities that are given in hex.
 #[derive(clap::Args)]
 pub struct Args {
     /// Their kind: gprs, eps, 5gs, eps-paging, ...

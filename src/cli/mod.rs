@@ -4,8 +4,12 @@ mod ask;
 mod decode;
 #[cfg(feature = "dpdk")]
 mod doctor;
+mod export;
+mod import;
 mod load;
 mod manual;
+mod progress;
+mod show;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use std::process::ExitCode;
@@ -20,7 +24,10 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Show(show::Args),
     Decode(decode::Args),
+    Import(import::Args),
+    Export(export::Args),
     Ask(ask::Args),
     Load(load::Args),
     #[cfg(feature = "dpdk")]
@@ -32,7 +39,10 @@ enum Command {
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
+        Command::Show(args) => show::run(&args),
         Command::Decode(args) => decode::run(args),
+        Command::Import(args) => import::run(&args),
+        Command::Export(args) => export::run(&args),
         Command::Ask(args) => ask::run(&args),
         Command::Load(args) => load::run(&args),
         #[cfg(feature = "dpdk")]
@@ -41,6 +51,11 @@ pub fn main() -> ExitCode {
         Command::Man(args) => manual::man(&args, Cli::command()),
     };
     result.unwrap_or_else(|error| {
+        // The reader of standard output, such as `head`, has all that it wants.
+        let cause = error.downcast_ref::<std::io::Error>();
+        if cause.is_some_and(|cause| cause.kind() == std::io::ErrorKind::BrokenPipe) {
+            return ExitCode::SUCCESS;
+        }
         eprintln!("capcache: {error:#}");
         ExitCode::from(2)
     })

@@ -14,6 +14,7 @@ mod text;
 pub use gprs::is_technology;
 pub use memo::Memo;
 pub use summary::{Rat, Summary};
+pub use text::plain;
 
 use crate::cache::Kind;
 use std::borrow::Cow;

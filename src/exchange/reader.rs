@@ -86,7 +86,10 @@ impl<'a> Reader<'a> {
 
     fn row(&mut self, line: &str, lines: &mut Lines) -> Result<Option<Outcome>, Fault> {
         let content = bare(line);
-        if content.is_empty() {
+        // CSV has no comments: a column of row numbers may well be headed #.
+        let is_comment = content.starts_with('#') || content.starts_with("//");
+        let may_be_json = matches!(self.syntax, Syntax::Json | Syntax::Unknown { titles: 0 });
+        if content.is_empty() || is_comment && may_be_json && header_cells(line).is_none() {
             return Ok(None);
         }
         if matches!(self.syntax, Syntax::Unknown { titles: 0 }) && content.starts_with('{') {
@@ -126,16 +129,7 @@ impl<'a> Reader<'a> {
 
     /// The syntax that the line sets if it is the header; otherwise it counts as a title.
     fn header(&mut self, line: &str, titles: usize) -> Result<Syntax, String> {
-        let is_header = |names: &Vec<String>| {
-            names.len() > 1
-                && names
-                    .iter()
-                    .any(|name| Column::named(name) == Some(Column::Imsi))
-        };
-        let mut splits = DELIMITERS
-            .into_iter()
-            .map(|delimiter| (delimiter, lines::split(line, delimiter)));
-        let Some((delimiter, mut names)) = splits.find(|(_, names)| is_header(names)) else {
+        let Some((delimiter, mut names)) = header_cells(line) else {
             return (titles < TITLE_ROWS)
                 .then_some(Syntax::Unknown { titles: titles + 1 })
                 .ok_or_else(no_header);
@@ -221,6 +215,15 @@ impl<'a> Reader<'a> {
         }
         None
     }
+}
+
+/// The delimiter and the cells of a line that names an IMSI column among others.
+fn header_cells(line: &str) -> Option<(char, Vec<String>)> {
+    let is_imsi = |name: &String| Column::named(name) == Some(Column::Imsi);
+    let mut splits = DELIMITERS
+        .into_iter()
+        .map(|delimiter| (delimiter, lines::split(line, delimiter)));
+    splits.find(|(_, names)| names.len() > 1 && names.iter().any(is_imsi))
 }
 
 fn json_cell(column: Column, name: &str, value: Value) -> Result<(Column, String), String> {

@@ -57,6 +57,8 @@ fn files_as_people_save_them_read_as_the_clean_one() {
         CLEAN.replace("001010000000001", "imsi-001010000000001\u{a0}"),
         "Name,EPS,\"IMSI\",gprs\n5\" phone,,001010000000001,0012e4\n\"a,\nb\",abcd,262011234567890\n".to_owned(),
         json.to_owned(),
+        format!("# May\n{json}\n// end"),
+        "#,imsi,gprs,eps\n#1,001010000000001,0012e4\n#2,262011234567890,,abcd".to_owned(),
     ];
     for text in texts
         .iter()
