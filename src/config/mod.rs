@@ -2,6 +2,7 @@
 
 mod api;
 mod error;
+mod journal;
 mod machine;
 mod policy;
 pub mod text;
@@ -9,6 +10,7 @@ mod validate;
 
 pub use api::Api;
 pub use error::{ConfigError, Problem};
+pub use journal::Journal;
 pub use machine::{Machine, core_list};
 pub use policy::{Enrich, Gb, Learn, Miss, Policy, Tap};
 
@@ -37,6 +39,7 @@ pub struct Config {
     pub enrich: Enrich,
     pub learn: Learn,
     pub tap: Tap,
+    pub journal: Journal,
     pub limits: Limits,
     pub log: Log,
     pub network: Vec<Network>,
@@ -54,6 +57,7 @@ impl Default for Config {
             enrich: Enrich::default(),
             learn: Learn::default(),
             tap: Tap::default(),
+            journal: Journal::default(),
             limits: Limits::default(),
             log: Log::default(),
             network: Vec::new(),

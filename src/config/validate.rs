@@ -55,6 +55,16 @@ pub fn values(config: &Config) -> Result<(), Problem> {
             limits.gb_procedures as u64,
             1..=1 << 26,
         ),
+        (
+            "journal.ring_mb",
+            config.journal.ring_mb.unwrap_or(2),
+            2..=1024,
+        ),
+        (
+            "journal.snapshot_after_mb",
+            config.journal.snapshot_after_mb.unwrap_or(1),
+            1..=1 << 20,
+        ),
         ("limits.record_ttl_s", limits.record_ttl_s, 1..=10 * YEAR),
         ("limits.connection_ttl_s", limits.connection_ttl_s, 1..=YEAR),
     ] {

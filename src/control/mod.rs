@@ -3,6 +3,7 @@
 mod board;
 pub mod client;
 mod services;
+pub mod state;
 
 pub use board::{Board, Reading};
 pub use services::{Service, prepare};

@@ -18,9 +18,11 @@ pub trait Service {
 
 /// Makes each configured service before the ports open. An error here ends the process.
 pub fn prepare(
-    _config: &Config,
-    _board: &Board,
-    _startup: &mut Startup,
+    config: &Config,
+    board: &Board,
+    startup: &mut Startup,
 ) -> anyhow::Result<Vec<Box<dyn Service>>> {
-    Ok(Vec::new())
+    let mut services = Vec::new();
+    services.extend(super::state::prepare(config, board, startup)?);
+    Ok(services)
 }

@@ -1,0 +1,164 @@
+//! Reads a folder's snapshot and journals, in the order in which they were written.
+
+use super::decode::Decoder;
+use super::folder::{Damage, Folder, Found, Name, Survey, private_file};
+use super::format::{self, Blocks, Fault, Role};
+use crate::cache::{Change, Stamp, Store};
+use std::fs::File;
+use std::io::{BufReader, Read};
+
+/// How many changes go to the workers at a time.
+const BATCH: usize = 32_768;
+
+/// What there is to load.
+pub struct Plan {
+    pub survey: Survey,
+    /// Blocks from the rings of a crashed process, for the journal of the survey's next number.
+    pub salvaged: Vec<u8>,
+    /// Records older than this may have changed unseen.
+    pub doubt: Stamp,
+}
+
+impl Plan {
+    pub fn is_empty(&self) -> bool {
+        let Survey {
+            snapshot, journals, ..
+        } = &self.survey;
+        snapshot.number == 0 && journals.is_empty() && self.salvaged.is_empty()
+    }
+}
+
+/// How a load went.
+#[derive(Debug, Default)]
+pub struct Report {
+    pub changes: u64,
+    pub damage: Vec<Damage>,
+    /// Each journal with a torn tail, and where that starts.
+    pub torn: Vec<(u64, u64)>,
+    /// Whether changes are missing from the middle of the journal.
+    pub has_gap: bool,
+    /// The records for whose capabilities the store had no room.
+    pub unstored: u64,
+}
+
+struct Loader<'a, F> {
+    decoder: Decoder<'a>,
+    batch: Vec<Change>,
+    changes: u64,
+    deliver: F,
+    abandoned: bool,
+}
+
+impl<F: FnMut(Vec<Change>) -> bool> Loader<'_, F> {
+    /// Gives the offset at which the readable blocks end, and the fault that is there, if any.
+    fn blocks(&mut self, source: impl Read, number: u64) -> (u64, Option<Fault>) {
+        let mut blocks = Blocks::new(source, number);
+        while !self.abandoned {
+            let mut out = |change| {
+                self.changes += 1;
+                self.batch.push(change);
+                if self.batch.len() == BATCH {
+                    let batch = std::mem::replace(&mut self.batch, Vec::with_capacity(BATCH));
+                    self.abandoned = self.abandoned || !(self.deliver)(batch);
+                }
+            };
+            let decoded = match blocks.next() {
+                Ok(None) => break,
+                // A block that passed its checksum was written whole.
+                Ok(Some((place, records))) => match self.decoder.block(place, records, &mut out) {
+                    Err(Fault::Short) => Err(Fault::Record("no end")),
+                    other => other,
+                },
+                Err(fault) => Err(fault),
+            };
+            if let Err(fault) = decoded {
+                return (blocks.offset, Some(fault));
+            }
+        }
+        (blocks.offset, None)
+    }
+
+    fn file(
+        &mut self,
+        folder: &Folder,
+        name: Name,
+        role: Role,
+        number: u64,
+    ) -> (u64, Option<Fault>) {
+        let opened = File::open(folder.path(name)).map_err(Fault::from);
+        let source = opened.map(BufReader::new).and_then(|mut source| {
+            format::read_header(&mut source, role)?;
+            Ok(source)
+        });
+        match source {
+            Ok(source) => self.blocks(source, number),
+            Err(fault) => (0, Some(fault)),
+        }
+    }
+}
+
+/// Whether a fault is what an interrupted write, or a file that lost its end, leaves.
+fn is_torn(fault: &Fault, offset: u64, found: Found) -> bool {
+    match fault {
+        Fault::Short if found.len < found.synced => true,
+        Fault::Short | Fault::Checksum | Fault::Foreign => offset >= found.synced,
+        Fault::Newer(_) | Fault::Record(_) | Fault::Io(_) => false,
+    }
+}
+
+/// Hands all changes to `deliver`, in batches. Gives None if that refused one.
+pub fn read(
+    folder: &Folder,
+    plan: &Plan,
+    store: &Store,
+    deliver: impl FnMut(Vec<Change>) -> bool,
+) -> Option<Report> {
+    let mut loader = Loader {
+        decoder: Decoder::new(store, plan.doubt),
+        batch: Vec::new(),
+        changes: 0,
+        deliver,
+        abandoned: false,
+    };
+    let mut report = Report::default();
+    let snapshot = plan.survey.snapshot;
+    if snapshot.number != 0 {
+        let name = Name::Snapshot(snapshot.number);
+        let (offset, fault) = loader.file(folder, name, Role::Snapshot, snapshot.number);
+        let fault = fault.or((offset < snapshot.len).then_some(Fault::Short));
+        (report.damage).extend(fault.map(|fault| folder.damage(name, offset, fault)));
+    }
+    for (&number, &found) in &plan.survey.journals {
+        let name = Name::Journal(number);
+        match loader.file(folder, name, Role::Journal, number) {
+            (_, None) => {}
+            // It was made on a full disk, or its header was torn and dropped before.
+            (0, Some(Fault::Short)) if found.len == 0 => {}
+            (offset, Some(fault)) if is_torn(&fault, offset, found) => {
+                report.torn.push((number, offset));
+            }
+            (offset, Some(fault)) => report.damage.push(folder.damage(name, offset, fault)),
+        }
+    }
+    let number = plan.survey.next_number;
+    if let (offset, Some(fault)) = loader.blocks(&plan.salvaged[..], number) {
+        (report.damage).push(folder.damage(Name::Journal(number), offset, fault));
+    }
+    let whole = !loader.abandoned && (loader.deliver)(loader.batch);
+    whole.then_some(Report {
+        changes: loader.changes,
+        has_gap: loader.decoder.has_gap,
+        unstored: loader.decoder.unstored,
+        ..report
+    })
+}
+
+/// Reports a journal's torn tail, and cuts it off so that it is reported once.
+pub fn drop_tail(folder: &Folder, journal: u64, offset: u64) {
+    let path = folder.path(Name::Journal(journal));
+    let name = path.display();
+    log::warn!("state: dropped the torn tail of {name}, from octet {offset} on");
+    if let Err(cause) = (private_file().open(&path)).and_then(|file| file.set_len(offset)) {
+        log::warn!("state: cannot shorten {name}: {cause}");
+    }
+}
