@@ -20,7 +20,7 @@ def against_testpmd(lab: Lab, name: str, mode: str, key: str, **options: int | s
             # Updates leave other capabilities than the first, so each round teaches again.
             ours = appliance.ask(**options, no_teach="updates" not in options)
             with appliance.paused():
-                result.add(key, ours, testpmd(lab, mode, **options))
+                result.add(key, ours, testpmd(lab, mode, **options, repeat=name == "calls"))
         appliance.stop()
     return result
 

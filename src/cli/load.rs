@@ -3,7 +3,9 @@
 use crate::load::calls::{self, Calls, System};
 use crate::load::gb::{self, Gb};
 use crate::load::other::{self, Other};
-use crate::load::{Outcome, Pace, Population, Recording, Script, Side, Traffic, Wire, drive};
+use crate::load::{
+    Outcome, Pace, Population, Recording, Repeat, Script, Side, Traffic, Wire, drive,
+};
 use anyhow::{Context, Result, bail, ensure};
 use clap::{ValueEnum, value_parser};
 use std::fs::File;
@@ -63,6 +65,10 @@ pub struct Args {
     /// Do not teach first: an earlier run with the same subscribers and no updates has
     #[arg(long)]
     no_teach: bool,
+
+    /// Send the frames of 200 calls round and round, to measure a forwarder such as testpmd
+    #[arg(long, requires = "no_teach", conflicts_with = "rate")]
+    repeat: bool,
 
     /// How long to ask [default: 5, unless --count is given]
     #[arg(long, value_parser = seconds)]
@@ -177,6 +183,10 @@ impl Args {
             (0.0..=100.0).contains(&self.updates),
             "--updates is from 0 to 100"
         );
+        ensure!(
+            !self.repeat || ![Kind::Gb, Kind::Other].contains(&self.traffic),
+            "--repeat is for --traffic s1, n2 or calls"
+        );
         ensure!(self.rate != Some(0), "--rate is at least 1");
         let (smallest, largest) = other::SIZES.into_inner();
         ensure!(
@@ -268,6 +278,21 @@ impl Args {
         let mut calls = Calls::new(population, systems, self.associations, seed);
         calls.thorough = self.all_checksums;
         let setup = pace(calls.associations());
+        if self.repeat {
+            let mut frames = Repeat::default();
+            drive(&mut calls, &mut frames, &setup);
+            frames.clear();
+            calls.follow(asking);
+            drive(
+                &mut calls,
+                &mut frames,
+                &Pace {
+                    window: 64,
+                    ..Pace::count(200)
+                },
+            );
+            return self.phase("ask", &mut frames, wire, &ask);
+        }
         let mut clean = self.phase("setup", &mut calls, wire, &setup)?;
         for (name, script, pace) in [("teach", Script::Teach, teach), ("ask", asking, ask)] {
             calls.follow(script);
@@ -314,7 +339,7 @@ impl Args {
             ("setup", _) => "associations",
             ("teach", _) => "subscribers",
             (_, Kind::Gb) => "requests",
-            (_, Kind::Other) => "frames",
+            (_, kind) if kind == Kind::Other || self.repeat => "frames",
             _ => "calls",
         };
         let number = |value: f64| indicatif::HumanCount(value as u64);

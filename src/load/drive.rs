@@ -90,7 +90,7 @@ pub fn drive(traffic: &mut impl Traffic, wire: &mut impl Wire, pace: &Pace) -> O
 
         // If more is still out than the last turn sent, the appliance has not run dry since.
         let out = started - started.min(tally.completed + traffic.waiting() as u64);
-        let backlog = out > just_sent;
+        let backlog = out > just_sent + wire.unread() as u64;
 
         let last = if now < pace.duration {
             pace.count

@@ -14,11 +14,13 @@ mod ip;
 mod latency;
 mod population;
 mod recording;
+mod repeat;
 
 pub use drive::{Outcome, Pace, drive};
 pub use latency::{Latency, Percentiles};
 pub use population::Population;
 pub use recording::Recording;
+pub use repeat::Repeat;
 
 use serde::Serialize;
 
@@ -58,6 +60,11 @@ pub trait Wire: Sink {
 
     /// Calls `each` with the frames that have come back, and returns their number.
     fn receive(&mut self, each: impl FnMut(Side, &[u8])) -> usize;
+
+    /// The frames that had come back at the last [`Wire::receive`], and were left for the next.
+    fn unread(&self) -> usize {
+        0
+    }
 }
 
 /// A stream of transactions: requests, calls or single frames.

@@ -5,6 +5,8 @@ use anyhow::{Result, ensure};
 use capcache_dpdk::{Eal, Mbuf, MemifClient, Port, PortConfig, PortSpec, RxQueue, TxQueue};
 use std::time::{Duration, Instant};
 
+/// The most frames taken in one turn from ports that never run dry.
+const DRAIN: usize = 4096;
 const SIDES: [Side; 2] = [Side::Ran, Side::Core];
 
 /// Two memif clients, which is the fast way.
@@ -45,6 +47,10 @@ impl Wire for Memifs {
     #[inline]
     fn flush(&mut self) {
         self.clients.iter_mut().for_each(MemifClient::flush);
+    }
+
+    fn unread(&self) -> usize {
+        self.clients.iter().map(MemifClient::unread).sum()
     }
 
     #[inline(always)]
@@ -134,9 +140,11 @@ impl Wire for Ports {
         let mut count = 0;
         for (queues, side) in self.queues.iter_mut().zip(SIDES) {
             for queue in queues {
-                count += queue.rx.receive(&mut self.burst);
-                self.burst.iter().for_each(|frame| each(side, frame.data()));
-                Mbuf::free_all(&mut self.burst);
+                while count < DRAIN && queue.rx.receive(&mut self.burst) > 0 {
+                    count += self.burst.len();
+                    self.burst.iter().for_each(|frame| each(side, frame.data()));
+                    Mbuf::free_all(&mut self.burst);
+                }
             }
         }
         count

@@ -13,6 +13,8 @@ use std::{fs::File, io, ptr, slice};
 const COOKIE: u32 = 0x03e3_1f20;
 const NO_INTERRUPTS: u16 = 1;
 const CONTINUES: u16 = 1;
+/// The most slots read from a ring at once, so that the caller can refill the server in between.
+const BURST: u16 = 64;
 /// How many slots ahead buffers are prefetched.
 const AHEAD: u16 = 16;
 
@@ -50,7 +52,7 @@ struct Ring {
     _apart: [u16; 3],
     /// Sending: the last head published.
     published: u16,
-    /// Sending: the server's tail when it was last read.
+    /// The server's tail when it was last read.
     tail: u16,
 }
 
@@ -293,17 +295,21 @@ impl MemifClient {
         }
     }
 
-    /// Calls `each` with the frames that wait in every ring, and returns their number.
+    /// The slots that the last [`MemifClient::receive`] saw filled, and left for the next.
+    pub fn unread(&self) -> usize {
+        self.receiving
+            .iter()
+            .map(|ring| usize::from(ring.tail.wrapping_sub(ring.next)))
+            .sum()
+    }
+
+    /// Calls `each` with a burst of frames from every ring, and returns their number.
     #[inline(always)]
     pub fn receive(&mut self, mut each: impl FnMut(&[u8])) -> usize {
         let mut total = 0;
         for ring in &mut self.receiving {
-            let count = ring
-                .header()
-                .tail
-                .load(Ordering::Acquire)
-                .wrapping_sub(ring.next)
-                .min(ring.slots);
+            ring.tail = ring.header().tail.load(Ordering::Acquire);
+            let count = ring.tail.wrapping_sub(ring.next).min(ring.slots.min(BURST));
             if count == 0 {
                 continue;
             }
