@@ -32,7 +32,7 @@ struct Put<'a> {
 fn key(octets: &mut Octets<'_>) -> Result<Key, Fault> {
     let id = octets.u64()?;
     let node = if id >> 60 < 4 { 0 } else { octets.u32()? };
-    Key::from_id(id, Node(node)).ok_or_else(|| Fault::Record("an impossible identity"))
+    Key::from_id(id, Node(node)).ok_or(Fault::Record("an impossible identity"))
 }
 
 /// Which of the next two fields follow.
@@ -52,7 +52,7 @@ fn word_if(present: bool, octets: &mut Octets<'_>) -> Result<Option<u64>, Fault>
 /// A profile's facts, and a bit for each part whose capability's number follows.
 #[inline]
 fn facts(octets: &mut Octets<'_>) -> Result<(Facts, u8), Fault> {
-    let flags = Flags::from_bits(octets.u16()?).ok_or_else(|| Fault::Record("an unknown flag"))?;
+    let flags = Flags::from_bits(octets.u16()?).ok_or(Fault::Record("an unknown flag"))?;
     let held = octets.u8()?;
     let (security, realm) = present(octets)?;
     let facts = Facts {
@@ -106,13 +106,15 @@ fn record<'a>(octets: &mut Octets<'a>) -> Result<Raw<'a>, Fault> {
     })
 }
 
+type Profiles = HashMap<Box<[u8]>, Arc<Profile>, RandomState>;
+
 /// What a stream has defined since its last reset.
 #[derive(Default)]
 struct Dictionary {
     /// None where the store had no room.
     blobs: Vec<Option<Blob>>,
     /// By their octets: for each system, the trusted ones and those in doubt.
-    profiles: [[HashMap<Box<[u8]>, Arc<Profile>, RandomState>; 2]; System::ALL.len()],
+    profiles: [[Profiles; 2]; System::ALL.len()],
 }
 
 impl Dictionary {

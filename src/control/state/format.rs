@@ -41,7 +41,7 @@ pub struct Octets<'a>(pub &'a [u8]);
 impl<'a> Octets<'a> {
     #[inline]
     pub fn take(&mut self, len: usize) -> Result<&'a [u8], Fault> {
-        self.0.split_off(..len).ok_or_else(|| Fault::Short)
+        self.0.split_off(..len).ok_or(Fault::Short)
     }
 
     #[inline]

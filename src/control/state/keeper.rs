@@ -4,7 +4,7 @@ use super::encode::Encoder;
 use super::folder::Folder;
 use super::load::{self, Plan, Report};
 use super::recover::{dictionary_octets, wall_clock};
-use super::rings::{RingFile, note};
+use super::rings::note;
 use super::snapshot::Unfinished;
 use super::writer::Writer;
 use super::{Metric, PART, alarm};
@@ -13,7 +13,7 @@ use crate::config::Config;
 use crate::control::Board;
 use crate::runtime::{Cursor, Handle};
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -24,6 +24,8 @@ const TICK: Duration = Duration::from_millis(10);
 const COMMIT_EVERY: Duration = Duration::from_millis(200);
 /// A ring this full is committed at once.
 const COMMIT_AT: f64 = 1.0 / 16.0;
+/// A disk that takes longer over one commit raises the alarm.
+const STALL: Duration = Duration::from_secs(5);
 const SNAPSHOT_PAUSE: Duration = Duration::from_millis(100);
 const SNAPSHOT_RETRY: Duration = Duration::from_secs(5);
 /// Each run begins a journal; this many call for a snapshot.
@@ -43,6 +45,7 @@ pub struct Keeper {
     disk: Mutex<Disk>,
     board: Board,
     config: Config,
+    commits: AtomicU64,
     /// Ends what needs the workers.
     pub winding_down: AtomicBool,
     pub stopping: AtomicBool,
@@ -60,6 +63,7 @@ impl Keeper {
             }),
             board: board.clone(),
             config: config.clone(),
+            commits: AtomicU64::new(0),
             winding_down: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
         }
@@ -90,6 +94,7 @@ impl Keeper {
         }
         let done = step(&mut disk.writer);
         let done = done.map_err(|cause| format!("cannot write to {}: {cause}", self.folder));
+        self.commits.fetch_add(1, Relaxed);
         disk.journal_error = done.clone().err();
         self.publish(&disk);
         done
@@ -187,7 +192,7 @@ impl Keeper {
             disk.damage = Some(super::report_damage(&self.board, first));
             (others.iter()).for_each(|damage| log::error!("state: {damage}"));
             // Without them, the next start knows that this run's changes are missing.
-            disk.writer.ring_file.take().map(RingFile::remove);
+            disk.writer.remove_ring_file();
             return false;
         }
         for &(journal, offset) in &report.torn {
@@ -210,8 +215,25 @@ impl Keeper {
         true
     }
 
+    /// Waits for the disk's lock without blocking, since its holder cannot report its own stall.
+    fn watch_disk(&self) -> MutexGuard<'_, Disk> {
+        let (since, commits) = (Instant::now(), self.commits.load(Relaxed));
+        while self.commits.load(Relaxed) == commits {
+            if let Ok(disk) = self.disk.try_lock() {
+                return disk;
+            }
+            if since.elapsed() > STALL {
+                let cause = format!("the disk under {} does not answer", self.folder);
+                self.board.set_alarm(alarm::DISK, Some(cause));
+                break;
+            }
+            thread::sleep(TICK);
+        }
+        self.disk()
+    }
+
     fn snapshot_is_due(&self) -> bool {
-        let disk = self.disk();
+        let disk = self.watch_disk();
         let writer = &disk.writer;
         let limit = match self.config.journal.snapshot_after_mb {
             Some(megabytes) => megabytes << 20,

@@ -20,6 +20,8 @@ use std::sync::atomic::{
 /// It holds the largest record beside the API's reserve.
 const SMALLEST: usize = 2 << 20;
 
+type Ends = Vec<(Producer, Consumer)>;
+
 /// The places of a ring's notes.
 pub mod note {
     /// The newest stamp that the worker wrote or lost.
@@ -166,8 +168,11 @@ impl RingHome {
             if let Some(run) = name.strip_prefix(&self.prefix) {
                 let run = u64::from_str_radix(run, 16).ok();
                 found.extend(run.zip(RingFile::claim(entry.path())));
-            } else if name.starts_with(PREFIX) && Self::is_orphan(&entry.path(), &name) {
-                RingFile::claim(entry.path()).map(RingFile::remove);
+            } else if name.starts_with(PREFIX)
+                && Self::is_orphan(&entry.path(), &name)
+                && let Some(file) = RingFile::claim(entry.path())
+            {
+                file.remove();
             }
         }
         found
@@ -187,11 +192,7 @@ impl RingHome {
     }
 
     /// Makes a run's rings: smaller where memory is short, and at worst without a file.
-    pub fn create(
-        &self,
-        run: u64,
-        wanted: Shape,
-    ) -> io::Result<(Option<RingFile>, Vec<(Producer, Consumer)>)> {
+    pub fn create(&self, run: u64, wanted: Shape) -> io::Result<(Option<RingFile>, Ends)> {
         let path = self.memory.join(format!("{}{run:016x}", self.prefix));
         let (mut shape, memory) = (wanted, self.memory.display());
         loop {
@@ -218,11 +219,7 @@ impl RingHome {
         }
     }
 
-    fn create_file(
-        &self,
-        path: &Path,
-        shape: Shape,
-    ) -> io::Result<(File, Vec<(Producer, Consumer)>)> {
+    fn create_file(&self, path: &Path, shape: Shape) -> io::Result<(File, Ends)> {
         let mut file = private_file().create_new(true).open(path)?;
         file.lock()?;
         let mut page = format::header(Role::Rings, &[shape.rings as u64, shape.size as u64]);

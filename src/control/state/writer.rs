@@ -307,7 +307,13 @@ impl Writer {
         self.commit()?;
         self.status.run = 0;
         self.sync_status()?;
-        self.ring_file.take().map(RingFile::remove);
+        self.remove_ring_file();
         Ok(())
+    }
+
+    pub fn remove_ring_file(&mut self) {
+        if let Some(file) = self.ring_file.take() {
+            file.remove();
+        }
     }
 }
