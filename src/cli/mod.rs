@@ -10,6 +10,8 @@ mod load;
 mod manual;
 mod progress;
 mod show;
+mod top;
+mod trace;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use std::process::ExitCode;
@@ -24,6 +26,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Top(top::Args),
+    Trace(trace::Args),
     Show(show::Args),
     Decode(decode::Args),
     Import(import::Args),
@@ -39,6 +43,8 @@ enum Command {
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
+        Command::Top(args) => top::run(&args),
+        Command::Trace(args) => trace::run(&args),
         Command::Show(args) => show::run(&args),
         Command::Decode(args) => decode::run(args),
         Command::Import(args) => import::run(&args),

@@ -1,7 +1,9 @@
 //! The control plane: API, metrics and stored state.
 
+mod api;
 mod board;
 pub mod client;
+mod metrics;
 mod services;
 pub mod state;
 

@@ -24,5 +24,6 @@ pub fn prepare(
 ) -> anyhow::Result<Vec<Box<dyn Service>>> {
     let mut services = Vec::new();
     services.extend(super::state::prepare(config, board, startup)?);
+    services.extend(super::api::prepare(config, board)?);
     Ok(services)
 }

@@ -1,0 +1,98 @@
+//! Export, import and inventory.
+
+use super::dispatch::{Server, Turn};
+use super::reply::{self, JSON_LINES, Piece, Problem, Reply};
+use super::route::Call;
+use crate::cache::Record;
+use crate::exchange::{Filter, Format, Inventory, Reader, Writer};
+use crate::runtime::{Cursor, Handle, Stopped};
+use hyper::body::Bytes;
+use serde_json::json;
+use std::io::{self, ErrorKind, Write};
+use tokio::sync::mpsc::Sender;
+
+/// Every record, a segment at a time.
+fn segments(handle: &Handle) -> impl Iterator<Item = Result<Vec<Record>, Stopped>> {
+    let mut next = Some(Cursor::default());
+    std::iter::from_fn(move || {
+        let scanned = handle.scan(next.take()?);
+        Some(scanned.map(|(records, following)| {
+            next = following;
+            records
+        }))
+    })
+}
+
+/// A response's body. Writing waits for the client, and fails once it has gone.
+struct Sink(Sender<Piece>);
+
+impl Sink {
+    fn send(&self, piece: Piece) -> io::Result<()> {
+        self.0
+            .blocking_send(piece)
+            .map_err(|_| ErrorKind::BrokenPipe.into())
+    }
+}
+
+impl Write for Sink {
+    fn write(&mut self, octets: &[u8]) -> io::Result<usize> {
+        self.send(Piece::Octets(Bytes::copy_from_slice(octets)))?;
+        Ok(octets.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub fn export(server: &Server, call: &Call, turn: Turn) -> Result<Reply, Problem> {
+    let (format, content_type) = match call.parameter::<String>("format")?.as_deref() {
+        None | Some("jsonl") => (Format::JsonLines, JSON_LINES),
+        Some("csv") => (Format::Csv, "text/csv"),
+        Some(_) => return Err(Problem::invalid("format is jsonl or csv")),
+    };
+    let ((sender, reply), handle) = (reply::streamed(content_type), server.handle.clone());
+    tokio::task::spawn_blocking(move || -> io::Result<()> {
+        let _turn = turn;
+        let mut writer = Writer::new(Sink(sender), format);
+        for records in segments(&handle) {
+            let records = records.map_err(io::Error::other)?;
+            records.iter().try_for_each(|record| writer.write(record))?;
+        }
+        writer.finish()?.send(Piece::End)
+    });
+    Ok(reply)
+}
+
+/// Nothing is written until all of the body is read and has room in the store.
+pub fn import(server: &Server, call: &Call) -> Result<Reply, Problem> {
+    // The limit on a body would not bound what it unpacks to.
+    if call.body.starts_with(b"\x1f\x8b") {
+        return Err(Problem::unsupported(
+            "the body is compressed; unpack it, or use capcache import",
+        ));
+    }
+    let mut reader = Reader::new(&call.body[..]);
+    let (mut changes, mut imported) = (Vec::new(), 0);
+    for entry in &mut reader {
+        let entry =
+            entry.map_err(|cause| Problem::invalid(format!("{cause}; nothing was imported")))?;
+        entry.changes(server.handle.store(), &mut changes)?;
+        imported += 1;
+    }
+    server.write(changes)?;
+    Ok(reply::json(
+        &json!({"imported": imported, "skipped": reader.skipped()}),
+    ))
+}
+
+pub fn inventory(server: &Server, call: &Call) -> Result<Reply, Problem> {
+    let filter = Filter::from_pairs(call.query.iter().cloned()).map_err(Problem::invalid)?;
+    let mut inventory = Inventory::new(filter);
+    for records in segments(&server.handle) {
+        records?
+            .iter()
+            .for_each(|record| inventory.add(record, &server.memo));
+    }
+    Ok(reply::json(&json!(inventory.report())))
+}
