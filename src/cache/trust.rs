@@ -1,6 +1,6 @@
 //! What all workers share about which records may be supplied.
 
-use super::{Hash, Stamp};
+use super::{Flags, Hash, Reason, Stamp, System};
 use crossbeam_utils::CachePadded;
 use std::sync::atomic::{
     AtomicBool, AtomicU32, AtomicU64,
@@ -53,6 +53,23 @@ impl Trust {
     /// While the group is out of reach, only Gb records that were learned here are supplied.
     pub fn set_isolated(&self, isolated: bool) {
         self.state.isolated.store(isolated, Release);
+    }
+
+    pub fn is_loading(&self) -> bool {
+        self.loading_since() != 0
+    }
+
+    /// Why a record with these marks and this stamp is not supplied now, whoever asks.
+    pub fn withheld(&self, system: System, flags: Flags, stamp: Stamp) -> Option<Reason> {
+        if stamp < self.loading_since() {
+            Some(Reason::Loading)
+        } else if self.is_isolated() && (system != System::Gprs || flags.contains(Flags::FROM_PEER)) {
+            Some(Reason::GroupUnreachable)
+        } else if flags.contains(Flags::DETACHED) {
+            Some(Reason::Detach)
+        } else {
+            (flags.intersects(Flags::WITHHELD) || stamp < self.floor()).then_some(Reason::Unconfirmed)
+        }
     }
 
     pub(super) fn floor(&self) -> Stamp {

@@ -3,7 +3,7 @@ use super::*;
 use crate::cache::{Reason, System};
 use crate::engine::{Counter, Outcome};
 
-const HEADING: &str = "## Reference\n";
+const MARK: &str = "cargo test --lib metrics -->\n";
 
 fn reference() -> String {
     let mut text = String::from("\n| Metric | Labels | Meaning |\n|---|---|---|\n");
@@ -23,8 +23,8 @@ fn reference() -> String {
 fn the_manual_lists_what_is_declared() {
     let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/monitoring.md");
     let page = std::fs::read_to_string(path).unwrap();
-    let (prose, _) = page.split_once(HEADING).unwrap();
-    let wanted = format!("{prose}{HEADING}{}", reference());
+    let (prose, _) = page.split_once(MARK).unwrap();
+    let wanted = format!("{prose}{MARK}{}", reference());
     if std::env::var_os("CAPCACHE_UPDATE_DOCS").is_some() {
         return std::fs::write(path, wanted).unwrap();
     }
