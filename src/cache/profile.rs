@@ -36,7 +36,9 @@ bitflags::bitflags! {
 
 impl Flags {
     /// The marks that keep a record from being supplied.
-    pub const WITHHELD: Self = Self::UNCONFIRMED.union(Self::CONTESTED).union(Self::DETACHED);
+    pub const WITHHELD: Self = Self::UNCONFIRMED
+        .union(Self::CONTESTED)
+        .union(Self::DETACHED);
 }
 
 /// What is known of a subscriber beside its capabilities.

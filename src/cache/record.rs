@@ -108,6 +108,16 @@ pub enum Entry<'a> {
 pub trait Journal: Send {
     fn write(&mut self, entry: Entry<'_>, origin: Origin);
 
+    /// A `Put`, with the temporary identity and the profile that the record had before, if it existed.
+    fn write_over(
+        &mut self,
+        entry: Entry<'_>,
+        origin: Origin,
+        _old: Option<(Option<Key>, &Profile)>,
+    ) {
+        self.write(entry, origin);
+    }
+
     /// Called after each burst that wrote, before its frames are sent or its API call returns.
     fn commit(&mut self) {}
 }

@@ -63,12 +63,14 @@ impl Trust {
     pub fn withheld(&self, system: System, flags: Flags, stamp: Stamp) -> Option<Reason> {
         if stamp < self.loading_since() {
             Some(Reason::Loading)
-        } else if self.is_isolated() && (system != System::Gprs || flags.contains(Flags::FROM_PEER)) {
+        } else if self.is_isolated() && (system != System::Gprs || flags.contains(Flags::FROM_PEER))
+        {
             Some(Reason::GroupUnreachable)
         } else if flags.contains(Flags::DETACHED) {
             Some(Reason::Detach)
         } else {
-            (flags.intersects(Flags::WITHHELD) || stamp < self.floor()).then_some(Reason::Unconfirmed)
+            (flags.intersects(Flags::WITHHELD) || stamp < self.floor())
+                .then_some(Reason::Unconfirmed)
         }
     }
 

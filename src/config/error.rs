@@ -4,7 +4,8 @@ use std::{fmt::Display, ops::Range, path::Path};
 use toml::de::{DeTable, DeValue};
 
 /// A value that is well-formed but cannot be used.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{key}: {cause}; {fix}")]
 pub struct Problem {
     key: String,
     cause: String,

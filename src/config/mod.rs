@@ -2,6 +2,7 @@
 
 mod api;
 mod error;
+mod group;
 mod journal;
 mod machine;
 mod policy;
@@ -10,6 +11,7 @@ mod validate;
 
 pub use api::Api;
 pub use error::{ConfigError, Problem};
+pub use group::{Access, Group};
 pub use journal::Journal;
 pub use machine::{Machine, core_list};
 pub use policy::{Enrich, Gb, Learn, Miss, Policy, Tap};
@@ -35,6 +37,7 @@ pub struct Config {
     pub state: Option<PathBuf>,
     pub dpdk: Dpdk,
     pub api: Api,
+    pub group: Option<Group>,
     pub gb: Gb,
     pub enrich: Enrich,
     pub learn: Learn,
@@ -53,6 +56,7 @@ impl Default for Config {
             state: None,
             dpdk: Dpdk::default(),
             api: Api::default(),
+            group: None,
             gb: Gb::default(),
             enrich: Enrich::default(),
             learn: Learn::default(),
@@ -185,6 +189,10 @@ impl Config {
         let folder = path.parent().unwrap_or(Path::new(""));
         config.state = config.state.map(|state| folder.join(state));
         config.api.resolve(folder);
+        config
+            .group
+            .iter_mut()
+            .for_each(|group| group.resolve(folder));
         validate::values(&config)
             .and_then(|()| more(&config))
             .map_err(|problem| ConfigError::value(path, &text, &problem))?;

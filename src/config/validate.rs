@@ -98,6 +98,7 @@ pub fn values(config: &Config) -> Result<(), Problem> {
             within("network.vlans", vlan.into(), 0..=4094)?;
         }
     }
+    config.group.iter().try_for_each(super::Group::validate)?;
     config.api.validate()
 }
 
@@ -106,6 +107,11 @@ pub fn data_plane(config: &Config, machine: &Machine) -> Result<(), Problem> {
     cores(config, machine)?;
     ports(config)?;
     config.api.validate_files()?;
+    config
+        .group
+        .as_ref()
+        .map(super::Group::access)
+        .transpose()?;
     if config.table_memory() > machine.memory / 10 * 9 {
         let gib = |octets: u64| octets as f64 / f64::from(1 << 30);
         let fits =

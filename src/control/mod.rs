@@ -3,6 +3,7 @@
 mod api;
 mod board;
 pub mod client;
+mod group;
 mod metrics;
 mod services;
 pub mod state;

@@ -25,5 +25,6 @@ pub fn prepare(
     let mut services = Vec::new();
     services.extend(super::state::prepare(config, board, startup)?);
     services.extend(super::api::prepare(config, board)?);
+    services.extend(super::group::prepare(config, board, startup));
     Ok(services)
 }

@@ -1,0 +1,419 @@
+//! This appliance as a member of the group: one thread that publishes, follows and recovers.
+
+use super::Settings;
+use super::backlog::{Backlog, Note, Subject};
+use super::capabilities::Capabilities;
+use super::claims::Deletion;
+use super::follow::Follower;
+use super::layout::{Beat, Layout};
+use super::memo::Memo;
+use super::peers::Peers;
+use super::publish::{Batch, Offer};
+use super::row::{Content, Row};
+use super::time::GroupClock;
+use super::watch::{Shared, Status};
+use crate::cache::{Flags, Key, Origin, Record, SECOND, Stamp};
+use crate::control::Board;
+use crate::runtime::{Cursor, Handle};
+use anyhow::Result;
+use std::sync::Arc;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+/// The notes that are published at a time.
+const BATCH: usize = 4096;
+/// The pause when there is nothing to do, and when there was little.
+const PAUSES: (Duration, Duration) = (Duration::from_millis(10), Duration::from_millis(1));
+const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
+/// How long a stopping member goes on publishing.
+const FAREWELL: Duration = Duration::from_secs(3);
+/// For how many windows a published note is kept.
+const KEPT_WINDOWS: u64 = 10;
+
+/// A walk through the cache that offers every record to Redis.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Scan {
+    pub cursor: Cursor,
+    /// Changes since this stamp may not have been published.
+    pub unsent_since: Option<Stamp>,
+}
+
+/// What has happened since this member last caught up.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Loss {
+    None,
+    /// Redis has lost data.
+    Seen,
+    /// This member has begun to put its records back.
+    Refilling,
+    /// Changes that it never read are gone, so a record that Redis lacks may have been deleted.
+    Missed,
+}
+
+pub struct Member {
+    pub(super) settings: Settings,
+    pub(super) handle: Handle,
+    pub(super) board: Board,
+    shared: Arc<Shared>,
+    pub(super) id: u64,
+    pub(super) clock: GroupClock,
+    pub(super) backlog: Backlog,
+    pub(super) capabilities: Capabilities,
+    pub(super) follower: Follower,
+    pub(super) peers: Peers,
+    /// What Redis is known to have held, from this process or the one before.
+    pub(super) memo: Memo,
+    pub(super) joined: bool,
+    pub(super) generation: u64,
+    /// Changes before this stamp were made in ignorance of the generation.
+    pub(super) generation_since: Stamp,
+    /// Until the first catching up, the generation that the group had at joining.
+    pub(super) first_generation: u64,
+    pub(super) scan: Option<Scan>,
+    pub(super) loss: Loss,
+    /// For [`Beat::kept_since`].
+    pub(super) kept_since: u64,
+    next_beat: Instant,
+    pub(super) status: Status,
+}
+
+impl Member {
+    pub fn new(
+        settings: Settings,
+        (handle, board, shared): (Handle, Board, Arc<Shared>),
+        mut backlog: Backlog,
+    ) -> Self {
+        let memo = settings.state.as_deref();
+        let memo = memo.map_or_else(Memo::default, |state| {
+            Memo::read(state, &settings.group.name)
+        });
+        let scan = settings.state.as_ref().map(|_| Scan {
+            unsent_since: Some(memo.published),
+            ..Scan::default()
+        });
+        backlog.start(handle.clock().started());
+        Self {
+            id: fastrand::u64(1..),
+            clock: GroupClock::new(handle.clock()),
+            capabilities: Capabilities::new(settings.record_ttl),
+            follower: Follower::default(),
+            peers: Peers::default(),
+            joined: false,
+            generation: 0,
+            generation_since: 0,
+            first_generation: 0,
+            loss: Loss::None,
+            kept_since: 0,
+            next_beat: Instant::now(),
+            status: Status::default(),
+            settings,
+            handle,
+            board,
+            shared,
+            backlog,
+            memo,
+            scan,
+        }
+    }
+
+    pub fn run(mut self) {
+        let (mut layout, mut stop_by) = (None, None);
+        loop {
+            let stopping = self.shared.is_stopping();
+            if stopping {
+                stop_by.get_or_insert_with(|| Instant::now() + FAREWELL);
+            }
+            self.collect();
+            let last = stop_by.is_some_and(|time| self.backlog.len() == 0 || Instant::now() > time);
+            let outcome = self.turn(&mut layout, last);
+            self.status.failure = outcome.as_ref().err().map(ToString::to_string);
+            if outcome.is_err() {
+                layout = None;
+                self.fall_back();
+            }
+            let last = last || (stopping && outcome.is_err());
+            self.report(last);
+            if last {
+                return;
+            }
+            sleep(outcome.unwrap_or(RECONNECT_PAUSE));
+        }
+    }
+
+    /// Gives the pause before the next.
+    fn turn(&mut self, layout: &mut Option<Layout>, last: bool) -> Result<Duration> {
+        let layout = match layout {
+            Some(layout) => layout,
+            None => layout.insert(self.connect()?),
+        };
+        let due = last || Instant::now() >= self.next_beat;
+        if due {
+            self.next_beat = Instant::now() + self.window() / 10;
+            self.tick(layout, false)?;
+        }
+        let polled = self.clock.now();
+        let metas = self.review(layout)?;
+        let notes = self.backlog.take(BATCH, self.now());
+        let batch = self.batch(&notes, layout, false)?;
+        self.publish(&batch, layout)?;
+        if due {
+            self.beat(layout, last)?;
+        }
+        let loaded = self
+            .board
+            .waiting()
+            .iter()
+            .all(|(part, _)| *part != "state");
+        let mut busy = !notes.is_empty();
+        if loaded && !self.handle.is_stopped() {
+            busy |= self.scan_on(layout)?;
+            if self.scan.is_none() {
+                let peers = &self.peers;
+                self.follower
+                    .aim(&metas, |meta| peers.published(meta).min(polled));
+            }
+            busy |= self.follow(layout)?;
+        }
+        let kept = KEPT_WINDOWS * self.window().as_nanos() as u64;
+        self.backlog.release(self.now().saturating_sub(kept));
+        self.capabilities.trim(self.handle.store());
+        Ok(match busy {
+            _ if self.backlog.len() >= BATCH => Duration::ZERO,
+            true => PAUSES.1,
+            false => PAUSES.0,
+        })
+    }
+
+    fn connect(&mut self) -> Result<Layout> {
+        let mut layout = Layout::connect(&self.settings.group, self.settings.record_ttl)?;
+        let risk = "Redis evicts keys when it is full, and may lose a deletion; \
+            set its maxmemory-policy to noeviction";
+        let risk = layout.evicts()?.then(|| risk.to_owned());
+        self.board.set_alarm("group_eviction", risk);
+        self.peers.wait_anew();
+        self.next_beat = Instant::now();
+        Ok(layout)
+    }
+
+    /// The connection has failed, and Redis may lack the last changes.
+    fn fall_back(&mut self) {
+        self.backlog.resend();
+        self.capabilities.clear();
+        let store = self.handle.store();
+        if store.octets() > store.budget() / 8 * 7 {
+            self.backlog.abandon();
+        }
+    }
+
+    fn beat(&mut self, layout: &mut Layout, last: bool) -> Result<()> {
+        let published = self.clock.of(self.backlog.published());
+        let beat = Beat {
+            at: self.clock.now(),
+            published: (!last || self.backlog.len() > 0).then_some(published),
+            kept_since: self.kept_since,
+        };
+        layout.beat(self.id, beat)?;
+        (self.memo.member, self.memo.beat) = (self.id, beat.at);
+        Ok(())
+    }
+
+    fn collect(&mut self) {
+        let now = self.now();
+        self.backlog.collect(now, |note| self.follower.notice(note));
+    }
+
+    fn batch(&mut self, notes: &[Note], layout: &mut Layout, scanned: bool) -> Result<Batch> {
+        let profiles = notes.iter().flat_map(|note| &note.profile);
+        let blobs = profiles.flat_map(|profile| profile.parts().iter().flatten());
+        self.capabilities.send(layout, blobs)?;
+        let mut batch = Batch::default();
+        for note in notes {
+            match note.subject {
+                Subject::Record(key) => batch.offers.push(self.offer(key, note, scanned)),
+                Subject::Forget(key, realm) => {
+                    let at = self.clock.of(note.stamp);
+                    batch.forgets.push((key, Deletion { at, realm }));
+                }
+            }
+        }
+        Ok(batch)
+    }
+
+    fn offer(&self, key: Key, note: &Note, scanned: bool) -> Offer {
+        let mut content = Content::default();
+        if let Some(profile) = &note.profile {
+            let digest = |blob| self.capabilities.digest_of(blob);
+            content = Content {
+                link: if key.is_imsi() { note.link } else { Some(key) },
+                device: note.device,
+                facts: profile.facts(),
+                parts: profile
+                    .parts()
+                    .each_ref()
+                    .map(|part| part.as_ref().map(digest)),
+            };
+        }
+        let own = !content.facts.flags.contains(Flags::FROM_PEER);
+        content.facts.flags -= Flags::FROM_PEER;
+        let informed = scanned || note.stamp >= self.generation_since;
+        let mut row = Row {
+            writer: self.id,
+            generation: if informed { self.generation } else { 0 },
+            taught_from: self.clock.of(note.taught),
+            taught_at: self.clock.of(note.taught),
+            linked_at: self.clock.of(note.linked),
+            marked_at: self.clock.of(note.marked),
+            seen_at: self.clock.of(note.stamp),
+            content,
+        };
+        // A record that may hold an unpublished write counts as written at some time since.
+        let scan = self.scan.unwrap_or_default();
+        let written_here = own || row.content.parts[0].is_none();
+        let unsent = scan
+            .unsent_since
+            .filter(|&since| written_here && note.stamp >= since);
+        if let Some(since) = unsent {
+            let since = self.clock.of(since).max(1);
+            if note.taught == 0 {
+                row.taught_from = since.min(self.memo.caught_up).max(1);
+                row.taught_at = row.seen_at;
+            }
+            row.linked_at = row.linked_at.max(since);
+            row.marked_at = row.marked_at.max(since);
+        }
+        let suspect = self.loss == Loss::Missed && note.taught == 0;
+        if suspect && unsent.is_some() {
+            row.content.facts.flags |= Flags::UNCONFIRMED;
+        }
+        Offer {
+            key,
+            row,
+            scanned,
+            own,
+            exact: note.linked != 0 && unsent.is_none_or(|since| note.linked >= since),
+            renews_from: if note.taught == 0 {
+                self.first_generation
+            } else {
+                0
+            },
+            creates: !suspect || unsent.is_some(),
+            doubted: suspect && unsent.is_some(),
+        }
+    }
+
+    fn publish(&mut self, batch: &Batch, layout: &mut Layout) -> Result<()> {
+        let stale = batch.publish(layout, self.id, self.generation)?;
+        self.follower.mark_stale(stale);
+        self.status.published += (batch.offers.len() + batch.forgets.len()) as u64;
+        Ok(())
+    }
+
+    /// Offers the next part of the cache, if a scan is under way.
+    fn scan_on(&mut self, layout: &mut Layout) -> Result<bool> {
+        let Some(scan) = self.scan.filter(|_| !self.follower.has_stale()) else {
+            return Ok(false);
+        };
+        let Ok((records, next)) = self.handle.scan(scan.cursor) else {
+            return Ok(false);
+        };
+        let note = |Record {
+                        key,
+                        link,
+                        device,
+                        stamp,
+                        profile,
+                    }| Note {
+            subject: Subject::Record(key),
+            stamp,
+            link,
+            device,
+            profile: Some(profile),
+            taught: 0,
+            linked: 0,
+            marked: 0,
+        };
+        // A write that waits says more about its record than the scan can.
+        self.collect();
+        let records = records
+            .into_iter()
+            .filter(|record| !self.backlog.has_write(record.key));
+        let notes: Vec<_> = records.map(note).collect();
+        if self.loss == Loss::Seen && !notes.is_empty() {
+            self.loss = Loss::Refilling;
+        }
+        let batch = self.batch(&notes, layout, true)?;
+        self.publish(&batch, layout)?;
+        self.scan = next.map(|cursor| Scan { cursor, ..scan });
+        Ok(true)
+    }
+
+    fn follow(&mut self, layout: &mut Layout) -> Result<bool> {
+        let page = self.follower.read(layout, &self.backlog, self.id)?;
+        let busy = !page.is_empty();
+        self.capabilities
+            .fetch(layout, self.handle.store(), page.digests())?;
+        self.adopt(page.generation());
+        let now = self.now();
+        self.collect();
+        // A lost change may be newer than the page, and only a scan can tell.
+        if self.backlog.lost_since().is_some() {
+            return Ok(true);
+        }
+        let moment = (now, self.generation);
+        let changes = self
+            .follower
+            .changes(page, &self.backlog, &self.capabilities, moment);
+        if changes.is_empty() || self.handle.apply(changes, Origin::Peer).is_ok() {
+            self.follower.advance();
+        }
+        let (horizon, window) = (self.follower.horizon(), self.window().as_nanos() as u64);
+        if self.scan.is_none() && !self.follower.has_stale() {
+            self.memo.caught_up = self.memo.caught_up.max(horizon);
+            self.status.horizon = Some(self.clock.stamp(horizon)).filter(|_| horizon > 0);
+            if horizon + window > self.clock.now() {
+                (self.loss, self.first_generation) = (Loss::None, 0);
+            }
+        }
+        Ok(busy)
+    }
+
+    fn report(&mut self, last: bool) {
+        let unsent_since = self.scan.and_then(|scan| scan.unsent_since);
+        let published = self.backlog.published();
+        let late = last || published + SECOND / 10 < self.now();
+        let owed = !self.joined && self.memo.owes_deletions;
+        let mut memo = Memo {
+            name: self.settings.group.name.clone(),
+            published: published.min(unsent_since.unwrap_or(published)),
+            owes_deletions: owed || (late && self.backlog.has_deletions()),
+            ..self.memo.clone()
+        };
+        // A memo is up to a second old when the process is killed.
+        let sent_until = match last {
+            true => self.clock.of(self.backlog.last_sent),
+            false => self.memo.beat + 2 * SECOND,
+        };
+        memo.sent_until = memo.sent_until.max(sent_until);
+        let status = &mut self.status;
+        status.scanning = self.scan.is_some();
+        status.peers = self.peers.len();
+        status.silent = self
+            .peers
+            .silent_for(Duration::from_millis(self.settings.group.window_ms / 2));
+        status.backlog = self.backlog.len();
+        status.published_until = published;
+        status.lost = self.backlog.lost;
+        status.applied = self.follower.changes;
+        status.refused = self.follower.refused;
+        status.capability_octets = self.capabilities.sent_octets;
+        self.shared.report(status.clone(), memo);
+    }
+
+    pub(super) fn now(&self) -> Stamp {
+        self.handle.clock().now()
+    }
+
+    pub(super) fn window(&self) -> Duration {
+        Duration::from_millis(self.settings.group.window_ms)
+    }
+}

@@ -1,0 +1,207 @@
+//! What a member does about the state in which it finds Redis: joining, lost data, lost changes
+//! and silent peers.
+
+use super::layout::{Beat, Layout, Meta};
+use super::member::{Loss, Member, Scan};
+use crate::cache::Stamp;
+use anyhow::{Result, ensure};
+use std::time::Duration;
+
+impl Member {
+    /// Sets the clock. With `raise`, starts a generation: no older record is supplied any more.
+    pub(super) fn tick(&mut self, layout: &mut Layout, raise: bool) -> Result<()> {
+        let tick = self.clock.tick(layout, self.generation, raise)?;
+        self.adopt(tick.former_generation);
+        if raise {
+            self.generation = tick.generation;
+            self.status.generations += 1;
+        }
+        Ok(())
+    }
+
+    /// Another member may have lost a deletion, of any record.
+    pub(super) fn adopt(&mut self, generation: u64) {
+        if generation <= self.generation {
+            return;
+        }
+        self.generation = generation;
+        if !self.joined && generation.saturating_mul(1000) < self.started() {
+            self.first_generation = generation;
+        } else {
+            log::warn!(
+                "group: a peer has lost changes; records wait for it, or the core, to confirm them"
+            );
+            self.status.generations += 1;
+            self.distrust();
+        }
+    }
+
+    fn distrust(&mut self) {
+        self.generation_since = self.now();
+        self.handle.trust().distrust_before(self.generation_since);
+    }
+
+    fn started(&self) -> u64 {
+        self.clock.of(self.handle.clock().started())
+    }
+
+    /// Reads every partition's `meta`, and acts on it.
+    pub(super) fn review(&mut self, layout: &mut Layout) -> Result<Vec<Meta>> {
+        let mut metas = layout.metas()?;
+        let unusable: Vec<_> = (0..metas.len())
+            .filter(|&at| self.is_unusable(at, &metas[at]))
+            .collect();
+        if !unusable.is_empty() {
+            unusable.iter().try_for_each(|&at| layout.end_epoch(at))?;
+            metas = layout.metas()?;
+            ensure!(
+                metas.iter().all(|meta| meta.epoch != 0),
+                "Redis keeps losing data"
+            );
+        }
+        self.adopt(metas[0].generation);
+        self.check_epochs(&metas);
+        if !self.joined {
+            self.join(layout, &metas)?;
+        }
+        self.peers.review(&metas, self.id);
+        self.check_missed(layout, &metas)?;
+        if let Some(since) = self.backlog.lost_since() {
+            log::warn!(
+                "group: changes were lost before they reached Redis; publishing every record again"
+            );
+            self.tick(layout, true)?;
+            self.backlog.forgive();
+            self.start_scan(Some(since));
+        }
+        self.remove_dead(layout, &metas)?;
+        Ok(metas)
+    }
+
+    fn kept_since(&self) -> u64 {
+        self.clock
+            .of(self.backlog.kept_since)
+            .max(self.memo.sent_until)
+    }
+
+    /// Whether the partition is empty, or has gone back further than this member can repair.
+    fn is_unusable(&self, at: usize, meta: &Meta) -> bool {
+        let last = meta.beats.get(&self.memo.member).map_or(0, |beat| beat.at);
+        let went_back = last < self.memo.beat.min(self.kept_since());
+        let age = Duration::from_nanos(self.clock.now().saturating_sub(self.memo.beat));
+        // A heartbeat that is older than every record may have been cleared away.
+        let went_back = went_back && age < self.settings.record_ttl;
+        meta.epoch == 0 || (meta.epoch == self.memo.epochs[at] && went_back)
+    }
+
+    fn check_epochs(&mut self, metas: &[Meta]) {
+        let mut lost = false;
+        for (at, meta) in metas.iter().enumerate() {
+            let known = std::mem::replace(&mut self.memo.epochs[at], meta.epoch);
+            lost |= known != 0 && known != meta.epoch;
+            if known != meta.epoch {
+                self.follower.rewind(at);
+            }
+        }
+        if lost {
+            log::warn!("group: Redis has lost data; filling it again");
+            self.kept_since = self.kept_since();
+            self.memo.beat = 0;
+            self.loss = self.loss.max(Loss::Seen);
+            self.backlog.resend();
+            self.capabilities.clear();
+            self.peers.erase();
+            self.start_scan(None);
+        }
+    }
+
+    fn join(&mut self, layout: &mut Layout, metas: &[Meta]) -> Result<()> {
+        let watched = metas[0].beats.values().map(|beat| beat.at).max();
+        let gap = watched.map_or(0, |time| self.started().saturating_sub(time));
+        if Duration::from_nanos(gap) > self.settings.max_gap {
+            log::warn!("group: no member was running; records wait for the core to confirm them");
+            self.tick(layout, true)?;
+            self.first_generation = self.generation;
+        } else if self.memo.owes_deletions {
+            log::warn!(
+                "group: the last run could not publish its deletions; publishing every record again"
+            );
+            self.tick(layout, true)?;
+        }
+        self.retire(layout, metas, self.memo.member)?;
+        log::info!(
+            "group: joined {} as member {:016x}",
+            self.settings.group.name,
+            self.id
+        );
+        self.joined = true;
+        Ok(())
+    }
+
+    /// Finds out whether Redis has dropped changes that this member never read.
+    fn check_missed(&mut self, layout: &mut Layout, metas: &[Meta]) -> Result<()> {
+        let caught_up = self.memo.caught_up;
+        let mut beats = metas.iter().flat_map(|meta| &meta.beats);
+        let lost = self.loss != Loss::None
+            && beats.any(|(id, beat)| *id != self.id && beat.kept_since > caught_up);
+        let age = Duration::from_nanos(self.clock.now().saturating_sub(caught_up));
+        let expired = age > self.settings.record_ttl.max(self.window() * 2);
+        if caught_up == 0 || self.loss == Loss::Missed || !(lost || expired) {
+            return Ok(());
+        }
+        log::warn!(
+            "group: changes made while this appliance was away are gone; dropping what Redis lacks"
+        );
+        if self.loss == Loss::Refilling && lost {
+            self.tick(layout, true)?;
+            self.distrust();
+        }
+        self.loss = Loss::Missed;
+        self.start_scan(None);
+        Ok(())
+    }
+
+    fn start_scan(&mut self, unsent_since: Option<Stamp>) {
+        let earlier = self.scan.and_then(|scan| scan.unsent_since);
+        self.scan = Some(Scan {
+            cursor: Default::default(),
+            unsent_since: earlier.into_iter().chain(unsent_since).min(),
+        });
+        self.status.scans += 1;
+    }
+
+    fn remove_dead(&mut self, layout: &mut Layout, metas: &[Meta]) -> Result<()> {
+        let takeover = Duration::from_secs(self.settings.group.takeover_s);
+        if let Some(id) = self.peers.silent_for(takeover) {
+            log::warn!(
+                "group: member {id:016x} has been silent for {takeover:?}; going on without it"
+            );
+            self.retire(layout, metas, id)?;
+            self.peers.remove(id);
+            self.status.takeovers += 1;
+        }
+        let forgotten = self
+            .clock
+            .now()
+            .saturating_sub(3 * self.settings.record_ttl.as_nanos() as u64);
+        let long_gone = |(_, beat): &(_, &Beat)| beat.published.is_none() && beat.at < forgotten;
+        if let Some((&id, _)) = metas[0].beats.iter().find(long_gone) {
+            layout.remove_member(id)?;
+        }
+        Ok(())
+    }
+
+    /// Marks a member as having left. Its next heartbeat, if it has one, undoes that.
+    fn retire(&mut self, layout: &mut Layout, metas: &[Meta], id: u64) -> Result<()> {
+        match metas.iter().find_map(|meta| meta.beats.get(&id)) {
+            Some(&beat) => layout.beat(
+                id,
+                Beat {
+                    published: None,
+                    ..beat
+                },
+            ),
+            None => Ok(()),
+        }
+    }
+}
