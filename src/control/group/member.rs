@@ -163,7 +163,7 @@ impl Member {
             .board
             .waiting()
             .iter()
-            .all(|(part, _)| *part != "state");
+            .all(|(part, _)| *part != crate::control::state::PART);
         let mut busy = !notes.is_empty();
         if loaded && !self.handle.is_stopped() {
             busy |= self.scan_on(layout)?;
