@@ -9,6 +9,7 @@ import pytest
 pytest.register_assert_rewrite("kit")
 
 from kit import CORE, N2, RAN, S1, Appliance, Recording  # noqa: E402
+from kit.api import SOCKET, Api  # noqa: E402
 from kit.namespace import Namespace  # noqa: E402
 
 
@@ -81,3 +82,18 @@ def new_appliance(new_host, box):
 def appliance(new_appliance):
     """A running inline appliance with the default policy."""
     return new_appliance().start()
+
+
+@pytest.fixture
+def new_api(new_appliance):
+    """Starts appliances with an API, and gives a checking client of each."""
+
+    def make(api=None, **settings):
+        return Api(new_appliance(api=SOCKET | (api or {}), **settings).start())
+
+    return make
+
+
+@pytest.fixture
+def api(new_api):
+    return new_api()
