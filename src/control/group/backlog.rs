@@ -1,5 +1,6 @@
 //! The changes that this appliance has made, from the workers' rings until Redis surely has them.
 
+use super::claims::scope;
 use super::row::MARKS;
 use crate::cache::{Entry, Flags, Journal, Key, Node, Origin, Profile, QMC_CONFIG, Stamp};
 use crossbeam_queue::ArrayQueue;
@@ -12,7 +13,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Subject {
     Record(Key),
-    /// An [`Entry::Forget`] of an identity, whatever its node, in a realm.
+    /// An [`Entry::Forget`] of an identity, within a [`scope`].
     Forget(Key, Option<u64>),
 }
 
@@ -49,8 +50,8 @@ impl Note {
             ),
             Entry::Remove { key, stamp } => (Subject::Record(key), stamp, None, 0, None),
             Entry::Forget { key, realm, stamp } => {
+                let realm = scope(key, realm);
                 let key = Key::from_id(key.id(), Node::ANY).unwrap_or(key);
-                let realm = realm.filter(|_| !key.is_imsi());
                 (Subject::Forget(key, realm), stamp, None, 0, None)
             }
         };

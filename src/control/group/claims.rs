@@ -4,7 +4,7 @@
 //! and tells a member that publishes late what it missed.
 
 use super::row::{Demand, Input, key_octets, put_optional, read_key};
-use crate::cache::Key;
+use crate::cache::{Key, Node, System};
 
 const MOST_CLAIMS: usize = 16;
 const MOST_DELETIONS: usize = 16;
@@ -28,6 +28,28 @@ pub struct Deletion {
 pub struct Claims {
     claims: Vec<Claim>,
     deletions: Vec<Deletion>,
+}
+
+/// Where a temporary identity is unique: a TLLI at its node, another in its realm. None is anywhere.
+pub fn scope(key: Key, realm: Option<u64>) -> Option<u64> {
+    match key.system() {
+        _ if key.is_imsi() => None,
+        System::Gprs => (key.node != Node::ANY).then_some(key.node.0.into()),
+        _ => realm,
+    }
+}
+
+fn overlap(a: Option<u64>, b: Option<u64>) -> bool {
+    a.zip(b).is_none_or(|(a, b)| a == b)
+}
+
+impl Claim {
+    /// An identity that the API binds without a node holds at every node.
+    fn replaces(&self, earlier: &Self) -> bool {
+        let anywhere = [self.link.node, earlier.link.node].contains(&Node::ANY);
+        self.link == earlier.link
+            || (anywhere && self.owner != earlier.owner && overlap(self.realm, earlier.realm))
+    }
 }
 
 impl Claims {
@@ -60,15 +82,19 @@ impl Claims {
                 owner,
                 realm,
             } = *claim;
-            let next = self.claims[index + 1..]
-                .iter()
-                .find(|next| next.link == link);
+            let mut later = self.claims[index + 1..].iter();
+            let next = later.clone().find(|next| next.replaces(claim));
+            if link.system() != System::Gprs
+                && later.any(|next| next.owner != owner && overlap(next.realm, realm))
+            {
+                demands.push((owner, Demand::Unshow { link }));
+            }
             // A claim that is dropped could no longer be found by a deletion.
             let dropped = self.claims.last().filter(|_| index < surplus);
             let until = next.or(dropped).map(|next| next.since);
             let names_it = |deletion: &&Deletion| {
                 (since..=until.unwrap_or(u64::MAX)).contains(&deletion.at)
-                    && realm.zip(deletion.realm).is_none_or(|(a, b)| a == b)
+                    && overlap(realm, deletion.realm)
             };
             if let Some(&Deletion { at, .. }) = self.deletions.iter().rfind(names_it) {
                 let held = Some((link, since));

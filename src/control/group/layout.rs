@@ -5,7 +5,7 @@ use super::server::Server;
 use crate::cache::{Key, fold};
 use crate::config::Group;
 use anyhow::{Result, bail, ensure};
-use redis::{Cmd, Script, cmd};
+use redis::{Cmd, cmd};
 use std::collections::HashMap;
 use std::time::Duration;
 
@@ -99,19 +99,22 @@ pub struct Layout {
     record_ttl_ms: u64,
     /// As of the last [`Self::metas`]. A value of another epoch is void.
     epochs: [u64; PARTITIONS],
-    swap: Script,
-    beat: Script,
-    epoch: Script,
-    clock: Script,
+    /// The group's time in microseconds, as of the last [`Self::tick`].
+    now: u64,
+    /// The scripts' hashes.
+    swap: String,
+    beat: String,
+    epoch: String,
+    clock: String,
 }
 
 fn partition(id: u64) -> usize {
     (fold(id, 0x9e37_79b9_7f4a_7c15) % PARTITIONS as u64) as usize
 }
 
-fn call(script: &Script, keys: &[String]) -> Cmd {
+fn call(script: &str, keys: &[String]) -> Cmd {
     let mut command = cmd("EVALSHA");
-    command.arg(script.get_hash()).arg(keys.len()).arg(keys);
+    command.arg(script).arg(keys.len()).arg(keys);
     command
 }
 
@@ -135,19 +138,16 @@ impl Place {
 impl Layout {
     pub fn connect(group: &Group, record_ttl: Duration) -> Result<Self> {
         let mut server = Server::connect(group)?;
-        let mut load = |code| {
-            let script = Script::new(code);
-            server.load(&script).map(|()| script)
-        };
         Ok(Self {
-            swap: load(include_str!("swap.lua"))?,
-            beat: load(include_str!("beat.lua"))?,
-            epoch: load(include_str!("epoch.lua"))?,
-            clock: load(include_str!("clock.lua"))?,
+            swap: server.load(include_str!("swap.lua"))?,
+            beat: server.load(include_str!("beat.lua"))?,
+            epoch: server.load(include_str!("epoch.lua"))?,
+            clock: server.load(include_str!("clock.lua"))?,
             server,
             prefixes: TAGS.map(|tag| format!("{}:{{{tag}}}:", group.name)),
             record_ttl_ms: record_ttl.as_millis() as u64,
             epochs: [0; PARTITIONS],
+            now: 0,
         })
     }
 
@@ -198,6 +198,7 @@ impl Layout {
         command.arg((not_before / 1000, generation, raise, self.long_ttl_ms()));
         let replies: Vec<(u64, u64, u64)> = self.server.run([command])?;
         let (now, former_generation, generation) = replies[0];
+        self.now = now;
         Ok(Tick {
             now: now.saturating_mul(1000),
             former_generation,
@@ -208,9 +209,10 @@ impl Layout {
     pub fn beat(&mut self, member: u64, beat: Beat) -> Result<()> {
         let published = beat.published.map_or("left".into(), |at| at.to_string());
         let value = format!("{} {} {published}", beat.at, beat.kept_since);
+        let expired = self.now.saturating_sub(self.record_ttl_ms * 1000);
         let commands: [_; PARTITIONS] = std::array::from_fn(|at| {
             let mut command = call(&self.beat, &self.own_keys(at));
-            command.arg((self.epochs[at], self.record_ttl_ms, self.long_ttl_ms()));
+            command.arg((self.epochs[at], expired, self.long_ttl_ms()));
             command.arg((format!("member:{member:016x}"), &value));
             command
         });
@@ -299,7 +301,7 @@ impl Layout {
                     Place::Claims(_) => self.long_ttl_ms(),
                 };
                 let mut command = call(&self.swap, &keys);
-                command.arg((self.epochs[at], ttl));
+                command.arg((self.epochs[at], ttl, self.now));
                 writes[at]
                     .iter()
                     .for_each(|write| _ = command.arg(&write.1));

@@ -186,6 +186,8 @@ impl Member {
 
     fn connect(&mut self) -> Result<Layout> {
         let mut layout = Layout::connect(&self.settings.group, self.settings.record_ttl)?;
+        // Nothing is written to a layout that this release does not know.
+        layout.metas()?;
         let risk = "Redis evicts keys when it is full, and may lose a deletion; \
             set its maxmemory-policy to noeviction";
         let risk = layout.evicts()?.then(|| risk.to_owned());

@@ -1,6 +1,6 @@
 //! Merges a batch of this appliance's changes into Redis.
 
-use super::claims::{Claim, Claims, Deletion};
+use super::claims::{Claim, Claims, Deletion, scope};
 use super::layout::{Layout, Place, Write};
 use super::row::{Demand, Row};
 use crate::cache::Key;
@@ -86,7 +86,7 @@ impl Batch {
                     since: offer.row.linked_at,
                     link,
                     owner: offer.key,
-                    realm: offer.row.content.facts.realm,
+                    realm: scope(link, offer.row.content.facts.realm),
                 };
                 history.claim(claim, offer.exact);
             }
@@ -131,7 +131,7 @@ impl Work<'_> {
         }
         self.demands
             .iter()
-            .for_each(|&demand| row.obey(key, demand));
+            .for_each(|&demand| row.obey(key, demand, generation));
         let mut held = row.content_in(generation);
         let Some(offer) = self.offer else {
             if row == old.clone().unwrap_or_default() {

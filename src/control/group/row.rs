@@ -48,6 +48,8 @@ pub enum Demand {
     Clear { at: u64, held: Option<(Key, u64)> },
     /// The identity that the row got `since` went to another at `until`.
     Unlink { link: Key, since: u64, until: u64 },
+    /// Another core node, perhaps of the same network, has handed out the identity since.
+    Unshow { link: Key },
 }
 
 impl Content {
@@ -80,7 +82,7 @@ impl Row {
     /// What an appliance should hold while the group has this generation.
     pub fn content_in(&self, generation: u64) -> Content {
         let mut content = self.content.clone();
-        if self.generation < generation && content.parts.iter().any(Option::is_some) {
+        if self.generation < generation && !content.is_void() {
             content.facts.flags |= Flags::UNCONFIRMED;
         }
         content
@@ -141,8 +143,12 @@ impl Row {
         }
     }
 
-    pub fn obey(&mut self, key: Key, demand: Demand) {
+    pub fn obey(&mut self, key: Key, demand: Demand, generation: u64) {
         match demand {
+            Demand::Unshow { link } if self.content.link == Some(link) => {
+                self.content.facts.flags -= Flags::SHOWN
+            }
+            Demand::Unshow { .. } => {}
             Demand::Clear { at, held } => {
                 let had_moved = held.is_some_and(|(link, since)| {
                     self.content.link != Some(link) && (since + 1..at).contains(&self.linked_at)
@@ -151,9 +157,7 @@ impl Row {
                     return;
                 }
                 if self.taught_at < at {
-                    self.content.parts[..QMC_CONFIG].fill(None);
-                    self.content.facts.flags &= MARKS | Flags::NB_IOT;
-                    (self.taught_from, self.taught_at) = (at, at);
+                    self.clear(at, generation);
                 } else {
                     self.doubt_against(at);
                 }
@@ -165,17 +169,21 @@ impl Row {
                     self.content.facts.flags -= MARKS;
                     self.linked_at = self.linked_at.max(since) + 1;
                     if !key.is_imsi() {
-                        self.obey(
-                            key,
-                            Demand::Clear {
-                                at: until.max(1),
-                                held: None,
-                            },
-                        );
+                        self.clear(until.max(self.taught_at), generation);
                     }
                 }
             }
         }
+    }
+
+    fn clear(&mut self, at: u64, generation: u64) {
+        if self.content_in(generation).is_unconfirmed() {
+            self.content.facts.flags -= Flags::SHOWN | Flags::BOUND;
+        }
+        self.content.parts[..QMC_CONFIG].fill(None);
+        self.content.facts.flags -=
+            Flags::VOICE_KNOWN | Flags::VOICE_SUPPORTED | Flags::UNCONFIRMED;
+        (self.taught_from, self.taught_at, self.generation) = (at, at, generation);
     }
 
     pub fn encode(&self) -> Vec<u8> {

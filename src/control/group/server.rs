@@ -3,6 +3,7 @@
 use crate::config::{Access, Group};
 use anyhow::{Result, anyhow, ensure};
 use redis::cluster::{ClusterClient, ClusterConnection, cluster_pipe};
+use redis::cluster_routing::{MultipleNodeRoutingInfo, ResponsePolicy, RoutingInfo};
 use redis::io::tcp::TcpSettings;
 use redis::{Client, Cmd, Connection, ConnectionInfo, FromRedisValue, RedisError, Value};
 use std::{collections::HashMap, time::Duration};
@@ -79,13 +80,22 @@ impl Server {
         replies.map_err(explain)?.into_iter().map(typed).collect()
     }
 
-    /// Loads a script on every node. A node that restarts forgets it, and so ends the connection.
-    pub fn load(&mut self, script: &redis::Script) -> Result<()> {
-        let loaded = match self {
-            Self::Standalone(connection) => script.load(&mut **connection),
-            Self::Cluster(connection) => script.load(&mut **connection),
+    /// Loads a script on every primary. One that takes over lacks it, which ends the connection.
+    pub fn load(&mut self, code: &str) -> Result<String> {
+        let mut command = redis::cmd("SCRIPT");
+        command.arg("LOAD").arg(code);
+        let reply = match self {
+            Self::Standalone(connection) => command.query(&mut **connection),
+            // The client would also ask the replicas, and fail if one is down.
+            Self::Cluster(connection) => {
+                let primaries = (
+                    MultipleNodeRoutingInfo::AllMasters,
+                    Some(ResponsePolicy::AllSucceeded),
+                );
+                connection.route_command(&command, RoutingInfo::MultiNode(primaries))
+            }
         };
-        loaded.map(drop).map_err(explain)
+        Ok(String::from_redis_value(reply.map_err(explain)?)?)
     }
 }
 

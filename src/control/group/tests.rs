@@ -145,9 +145,10 @@ fn after_deletion(at: u64, realm: Option<u64>, second_node: u32) -> [(Option<u8>
     holders.map(|(phone, since, link)| {
         let mut row = linked(taught(1, since, Some(phone)), link);
         let own = demands.iter().filter(|(key, _)| *key == imsi(phone));
-        own.clone().for_each(|&(key, demand)| row.obey(key, demand));
+        own.clone()
+            .for_each(|&(key, demand)| row.obey(key, demand, 0));
         let once = row.clone();
-        own.for_each(|&(key, demand)| row.obey(key, demand));
+        own.for_each(|&(key, demand)| row.obey(key, demand, 0));
         assert_eq!(row, once);
         (capability(&row), row.content.link.is_some())
     })
@@ -178,7 +179,7 @@ fn a_deletion_by_temporary_identity_clears_whoever_then_held_it() {
 fn a_claim_that_no_longer_fits_loses_its_identity() {
     let mut history = Claims::default();
     for node in 1..=17 {
-        let link = tmsi(7, node);
+        let link = Key::temporary(System::Gprs, 7, Node(node));
         history.claim(
             Claim {
                 since: node.into(),
@@ -189,7 +190,7 @@ fn a_claim_that_no_longer_fits_loses_its_identity() {
             true,
         );
     }
-    let link = tmsi(7, 1);
+    let link = Key::temporary(System::Gprs, 7, Node(1));
     assert_eq!(
         history.settle(),
         [(
@@ -208,7 +209,7 @@ fn a_claim_that_no_longer_fits_loses_its_identity() {
 fn a_deletion_keeps_the_qmc_configurations() {
     let mut row = taught(1, 10, Some(1));
     row.content.parts[QMC_CONFIG] = Some([9; 20]);
-    row.obey(imsi(1), Demand::Clear { at: 20, held: None });
+    row.obey(imsi(1), Demand::Clear { at: 20, held: None }, 0);
     assert_eq!(
         (capability(&row), row.content.parts[QMC_CONFIG]),
         (None, Some([9; 20]))
