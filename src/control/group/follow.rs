@@ -37,6 +37,8 @@ pub struct Follower {
     retries: VecDeque<(Instant, Key, u8)>,
     /// The identities of the last two batches with their records' keys, the newer first.
     applied: [HashMap<u64, Key>; 2],
+    /// When a row was last put off because of a local change that waited.
+    pub deferred: Stamp,
     pub changes: u64,
     pub refused: u64,
 }
@@ -178,12 +180,11 @@ impl Follower {
                 .unwrap_or_default();
             let names = [Some(key), content.link].into_iter().flatten();
             let tries = self.stale.remove(&key).unwrap_or(0);
-            // Publishing the local change will show whether the row must be read again.
-            if backlog.has_record(key) {
-                continue;
-            }
-            if names.clone().any(|name| backlog.has_forget(name)) {
-                self.stale.insert(key, tries);
+            let forgotten = names.clone().any(|name| backlog.has_forget(name));
+            if forgotten || backlog.has_record(key) {
+                // Publishing a record shows whether its row must be read again; a `Forget` does not.
+                self.stale.extend(forgotten.then_some((key, tries)));
+                self.deferred = now;
                 continue;
             }
             self.applied[0].extend(names.map(|name| (name.id(), key)));

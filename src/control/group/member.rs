@@ -64,6 +64,8 @@ pub struct Member {
     /// What Redis is known to have held, from this process or the one before.
     pub(super) memo: Memo,
     pub(super) joined: bool,
+    /// After a time without heartbeats, the members that may have run through it, with their last.
+    pub(super) witnesses: Option<Vec<(u64, u64)>>,
     pub(super) generation: u64,
     /// Changes before this stamp were made in ignorance of the generation.
     pub(super) generation_since: Stamp,
@@ -94,11 +96,12 @@ impl Member {
         backlog.start(handle.clock().started());
         Self {
             id: fastrand::u64(1..),
-            clock: GroupClock::new(handle.clock()),
+            clock: GroupClock::new(handle.clock(), memo.beat),
             capabilities: Capabilities::new(settings.record_ttl),
             follower: Follower::default(),
             peers: Peers::default(),
             joined: false,
+            witnesses: None,
             generation: 0,
             generation_since: 0,
             first_generation: 0,
@@ -368,7 +371,10 @@ impl Member {
         if changes.is_empty() || self.handle.apply(changes, Origin::Peer).is_ok() {
             self.follower.advance();
         }
-        let (horizon, window) = (self.follower.horizon(), self.window().as_nanos() as u64);
+        let (mut horizon, window) = (self.follower.horizon(), self.window().as_nanos() as u64);
+        if self.follower.deferred >= self.backlog.published() {
+            horizon = horizon.min(self.clock.of(self.backlog.published()));
+        }
         if self.scan.is_none() && !self.follower.has_stale() {
             self.memo.caught_up = self.memo.caught_up.max(horizon);
             self.status.horizon = Some(self.clock.stamp(horizon)).filter(|_| horizon > 0);

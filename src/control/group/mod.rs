@@ -20,7 +20,7 @@ mod tests;
 mod time;
 mod watch;
 
-use super::{Board, Service};
+use super::{Board, Service, state};
 use crate::config::{self, Config};
 use crate::runtime::{Handle, Startup};
 use backlog::Backlog;
@@ -61,10 +61,15 @@ pub fn prepare(config: &Config, board: &Board, startup: &mut Startup) -> Option<
     for alarm in ["group_isolated", "group_eviction", "group_disk"] {
         board.set_alarm(alarm, None);
     }
+    // A damaged state folder is left untouched.
+    let alarms = board.alarms();
+    let damaged = alarms
+        .iter()
+        .any(|(name, cause)| *name == state::alarm::DAMAGED && cause.is_some());
     Some(Box::new(Group {
         settings: Settings {
             group,
-            state: config.state.clone(),
+            state: config.state.clone().filter(|_| !damaged),
             record_ttl: Duration::from_secs(config.limits.record_ttl_s),
             max_gap: Duration::from_secs(config.journal.max_gap_s),
         },

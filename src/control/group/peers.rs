@@ -69,6 +69,10 @@ impl Peers {
         silent.map(|(id, _)| *id)
     }
 
+    pub fn contains(&self, id: u64) -> bool {
+        self.0.contains_key(&id)
+    }
+
     pub fn remove(&mut self, id: u64) {
         self.0.remove(&id);
     }

@@ -75,6 +75,7 @@ impl Member {
             self.start_scan(Some(since));
         }
         self.remove_dead(layout, &metas)?;
+        self.check_gap(layout, &metas[0])?;
         Ok(metas)
     }
 
@@ -116,13 +117,17 @@ impl Member {
     }
 
     fn join(&mut self, layout: &mut Layout, metas: &[Meta]) -> Result<()> {
-        let watched = metas[0].beats.values().map(|beat| beat.at).max();
-        let gap = watched.map_or(0, |time| self.started().saturating_sub(time));
+        let (beats, window) = (&metas[0].beats, self.window().as_nanos() as u64);
+        let ran_until = |beat: &Beat| beat.at + beat.published.map_or(0, |_| window);
+        let gap = beats.values().map(ran_until).max();
+        let gap = gap.map_or(0, |time| self.started().saturating_sub(time));
         if Duration::from_nanos(gap) > self.settings.max_gap {
-            log::warn!("group: no member was running; records wait for the core to confirm them");
-            self.tick(layout, true)?;
-            self.first_generation = self.generation;
-        } else if self.memo.owes_deletions {
+            let listed = beats
+                .iter()
+                .filter(|(id, beat)| **id != self.memo.member && beat.published.is_some());
+            self.witnesses = Some(listed.map(|(id, beat)| (*id, beat.at)).collect());
+        }
+        if self.memo.owes_deletions {
             log::warn!(
                 "group: the last run could not publish its deletions; publishing every record again"
             );
@@ -135,6 +140,23 @@ impl Member {
             self.id
         );
         self.joined = true;
+        Ok(())
+    }
+
+    /// A gap in the heartbeats was Redis's own if a member from before it is heard again.
+    fn check_gap(&mut self, layout: &mut Layout, meta: &Meta) -> Result<()> {
+        let Some(witnesses) = &self.witnesses else {
+            return Ok(());
+        };
+        let is_back = |(id, at): &(u64, u64)| meta.beats.get(id).is_some_and(|beat| beat.at > *at);
+        if witnesses.iter().any(is_back) {
+            self.witnesses = None;
+        } else if !witnesses.iter().any(|(id, _)| self.peers.contains(*id)) {
+            log::warn!("group: no member was running; records wait for the core to confirm them");
+            self.tick(layout, true)?;
+            self.distrust();
+            self.witnesses = None;
+        }
         Ok(())
     }
 

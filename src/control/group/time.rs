@@ -9,13 +9,16 @@ pub struct GroupClock {
     clock: Clock,
     /// The group's time less ours.
     offset: Option<i64>,
+    /// A time of the group that had passed at start.
+    not_before: u64,
 }
 
 impl GroupClock {
-    pub fn new(clock: Clock) -> Self {
+    pub fn new(clock: Clock, not_before: u64) -> Self {
         Self {
             clock,
             offset: None,
+            not_before,
         }
     }
 
@@ -23,9 +26,9 @@ impl GroupClock {
     /// slow reply cannot put one of our stamps before an earlier one.
     pub fn tick(&mut self, layout: &mut Layout, generation: u64, raise: bool) -> Result<Tick> {
         let before = self.clock.now();
-        let passed = self
-            .offset
-            .map_or(0, |_| self.of(before).saturating_sub(SECOND / 10));
+        let passed = self.offset.map_or(self.not_before, |_| {
+            self.of(before).saturating_sub(SECOND / 10)
+        });
         let tick = layout.tick(passed, generation, raise)?;
         let least = tick.now.wrapping_sub(self.clock.now()) as i64;
         let most = tick.now.wrapping_sub(before) as i64;

@@ -33,7 +33,7 @@ use std::thread::{Builder, JoinHandle};
 /// What [`Board::waiting`] lists while the folder loads.
 pub const PART: &str = "state";
 
-mod alarm {
+pub(super) mod alarm {
     pub const DISK: &str = "state_disk";
     pub const DAMAGED: &str = "state_damaged";
     pub const OVERRUN: &str = "state_overrun";
