@@ -37,7 +37,7 @@ def watched(lab: Lab) -> Result:
             "export",
             "--socket",
             appliance.folder / "api",
-            "--output",
+
             exported,
         )
 
