@@ -3,6 +3,7 @@
 import http.client
 import json
 import os
+import re
 import shutil
 import signal
 import socket
@@ -112,8 +113,13 @@ class Server:
 
     def close(self) -> None:
         if self.process:
-            self.process.kill()
-            self.process.wait()
+            # A clean stop removes what an appliance keeps in /dev/shm.
+            self.process.terminate()
+            try:
+                self.process.wait(PATIENCE)
+            except subprocess.TimeoutExpired:
+                self.process.kill()
+                self.process.wait()
         shutil.rmtree(self.folder)
 
     def __enter__(self: T) -> T:
@@ -226,6 +232,11 @@ class Appliance(Wired):
         """The octets of memory that the whole process has, hugepages included."""
         status = f"/proc/{self.running().pid}/status"
         return kib_field(status, "VmRSS") + kib_field(status, "HugetlbPages")
+
+    def wait_until_saved(self) -> None:
+        """Waits until no snapshot is being written, and none is needed to make up for an overrun."""
+        busy = re.compile(rb"^capcache_(state_snapshot_running|alarm\S*) 1", re.MULTILINE)
+        wait_for(lambda: not busy.search(self.get("/metrics") or b""), "the state", pause=0.2)
 
     def get(self, path: str) -> bytes | None:
         """The body of a reply with the status 200."""

@@ -89,6 +89,7 @@ def restart(lab: Lab) -> list[Result]:
     with Appliance(lab, subscribers, STATE) as appliance:
         appliance.teach(subscribers=subscribers)
         for _ in range(lab.rounds):
+            appliance.wait_until_saved()
             appliance.stop()
             probe = appliance.load_command(traffic="other", count=1, idle_sleep_us=500)
             with subprocess.Popen(probe, stdout=subprocess.PIPE) as generator:
@@ -108,7 +109,7 @@ def replication(lab: Lab) -> Result:
     result = Result("replication")
     with Redis(lab) as server, ThreadPoolExecutor() as pool:
         server.start(lab.control_cores())
-        group = f'dpdk.idle_sleep_us = 100\ngroup.redis = "unix://{server.folder}/redis"'
+        group = f'dpdk.idle_sleep_us = 100\ngroup.servers = ["unix://{server.folder}/redis"]'
         with Appliance(lab, M, group) as source, Appliance(lab, M, group) as peer:
             for appliance in source, peer:
                 appliance.start()

@@ -166,3 +166,27 @@ fn the_direct_client_fills_its_ring_and_joins_long_frames() {
         }
     }
 }
+
+#[test]
+fn a_client_that_leaves_in_the_middle_of_a_burst_harms_nothing() {
+    let folder = tempdir().unwrap();
+    let (server, mut far) = open(&spec(&folder, "sudden", "server"), &small(1));
+    let client = (spec(&folder, "sudden", "client") + ",rsize=13")
+        .parse()
+        .unwrap();
+    let (long, mut burst) = (frame(2048), Vec::with_capacity(1024));
+    for _ in 0..10 {
+        let mut client = MemifClient::connect(&client, 1, Duration::from_secs(60)).unwrap();
+        while client.push(0, &long) {}
+        client.flush();
+        assert_eq!(far[0].0.receive_at_most(&mut burst, 8), 8);
+        drop(client);
+        // The driver unmaps the rings while this is copying from them.
+        while far[0].0.receive(&mut burst) > 0 {
+            Mbuf::free_all(&mut burst);
+        }
+        Mbuf::free_all(&mut burst);
+        wait_until(|| !server.link().up);
+    }
+    assert_eq!(server.pool().in_use(), 0);
+}
