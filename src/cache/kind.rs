@@ -91,6 +91,15 @@ kinds! {
 }
 
 impl Kind {
+    /// The radio capability of a system.
+    pub fn radio(system: System) -> Self {
+        [Self::Gprs, Self::Eps, Self::FiveGs][system as usize]
+    }
+
+    pub fn is_radio_part(part: usize) -> bool {
+        [RADIO, NB_IOT_RADIO].contains(&part)
+    }
+
     /// The kind at a place of a system's profile.
     pub fn at(system: System, part: usize) -> Option<Self> {
         Self::ALL

@@ -73,6 +73,7 @@ described! {
         CoreOmitted = "core_omitted", "A core node that supplied the capability before now omits it.";
         SgsnDenies = "sgsn_denies", "The SGSN says that it lacks the TLLI or the capability.";
         IdentityReused = "identity_reused", "The temporary identity now belongs to another phone.";
+        Superseded = "superseded", "A newer capability passed, and could not be stored.";
         Deactivated = "deactivated", "The last QMC configuration was deactivated.";
         Expired = "expired", "The record was quiet for limits.record_ttl_s.";
         Evicted = "evicted", "The record made room for a newer one.";

@@ -3,3 +3,33 @@
 #![allow(unsafe_code)]
 
 pub mod mapped;
+mod arena;
+mod crc32c;
+
+pub use arena::{Arena, Placement, Plot};
+pub use crc32c::crc32c_update;
+
+/// Starts to load the cache line at an address, which need not be valid.
+#[inline(always)]
+pub fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has SSE, and a prefetch never faults.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
+/// Confines the calling thread, and the threads that it starts, to `cores`.
+pub fn confine_thread(cores: &[usize]) -> std::io::Result<()> {
+    // SAFETY: a `cpu_set_t` is plain bits; `CPU_SET` stays within it, and the call only reads it.
+    let status = unsafe {
+        let mut set: libc::cpu_set_t = std::mem::zeroed();
+        for &core in cores.iter().filter(|&&core| core < libc::CPU_SETSIZE as usize) {
+            libc::CPU_SET(core, &mut set);
+        }
+        libc::sched_setaffinity(0, size_of_val(&set), &set)
+    };
+    if status == 0 { Ok(()) } else { Err(std::io::Error::last_os_error()) }
+}

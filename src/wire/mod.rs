@@ -1,4 +1,20 @@
-//! Checked views of the protocols on Gb, S1 and N2.
+//! Checked views of the protocols on Gb, S1 and N2. None copies, panics or trusts a length.
 
+pub mod ap;
+pub mod aper;
 pub mod bit_reader;
+pub mod bssgp;
+pub mod checksum;
+pub mod gmm;
+pub mod ip;
+mod ip_writer;
+mod mobile_identity;
+pub mod nas;
+mod octets;
+mod optional;
+pub mod plain_request;
 pub mod qmc;
+pub mod sctp;
+pub mod udp;
+
+pub use octets::Octets;

@@ -1,0 +1,170 @@
+//! One worker's profiles, by number, each with a count of the entries that use it.
+
+use super::profile::Draft;
+use super::table::PROFILE_BITS;
+use super::{Flags, Index, Profile, RADIO, SECOND, Seed, Stamp};
+use crate::wire::checksum::Sum;
+use crate::wire::plain_request::{CAPABILITY_ROOM, Prepared};
+use std::{collections::VecDeque, sync::Arc};
+
+/// The profile of a record that holds nothing.
+pub const EMPTY: u32 = 0;
+/// An unused profile lingers, since the next attach is likely to want it again.
+const LINGER: Stamp = 10 * SECOND;
+
+/// All of a profile that a Gb answer needs, in one cache line.
+#[derive(Clone, Copy)]
+#[repr(C, align(64))]
+pub struct Brief {
+    octets: [u8; CAPABILITY_ROOM],
+    sum: u16,
+    /// 0 unless the profile has a radio capability that fits and no mark that bars it.
+    len: u8,
+    from_peer: bool,
+}
+
+impl Brief {
+    fn of(profile: &Profile) -> Self {
+        let mut brief = Self { octets: [0; _], sum: 0, len: 0, from_peer: profile.flags().contains(Flags::FROM_PEER) };
+        let barred = profile.flags().intersects(Flags::WITHHELD | Flags::TRANSIENT);
+        if let Some(radio) = profile.parts()[RADIO].as_ref().filter(|radio| !barred && radio.len() <= CAPABILITY_ROOM) {
+            brief.octets[..radio.len()].copy_from_slice(radio);
+            (brief.sum, brief.len) = (Sum::default().with(radio).folded(), radio.len() as u8);
+        }
+        brief
+    }
+
+    #[inline(always)]
+    pub fn prepared(&self, isolated: bool) -> Option<Prepared<'_>> {
+        (self.len != 0 && !(isolated && self.from_peer)).then_some(Prepared { octets: &self.octets, len: self.len, sum: self.sum })
+    }
+}
+
+struct Use {
+    profile: Arc<Profile>,
+    entries: u32,
+    is_queued: bool,
+    /// Whether an entry with it counts as a subscriber.
+    counts: bool,
+}
+
+pub struct Pool {
+    index: Index<u32>,
+    uses: Vec<Use>,
+    briefs: Vec<Brief>,
+    free: Vec<u32>,
+    unused: VecDeque<(u32, Stamp)>,
+    limit: usize,
+    /// While a scan holds profile numbers, none is given out again.
+    pub frozen: bool,
+}
+
+/// A profile that the pool has, or one that it must take in.
+pub enum Lookup {
+    Known(u32),
+    New(Arc<Profile>),
+}
+
+impl Pool {
+    pub fn new(limit: usize, seed: Seed) -> Self {
+        let limit = limit.min(1 << PROFILE_BITS);
+        // Only the pages that come into use are resident.
+        let mut pool = Self { index: Index::new(seed), uses: Vec::with_capacity(limit), briefs: Vec::with_capacity(limit), free: Vec::with_capacity(limit), unused: VecDeque::with_capacity(4096), limit, frozen: false };
+        pool.intern(Lookup::New(Arc::new(Draft::default().to_profile())), 0);
+        pool.uses[EMPTY as usize].is_queued = true;
+        pool.unused.clear();
+        pool
+    }
+
+    pub fn len(&self) -> usize {
+        self.uses.len() - self.free.len()
+    }
+
+    #[inline]
+    pub fn get(&self, number: u32) -> &Arc<Profile> {
+        &self.uses[number as usize].profile
+    }
+
+    #[inline(always)]
+    pub fn brief(&self, number: u32) -> Option<&Brief> {
+        self.briefs.get(number as usize)
+    }
+
+    pub fn counts(&self, number: u32) -> bool {
+        self.uses[number as usize].counts
+    }
+
+    #[inline]
+    pub fn look_up(&self, draft: Draft<'_>) -> Lookup {
+        match self.index.get(draft.content_hash()) {
+            Some(number) if self.get(number).draft() == draft => Lookup::Known(number),
+            _ => Lookup::New(Arc::new(draft.to_profile())),
+        }
+    }
+
+    #[inline]
+    pub fn look_up_shared(&self, profile: Arc<Profile>) -> Lookup {
+        match self.index.get(profile.content_hash()) {
+            Some(number) if *self.get(number) == profile => Lookup::Known(number),
+            _ => Lookup::New(profile),
+        }
+    }
+
+    /// The profile's number; none if the pool is full.
+    #[inline]
+    pub fn intern(&mut self, lookup: Lookup, now: Stamp) -> Option<u32> {
+        let profile = match lookup {
+            Lookup::Known(number) => return Some(number),
+            Lookup::New(profile) => profile,
+        };
+        if self.len() == self.limit {
+            self.collect(Stamp::MAX);
+        }
+        let (hash, brief) = (profile.content_hash(), Brief::of(&profile));
+        let counts = !profile.is_empty() && !profile.flags().contains(Flags::TRANSIENT);
+        let new = Use { profile, entries: 0, is_queued: true, counts };
+        let number = match self.free.pop() {
+            Some(number) => {
+                (self.uses[number as usize], self.briefs[number as usize]) = (new, brief);
+                number
+            }
+            None if self.uses.len() < self.limit => {
+                self.uses.push(new);
+                self.briefs.push(brief);
+                self.uses.len() as u32 - 1
+            }
+            None => return None,
+        };
+        self.index.insert(hash, number);
+        self.unused.push_back((number, now));
+        Some(number)
+    }
+
+    #[inline]
+    pub fn acquire(&mut self, number: u32) {
+        self.uses[number as usize].entries += 1;
+    }
+
+    #[inline]
+    pub fn release(&mut self, number: u32, now: Stamp) {
+        let used = &mut self.uses[number as usize];
+        used.entries -= 1;
+        if used.entries == 0 && !std::mem::replace(&mut used.is_queued, true) {
+            self.unused.push_back((number, now));
+        }
+    }
+
+    /// Frees some of the profiles that have lingered unused, and with them their capabilities.
+    pub fn collect(&mut self, now: Stamp) {
+        for _ in 0..if self.frozen { 0 } else { 256 } {
+            let Some((number, _)) = self.unused.pop_front_if(|(_, since)| since.saturating_add(LINGER) <= now) else { return };
+            let empty = self.get(EMPTY).clone();
+            let used = &mut self.uses[number as usize];
+            used.is_queued = false;
+            if used.entries == 0 {
+                self.index.remove(std::mem::replace(&mut used.profile, empty).content_hash(), number);
+                self.free.push(number);
+            }
+        }
+    }
+}

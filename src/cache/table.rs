@@ -1,0 +1,245 @@
+//! A table of records: hashbrown segments of one size, side by side in one mapping.
+//!
+//! It is sized at start and never grows. Tombstones are cleared a segment at a time, which bounds
+//! the pause; and the known layout lets a lookup be prefetched.
+
+use super::{Hash, Imsi, Key, Node, Peer, Seed, Stamp};
+use crate::memory::{Arena, Placement, Plot, prefetch};
+use hashbrown::HashTable;
+use std::{io, sync::Arc};
+
+pub const BUCKETS: usize = 8192;
+/// hashbrown fills a table to seven eighths.
+const SEGMENT_CAPACITY: usize = BUCKETS / 8 * 7;
+/// The mean of a full table, seven standard deviations below [`SEGMENT_CAPACITY`].
+const SEGMENT_LOAD: usize = BUCKETS / 5 * 4;
+/// hashbrown puts the control octets after the buckets.
+const CONTROL: usize = BUCKETS * size_of::<Slot>();
+const STRIDE: usize = CONTROL + BUCKETS + 64;
+
+pub const PROFILE_BITS: u32 = 22;
+
+/// An entry of either table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
+pub struct Slot {
+    pub id: u64,
+    /// The id of the record's entry in the other table, or 0.
+    pub link: u64,
+    pub stamp: Stamp,
+    /// The node of the temporary identity, be that `id` or `link`.
+    pub node: Node,
+    profile_and_peer: u32,
+    /// The device; or under a TLLI, the cell.
+    pub detail: u64,
+}
+
+impl Slot {
+    pub fn new(key: Key) -> Self {
+        Self { id: key.id, link: 0, stamp: 0, node: key.node, profile_and_peer: 0, detail: 0 }
+    }
+
+    #[inline]
+    fn key_of(&self, id: u64) -> Key {
+        let key = Key { id, node: self.node };
+        if key.is_imsi() { Key { id, node: Node::ANY } } else { key }
+    }
+
+    #[inline]
+    pub fn key(&self) -> Key {
+        self.key_of(self.id)
+    }
+
+    #[inline]
+    pub fn linked(&self) -> Option<Key> {
+        (self.link != 0).then(|| self.key_of(self.link))
+    }
+
+    /// For an IMSI's entry.
+    pub fn set_temporary(&mut self, temporary: Option<Key>) {
+        (self.link, self.node) = temporary.map_or((0, Node::ANY), |key| (key.id, key.node));
+    }
+
+    #[inline]
+    pub fn imsi(&self) -> Option<Imsi> {
+        self.key().as_imsi().or_else(|| self.linked()?.as_imsi())
+    }
+
+    #[inline]
+    pub fn temporary(&self) -> Option<Key> {
+        if self.key().is_imsi() { self.linked() } else { Some(self.key()) }
+    }
+
+    /// Whether it only repeats an IMSI's entry.
+    #[inline]
+    pub fn is_copy(&self) -> bool {
+        self.link != 0 && !self.key().is_imsi()
+    }
+
+    #[inline]
+    pub fn profile(&self) -> u32 {
+        self.profile_and_peer & ((1 << PROFILE_BITS) - 1)
+    }
+
+    #[inline]
+    pub fn peer(&self) -> Peer {
+        Peer::from_index(self.profile_and_peer >> PROFILE_BITS)
+    }
+
+    #[inline]
+    pub fn set_profile(&mut self, profile: u32, peer: Peer) {
+        self.profile_and_peer = profile | (peer.index() as u32) << PROFILE_BITS;
+    }
+}
+
+pub struct Table {
+    segments: Box<[HashTable<Slot, Plot>]>,
+    arena: Arc<Arena>,
+    seed: Seed,
+    spare: Vec<Slot>,
+    len: usize,
+    limit: usize,
+    by_peer: Box<[u32; Peer::COUNT]>,
+}
+
+impl Table {
+    pub fn new(limit: usize, seed: Seed, placement: Placement) -> io::Result<Self> {
+        let (arena, plots) = Arena::with_plots(limit.div_ceil(SEGMENT_LOAD), STRIDE, placement)?;
+        let segments = plots.into_iter().map(HashTable::new_in).collect();
+        Ok(Self { segments, arena, seed, spare: Vec::with_capacity(SEGMENT_CAPACITY), len: 0, limit, by_peer: Box::new([0; _]) })
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn limit(&self) -> usize {
+        self.limit
+    }
+
+    pub fn held_by(&self, peer: Peer) -> usize {
+        self.by_peer[peer.index()] as usize
+    }
+
+    pub fn arena(&self) -> &Arc<Arena> {
+        &self.arena
+    }
+
+    pub fn segment_count(&self) -> usize {
+        self.segments.len()
+    }
+
+    pub fn segment(&self, index: usize) -> &HashTable<Slot, Plot> {
+        &self.segments[index]
+    }
+
+    #[inline(always)]
+    pub fn segment_of(&self, hash: Hash) -> usize {
+        hash.place(self.segments.len())
+    }
+
+    /// The first step of a lookup: load the control octets.
+    #[inline(always)]
+    pub fn prefetch_control(&self, hash: Hash) {
+        let segment = self.segment_of(hash);
+        let group = segment * STRIDE + CONTROL + hash.0 as usize % BUCKETS;
+        prefetch(self.arena.address(group));
+        prefetch(self.arena.address(group + 15));
+        prefetch(self.segments.as_ptr().wrapping_add(segment));
+    }
+
+    /// The second step: load the entry that the control octets point to, or else where a new one would go.
+    #[inline(always)]
+    pub fn prefetch_entry(&self, hash: Hash) {
+        let segment = self.segment_of(hash);
+        let bucket = self.segments[segment].iter_hash_buckets(hash.0).next().unwrap_or(hash.0 as usize % BUCKETS);
+        let end = segment * STRIDE + CONTROL - bucket * size_of::<Slot>();
+        prefetch(self.arena.address(end - size_of::<Slot>()));
+        prefetch(self.arena.address(end - 1));
+    }
+
+    #[inline(always)]
+    pub fn find(&self, hash: Hash, matches: impl Fn(&Slot) -> bool) -> Option<&Slot> {
+        self.segments[self.segment_of(hash)].find(hash.0, matches)
+    }
+
+    #[inline]
+    pub fn get(&self, key: Key, hash: Hash) -> Option<Slot> {
+        self.find(hash, |slot| slot.key() == key).copied()
+    }
+
+    /// The entries of one id, at whatever node.
+    #[inline]
+    pub fn siblings(&self, id: u64, hash: Hash) -> impl Iterator<Item = &Slot> {
+        self.segments[self.segment_of(hash)].iter_hash(hash.0).filter(move |slot| slot.id == id)
+    }
+
+    pub fn segment_is_full(&self, hash: Hash) -> bool {
+        self.segments[self.segment_of(hash)].len() == SEGMENT_CAPACITY
+    }
+
+    /// Replaces the entry of the slot's key, and gives the old one. A new key needs room in its segment.
+    #[inline]
+    pub fn put(&mut self, hash: Hash, slot: Slot) -> Option<Slot> {
+        let (index, key, seed) = (self.segment_of(hash), slot.key(), &self.seed);
+        let segment = &mut self.segments[index];
+        self.by_peer[slot.peer().index()] += 1;
+        if let Some(place) = segment.find_mut(hash.0, |other| other.key() == key) {
+            self.by_peer[place.peer().index()] -= 1;
+            return Some(std::mem::replace(place, slot));
+        }
+        let rehash = |slot: &Slot| seed.hash(slot.id).0;
+        if segment.len() == segment.capacity() {
+            self.spare.extend(segment.drain());
+            segment.reserve(SEGMENT_CAPACITY, rehash);
+            self.spare.drain(..).for_each(|slot| drop(segment.insert_unique(rehash(&slot), slot, rehash)));
+        }
+        segment.insert_unique(hash.0, slot, rehash);
+        self.len += 1;
+        None
+    }
+
+    pub fn remove(&mut self, key: Key, hash: Hash) -> Option<Slot> {
+        let index = self.segment_of(hash);
+        let (slot, _) = self.segments[index].find_entry(hash.0, |slot| slot.key() == key).ok()?.remove();
+        self.len -= 1;
+        self.by_peer[slot.peer().index()] -= 1;
+        Some(slot)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cache::System;
+
+    fn key(number: u64) -> Key {
+        Key::temporary(System::Eps, number, Node(1))
+    }
+
+    #[test]
+    fn churn_at_the_limit_stays_within_the_mapping() {
+        let seed = Seed::fixed(1);
+        let mut table = Table::new(SEGMENT_LOAD, seed, Placement::default()).unwrap();
+        for number in 0..40_000 {
+            if let Some(old) = u64::checked_sub(number, SEGMENT_LOAD as u64).map(key) {
+                assert!(table.remove(old, seed.hash(old.id)).is_some());
+            }
+            assert_eq!(table.put(seed.hash(key(number).id), Slot::new(key(number))), None);
+        }
+        assert_eq!((table.len(), table.segment(0).num_buckets()), (SEGMENT_LOAD, BUCKETS));
+    }
+
+    #[test]
+    fn entries_lie_where_the_prefetch_expects_them() {
+        let seed = Seed::fixed(1);
+        let mut table = Table::new(3 * SEGMENT_LOAD, seed, Placement::default()).unwrap();
+        for (key, hash) in (0..20).map(|number| (key(number), seed.hash(key(number).id))) {
+            table.put(hash, Slot::new(key));
+            let segment = table.segment_of(hash);
+            let bucket = table.segment(segment).find_bucket_index(hash.0, |slot| slot.id == key.id).unwrap();
+            let expected = table.arena.address(segment * STRIDE + CONTROL - (bucket + 1) * size_of::<Slot>());
+            assert_eq!(std::ptr::from_ref(table.find(hash, |slot| slot.id == key.id).unwrap()).cast(), expected);
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! CRC32c (RFC 9260 appendix A), by the processor's instruction where it has one.
+
+const POLYNOMIAL: u32 = 0x82f6_3b78;
+
+const fn times_x(mut value: u32, mut times: usize) -> u32 {
+    while times > 0 {
+        value = (value >> 1) ^ (POLYNOMIAL * (value & 1));
+        times -= 1;
+    }
+    value
+}
+
+/// Advances the register over `octets`. A checksum starts from all ones and is inverted at the end.
+#[inline]
+pub fn crc32c_update(register: u32, octets: &[u8]) -> u32 {
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("sse4.2") && is_x86_feature_detected!("pclmulqdq") {
+        // SAFETY: the processor has both features.
+        return unsafe { x86::update(register, octets) };
+    }
+    portable(register, octets)
+}
+
+fn portable(register: u32, octets: &[u8]) -> u32 {
+    static TABLE: [u32; 256] = {
+        let (mut table, mut index) = ([0; 256], 0);
+        while index < 256 {
+            table[index] = times_x(index as u32, 8);
+            index += 1;
+        }
+        table
+    };
+    octets.iter().fold(register, |register, &octet| register >> 8 ^ TABLE[usize::from(register as u8 ^ octet)])
+}
+
+#[cfg(target_arch = "x86_64")]
+mod x86 {
+    use std::arch::x86_64::*;
+
+    const MAX_LANE_WORDS: usize = 128;
+
+    /// At `n`, x to the power 64n - 33: a carry-less product with it moves a register over `n` words.
+    static SHIFTS: [u32; 2 * MAX_LANE_WORDS + 1] = {
+        let (mut table, mut words) = ([1; 2 * MAX_LANE_WORDS + 1], 2);
+        while words < table.len() {
+            table[words] = super::times_x(table[words - 1], 64);
+            words += 1;
+        }
+        table
+    };
+
+    /// The instruction takes three cycles and can start in each, so three lanes run side by side.
+    #[target_feature(enable = "sse4.2,pclmulqdq")]
+    pub fn update(register: u32, octets: &[u8]) -> u32 {
+        let step = |register, word: &[u8; 8]| _mm_crc32_u64(register, u64::from_le_bytes(*word));
+        let shift = |register: u64, words: usize| {
+            let product = _mm_clmulepi64_si128::<0>(_mm_cvtsi64_si128(register as i64), _mm_cvtsi32_si128(SHIFTS[words] as i32));
+            _mm_cvtsi128_si64(product) as u64
+        };
+        let (mut words, tail) = octets.as_chunks::<8>();
+        let mut register = u64::from(register);
+        while words.len() >= 12 {
+            let lane = (words.len() / 3).min(MAX_LANE_WORDS);
+            let (mut second, mut third) = (0, 0);
+            for ((a, b), c) in words[..lane].iter().zip(&words[lane..]).zip(&words[2 * lane..]) {
+                (register, second, third) = (step(register, a), step(second, b), step(third, c));
+            }
+            register = _mm_crc32_u64(0, shift(register, 2 * lane) ^ shift(second, lane)) ^ third;
+            words = &words[3 * lane..];
+        }
+        let register = words.iter().fold(register, step) as u32;
+        let (halves, tail) = tail.as_chunks::<4>();
+        let register = halves.iter().fold(register, |register, half| _mm_crc32_u32(register, u32::from_le_bytes(*half)));
+        tail.iter().fold(register, |register, &octet| _mm_crc32_u8(register, octet))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_ways_agree_with_the_published_check_value_and_each_other() {
+        assert_eq!(!portable(!0, b"123456789"), 0xe306_9283);
+        let mut random = fastrand::Rng::with_seed(1);
+        let octets: Vec<u8> = (0..7000).map(|_| random.u8(..)).collect();
+        for len in (0..400).chain([3071, 3072, 3073, 6999]) {
+            assert_eq!(crc32c_update(!0, &octets[1..=len]), portable(!0, &octets[1..=len]), "{len}");
+        }
+    }
+}

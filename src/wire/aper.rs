@@ -1,0 +1,94 @@
+//! Length determinants of aligned PER (ITU-T X.691 11.9), fragmented ones included.
+
+use super::Octets;
+
+const BLOCK: usize = 16_384;
+const FRAGMENT: u8 = 0xc0;
+
+/// Room in which fragmented values are joined.
+pub struct Scratch<'a>(pub &'a mut [u8]);
+
+/// Reads an open type or an unconstrained OCTET STRING. Only a fragmented one is copied.
+#[inline(always)]
+pub fn take<'a>(input: &mut Octets<'a>, scratch: &mut Scratch<'a>) -> Option<&'a [u8]> {
+    match input.0.first()? {
+        FRAGMENT.. => join(input, scratch),
+        _ => take_short(input),
+    }
+}
+
+#[inline(always)]
+pub fn take_short<'a>(input: &mut Octets<'a>) -> Option<&'a [u8]> {
+    let len = match input.u8()? {
+        len @ ..0x80 => usize::from(len),
+        high @ ..FRAGMENT => usize::from(high & 0x3f) << 8 | usize::from(input.u8()?),
+        _ => return None,
+    };
+    input.take(len)
+}
+
+#[cold]
+fn join<'a>(input: &mut Octets<'a>, scratch: &mut Scratch<'a>) -> Option<&'a [u8]> {
+    let mut len = 0;
+    loop {
+        let (piece, last) = match input.0.first()? {
+            0xc1..=0xc4 => (input.u8().and_then(|blocks| input.take(usize::from(blocks & 7) * BLOCK))?, false),
+            _ => (take_short(input)?, true),
+        };
+        scratch.0.get_mut(len..len + piece.len())?.copy_from_slice(piece);
+        len += piece.len();
+        if last {
+            return scratch.0.split_off_mut(..len).map(|joined| &*joined);
+        }
+    }
+}
+
+/// The octets that a value of `len` takes with its length.
+#[inline]
+pub fn wrapped_len(len: usize) -> usize {
+    len + (len / BLOCK).div_ceil(4) + if len % BLOCK < 128 { 1 } else { 2 }
+}
+
+/// Appends the `len` octets that `content` writes, with their length.
+#[inline]
+pub fn wrap(out: &mut Vec<u8>, len: usize, content: impl FnOnce(&mut Vec<u8>)) {
+    let short = |len: usize| {
+        let octets = (0x8000 | len as u16).to_be_bytes();
+        octets.into_iter().skip(usize::from(len < 128))
+    };
+    if len < BLOCK {
+        out.extend(short(len));
+        return content(out);
+    }
+    let mut at = out.len();
+    content(out);
+    while out.len() - at >= BLOCK {
+        let blocks = ((out.len() - at) / BLOCK).min(4);
+        out.insert(at, FRAGMENT | blocks as u8);
+        at += 1 + blocks * BLOCK;
+    }
+    // An exact multiple ends in a length of zero.
+    short(out.len() - at).rev().for_each(|octet| out.insert(at, octet));
+}
+
+/// Appends an unconstrained OCTET STRING.
+#[inline]
+pub fn put_string(out: &mut Vec<u8>, octets: &[u8]) {
+    wrap(out, octets.len(), |out| out.extend_from_slice(octets));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lengths_at_each_boundary() {
+        for (len, first, last) in [(0, 0x00, 0x00), (127, 0x7f, 7), (128, 0x80, 7), (16_383, 0xbf, 7), (16_384, 0xc1, 0x00), (49_153, 0xc3, 7), (81_920, 0xc4, 0x00)] {
+            let (value, mut out, mut room) = (vec![7; len], Vec::new(), vec![0; len]);
+            put_string(&mut out, &value);
+            assert_eq!((out.len(), out[0], out[out.len() - 1]), (wrapped_len(len), first, last), "{len}");
+            assert_eq!(take(&mut Octets(&out), &mut Scratch(&mut room)), Some(&value[..]));
+            assert_eq!(take(&mut Octets(&out[..out.len() - 1]), &mut Scratch(&mut room)), None);
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! NS-UNITDATA (TS 48.016 9.2.10) and the BSSGP PDUs that bear on capabilities (TS 48.018 clause 10).
+
+use super::{Octets, mobile_identity};
+use crate::cache::Imsi;
+
+pub(super) const NS_UNITDATA: u8 = 0x00;
+
+pub(super) mod pdu {
+    pub const DL_UNITDATA: u8 = 0x00;
+    pub const UL_UNITDATA: u8 = 0x01;
+    pub const RA_CAPABILITY: u8 = 0x02;
+    pub const RA_CAPABILITY_UPDATE: u8 = 0x08;
+    pub const RA_CAPABILITY_UPDATE_ACK: u8 = 0x09;
+}
+
+pub(super) mod iei {
+    pub const CELL: u8 = 0x08;
+    pub const IMSI: u8 = 0x0d;
+    pub const LLC: u8 = 0x0e;
+    pub const CAPABILITY: u8 = 0x13;
+    pub const CAUSE: u8 = 0x1a;
+    pub const TAG: u8 = 0x1e;
+    pub const TLLI: u8 = 0x1f;
+}
+
+/// The top bit of a length that takes one octet.
+pub(super) const SHORT: u8 = 0x80;
+
+/// RA-Cap-UPD-Cause (TS 48.018 11.3.30).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    Ok = 0,
+    TlliUnknown = 1,
+    NoCapability = 2,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PduType {
+    DlUnitdata,
+    UlUnitdata,
+    RaCapability,
+    Update { tag: u8 },
+    UpdateAck { tag: u8, cause: Cause },
+}
+
+impl PduType {
+    pub fn is_uplink(self) -> bool {
+        matches!(self, Self::UlUnitdata | Self::Update { .. })
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::DlUnitdata => "DL-UNITDATA",
+            Self::UlUnitdata => "UL-UNITDATA",
+            Self::RaCapability => "RA-CAPABILITY",
+            Self::Update { .. } => "RA-CAPABILITY-UPDATE",
+            Self::UpdateAck { .. } => "RA-CAPABILITY-UPDATE-ACK",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Pdu<'a> {
+    pub kind: PduType,
+    pub bvci: u16,
+    pub tlli: u32,
+    pub old_tlli: Option<u32>,
+    pub imsi: Option<Imsi>,
+    pub capability: Option<&'a [u8]>,
+    /// A routeing area and a cell.
+    pub cell: Option<u64>,
+    pub llc: Option<&'a [u8]>,
+}
+
+impl<'a> Pdu<'a> {
+    /// Whether an NS PDU holds one of the BSSGP PDUs above, on a point-to-point BVC.
+    #[inline(always)]
+    pub fn is_of_interest(ns: &[u8]) -> bool {
+        use pdu::*;
+        matches!(ns, &[NS_UNITDATA, _, high, low, DL_UNITDATA | UL_UNITDATA | RA_CAPABILITY | RA_CAPABILITY_UPDATE | RA_CAPABILITY_UPDATE_ACK, ..] if high > 0 || low > 1)
+    }
+
+    /// None if the PDU is malformed. Of a repeated IE, the first counts.
+    #[inline]
+    pub fn parse(ns: &'a [u8]) -> Option<Self> {
+        let mut rest = Octets(ns.get(2..)?);
+        let (bvci, kind) = (rest.u16()?, rest.u8()?);
+        let mut bare_tlli = None;
+        if matches!(kind, pdu::DL_UNITDATA | pdu::UL_UNITDATA) {
+            bare_tlli = Some(rest.u32()?);
+            let _qos: [u8; 3] = rest.array()?;
+        }
+        let [mut cell, mut imsi, mut llc, mut capability, mut cause, mut tag, mut tlli] = [None; 7];
+        while let Some(id) = rest.u8() {
+            let len = match rest.u8()? {
+                short @ SHORT.. => usize::from(short - SHORT),
+                high => usize::from(high) << 8 | usize::from(rest.u8()?),
+            };
+            let value = rest.take(len)?;
+            let place = match id {
+                iei::CELL => &mut cell,
+                iei::IMSI => &mut imsi,
+                iei::LLC => &mut llc,
+                iei::CAPABILITY => &mut capability,
+                iei::CAUSE => &mut cause,
+                iei::TAG => &mut tag,
+                iei::TLLI => &mut tlli,
+                _ => continue,
+            };
+            place.get_or_insert(value);
+        }
+        let tag = || Some(<[u8; 1]>::try_from(tag?).ok()?[0]);
+        let kind = match kind {
+            pdu::DL_UNITDATA => PduType::DlUnitdata,
+            pdu::UL_UNITDATA => PduType::UlUnitdata,
+            pdu::RA_CAPABILITY => PduType::RaCapability,
+            pdu::RA_CAPABILITY_UPDATE => PduType::Update { tag: tag()? },
+            // TS 48.018 11.3.30: reserved values are handled as "TLLI unknown".
+            pdu::RA_CAPABILITY_UPDATE_ACK => {
+                let cause = [Cause::Ok, Cause::TlliUnknown, Cause::NoCapability].get(usize::from(*cause?.first()?));
+                PduType::UpdateAck { tag: tag()?, cause: cause.copied().unwrap_or(Cause::TlliUnknown) }
+            }
+            _ => return None,
+        };
+        let tlli = tlli.and_then(|tlli: &[u8]| tlli.try_into().ok()).map(u32::from_be_bytes);
+        Some(Self {
+            kind,
+            bvci,
+            tlli: bare_tlli.or(tlli)?,
+            old_tlli: bare_tlli.and(tlli),
+            imsi: imsi.and_then(mobile_identity::imsi),
+            capability,
+            cell: cell.and_then(|cell: &[u8]| cell.try_into().ok()).map(u64::from_be_bytes),
+            llc,
+        })
+    }
+}
+
+/// RA-CAPABILITY-UPDATE-ACK (TS 48.018 10.3.4).
+#[derive(Clone, Copy, Debug)]
+pub struct Ack<'a> {
+    pub bvci: u16,
+    pub tlli: u32,
+    pub tag: u8,
+    pub imsi: Option<Imsi>,
+    pub cause: Cause,
+    pub capability: Option<&'a [u8]>,
+}
+
+impl Ack<'_> {
+    /// Appends the NS PDU.
+    pub fn write(&self, out: &mut Vec<u8>) {
+        let [high, low] = self.bvci.to_be_bytes();
+        out.extend([NS_UNITDATA, 0, high, low, pdu::RA_CAPABILITY_UPDATE_ACK]);
+        let mut put = |id, value: &[u8]| {
+            match value.len() {
+                len @ ..128 => out.extend([id, SHORT | len as u8]),
+                len => out.extend([id, (len >> 8) as u8, len as u8]),
+            }
+            out.extend_from_slice(value);
+        };
+        put(iei::TLLI, &self.tlli.to_be_bytes());
+        put(iei::TAG, &[self.tag]);
+        if let Some(imsi) = self.imsi {
+            put(iei::IMSI, &mobile_identity::encode_imsi(imsi)[..imsi.digit_count() as usize / 2 + 1]);
+        }
+        put(iei::CAUSE, &[self.cause as u8]);
+        if let Some(capability) = self.capability {
+            put(iei::CAPABILITY, capability);
+        }
+    }
+}

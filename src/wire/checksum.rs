@@ -1,0 +1,64 @@
+//! The Internet checksum (RFC 1071).
+
+/// A running sum of little-endian words, which the checksum's byte order allows.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sum(pub u64);
+
+impl Sum {
+    /// Adds octets that start at an even offset.
+    #[inline(always)]
+    #[must_use]
+    pub fn with(self, octets: &[u8]) -> Self {
+        let (words, tail) = octets.as_chunks::<4>();
+        let sum = words.iter().fold(self.0, |sum, word| sum + u64::from(u32::from_le_bytes(*word)));
+        Self(sum + tail.iter().rev().fold(0, |word, &octet| word << 8 | u64::from(octet)))
+    }
+
+    /// Adds a 16-bit field.
+    #[inline(always)]
+    #[must_use]
+    pub fn with_field(self, value: u16) -> Self {
+        Self(self.0 + u64::from(value.swap_bytes()))
+    }
+
+    #[inline(always)]
+    pub fn folded(self) -> u16 {
+        let (half, carry) = (self.0 as u32).overflowing_add((self.0 >> 32) as u32);
+        let half = half + u32::from(carry);
+        (half.wrapping_add(half.rotate_left(16)) >> 16) as u16
+    }
+
+    /// Whether the summed octets, checksum included, are intact.
+    #[inline(always)]
+    pub fn is_valid(self) -> bool {
+        self.folded() == 0xffff
+    }
+
+    /// The checksum field for the summed octets.
+    #[inline(always)]
+    pub fn field(self) -> [u8; 2] {
+        (!self.folded()).to_le_bytes()
+    }
+
+    /// RFC 768: UDP sends a checksum of zero as all ones.
+    #[inline(always)]
+    pub fn udp_field(self) -> [u8; 2] {
+        match self.field() {
+            [0, 0] => [0xff; 2],
+            field => field,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_example_of_rfc_1071() {
+        let octets = [0x00, 0x01, 0xf2, 0x03, 0xf4, 0xf5, 0xf6, 0xf7];
+        assert_eq!(Sum::default().with(&octets).field(), [0x22, 0x0d]);
+        assert_eq!(Sum::default().with(&octets[..3]).field(), [0x0d, 0xfe]);
+        assert!(Sum::default().with(&octets).with_field(0x220d).is_valid());
+    }
+}

@@ -1,0 +1,47 @@
+//! Mobile Identity (TS 24.008 10.5.1.4), which BSSGP, GMM and EPS NAS share.
+
+use crate::cache::Imsi;
+
+const IMSI: u8 = 1;
+const IMEI: u8 = 2;
+const IMEISV: u8 = 3;
+const TMSI: u8 = 4;
+const ODD: u8 = 8;
+
+/// The nibbles of BCD octets, the low one of each first.
+pub(super) fn nibbles(octets: &[u8]) -> impl Iterator<Item = u8> + '_ {
+    octets.iter().flat_map(|octet| [octet & 15, octet >> 4])
+}
+
+#[inline]
+pub fn imsi(value: &[u8]) -> Option<Imsi> {
+    // Some SGSNs leave the type at 0 in BSSGP's IMSI IE.
+    if value.len() > 8 || value.first()? & 7 > IMSI {
+        return None;
+    }
+    let octets = value.iter().rev().fold(u64::MAX, |all, &octet| all << 8 | u64::from(octet));
+    Imsi::from_nibbles(octets >> 4)
+}
+
+/// The IMSI's value, filled to 8 octets.
+#[inline(always)]
+pub fn encode_imsi(imsi: Imsi) -> [u8; 8] {
+    let odd = ODD * (imsi.digit_count() % 2) as u8;
+    (imsi.nibbles() << 4 | u64::from(odd | IMSI)).to_le_bytes()
+}
+
+pub fn tmsi(value: &[u8]) -> Option<u32> {
+    let (kind, tmsi) = value.split_first()?;
+    tmsi.try_into().ok().filter(|_| kind & 7 == TMSI).map(u32::from_be_bytes)
+}
+
+/// An IMEISV, or an IMEI with `ff` for its version: a digit a nibble, the first highest.
+pub fn device(value: &[u8]) -> Option<u64> {
+    let digits = match (value.first()? & 7, value.len()) {
+        (IMEI, 8) => 14,
+        (IMEISV, 9) => 16,
+        _ => return None,
+    };
+    let filled = nibbles(value).skip(1).take(digits).chain([15, 15]).take(16);
+    Some(filled.fold(0, |all, digit| all << 4 | u64::from(digit)))
+}

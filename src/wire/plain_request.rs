@@ -1,0 +1,163 @@
+//! The usual form of RA-CAPABILITY-UPDATE, read and answered in place at fixed offsets.
+//!
+//! That is IPv4 without options, up to two VLAN tags, and just the two IEs with short lengths. Any
+//! other form goes through [`super::bssgp`], and gets the same answer.
+
+use super::bssgp::{Cause, NS_UNITDATA, SHORT, iei, pdu};
+use super::checksum::Sum;
+use super::ip::{self, Address, v4};
+use super::{ip_writer::HOPS, mobile_identity, udp};
+use crate::cache::Imsi;
+
+const ETHERNET: usize = 14;
+/// Offsets from the IP header.
+const UDP: usize = v4::HEADER;
+const UDP_LENGTH: usize = UDP + 4;
+const UDP_CHECKSUM: usize = UDP + 6;
+const NS: usize = UDP + udp::HEADER;
+const BVCI: usize = NS + 2;
+const PDU_TYPE: usize = NS + 4;
+const TLLI: usize = PDU_TYPE + 3;
+const TAG: usize = TLLI + 6;
+const REQUEST: usize = TAG + 1;
+const CAUSE: usize = REQUEST + 10;
+const CAPABILITY: usize = CAUSE + 5;
+
+/// The octets that an answer's capability is copied in, whatever its length.
+pub const CAPABILITY_ROOM: usize = 60;
+
+#[derive(Clone, Copy, Debug)]
+pub struct PlainRequest<'a> {
+    packet: &'a [u8; REQUEST],
+    /// The offset of the IP header.
+    pub ip: u8,
+    /// As in [`ip::Packet`].
+    pub vlans: u64,
+}
+
+#[inline(always)]
+fn at<const N: usize>(octets: &[u8], offset: usize) -> [u8; N] {
+    std::array::from_fn(|index| octets[offset + index])
+}
+
+#[inline(always)]
+fn put<const N: usize>(octets: &mut [u8], offset: usize, value: [u8; N]) {
+    octets[offset..offset + N].copy_from_slice(&value);
+}
+
+impl<'a> PlainRequest<'a> {
+    #[inline(always)]
+    pub fn parse(frame: &'a [u8]) -> Option<Self> {
+        let head = frame.first_chunk::<{ ETHERNET + REQUEST }>()?;
+        let word = |offset| u16::from_be_bytes(at(head, offset));
+        let id = |offset| u64::from(word(offset) & 0xfff);
+        let (ip, vlans) = match (word(12), word(16), word(20)) {
+            (v4::ETHER_TYPE, ..) => (ETHERNET, 0),
+            (0x8100, v4::ETHER_TYPE, _) => (ETHERNET + 4, id(14)),
+            (0x8100 | 0x88a8, 0x8100, v4::ETHER_TYPE) if id(18) != 0 => (ETHERNET + 8, id(14) << 12 | id(18)),
+            _ => return None,
+        };
+        let packet = frame[ip..].first_chunk::<REQUEST>()?;
+        let matches = |offset, mask: [u8; 8], value: [u8; 8]| u64::from_ne_bytes(at(packet, offset)) & u64::from_ne_bytes(mask) == u64::from_ne_bytes(value);
+        const X: u8 = 0xff;
+        let plain = matches(0, [X, 0, X, X, 0, 0, 0x3f, X], [0x45, 0, 0, REQUEST as u8, 0, 0, 0, 0])
+            && packet[v4::PROTOCOL] == ip::UDP
+            && matches(UDP_LENGTH, [X, X, 0, 0, X, 0, 0, 0], [0, (REQUEST - UDP) as u8, 0, 0, NS_UNITDATA, 0, 0, 0])
+            && matches(PDU_TYPE, [X, X, X, 0, 0, 0, 0, X], [pdu::RA_CAPABILITY_UPDATE, iei::TLLI, SHORT | 4, 0, 0, 0, 0, iei::TAG])
+            && packet[TAG - 1] == SHORT | 1;
+        let request = Self { packet, ip: ip as u8, vlans };
+        (plain && request.bvci() > 1).then_some(request)
+    }
+
+    #[inline(always)]
+    pub fn is_intact(&self) -> bool {
+        let header = Sum::default().with(&self.packet[..UDP]);
+        let datagram = udp::pseudo_header(&self.packet[v4::ADDRESSES], REQUEST - UDP).with(&self.packet[UDP..]);
+        header.is_valid() && (at(self.packet, UDP_CHECKSUM) == [0, 0] || datagram.is_valid())
+    }
+
+    /// The BSS and the SGSN.
+    #[inline(always)]
+    pub fn addresses(&self) -> [Address; 2] {
+        [0, 4].map(|offset| Address::v4(at(self.packet, v4::ADDRESSES.start + offset)))
+    }
+
+    #[inline(always)]
+    pub fn ports(&self) -> [u16; 2] {
+        [0, 2].map(|offset| u16::from_be_bytes(at(self.packet, UDP + offset)))
+    }
+
+    #[inline(always)]
+    pub fn bvci(&self) -> u16 {
+        u16::from_be_bytes(at(self.packet, BVCI))
+    }
+
+    #[inline(always)]
+    pub fn tlli(&self) -> u32 {
+        u32::from_be_bytes(at(self.packet, TLLI))
+    }
+
+    #[inline(always)]
+    pub fn tag(&self) -> u8 {
+        self.packet[TAG]
+    }
+}
+
+/// A capability laid out for [`answer_in_place`].
+#[derive(Clone, Copy, Debug)]
+pub struct Prepared<'a> {
+    pub octets: &'a [u8; CAPABILITY_ROOM],
+    pub len: u8,
+    /// [`Sum::folded`] of its octets.
+    pub sum: u16,
+}
+
+/// Turns the plain request at the start of `room` into its "OK" answer, and gives the frame's length.
+/// None, with nothing changed, if the room is too small or the IMSI has fewer than 14 digits.
+#[inline(always)]
+pub fn answer_in_place(room: &mut [u8], ip: u8, imsi: Imsi, capability: Prepared<'_>) -> Option<usize> {
+    let (link, packet) = room.split_at_mut_checked(ip.into())?;
+    let macs = link.first_chunk_mut::<{ ip::MAC_ADDRESSES }>()?;
+    let packet = packet.first_chunk_mut::<{ CAPABILITY + CAPABILITY_ROOM }>()?;
+    if imsi.digit_count() < 14 {
+        return None;
+    }
+    // Everything is read before anything is written, so that no load waits for a narrower store.
+    let (to, from): ([u8; 6], [u8; 6]) = (at(macs, 0), at(macs, 6));
+    let (class, place): ([u8; 2], [u8; 4]) = (at(packet, 0), at(packet, v4::ID.start));
+    let addresses = u64::from_le_bytes(at(packet, v4::ADDRESSES.start)).rotate_left(32).to_le_bytes();
+    let ports = u32::from_le_bytes(at(packet, UDP)).rotate_left(16).to_le_bytes();
+    let ns = u64::from_le_bytes(at(packet, NS)) & !0xff_0000_ff00 | u64::from(pdu::RA_CAPABILITY_UPDATE_ACK) << 32;
+    let echoed: [u8; 6] = at(packet, NS + 8);
+
+    let len = CAPABILITY as u16 + u16::from(capability.len);
+    let udp_len = len - UDP as u16;
+    let hops = [HOPS, ip::UDP];
+    let imsi = mobile_identity::encode_imsi(imsi);
+    const IMSI_IE: [u8; 2] = [iei::IMSI, SHORT | 8];
+    const CAUSE_IE: [u8; 4] = [iei::CAUSE, SHORT | 1, Cause::Ok as u8, iei::CAPABILITY];
+    let capability_len = [SHORT | capability.len];
+    let both = Sum::default().with(&addresses);
+    let header = both.with(&class).with_field(len).with(&place).with(&hops);
+    let datagram = both.with_field(ip::UDP.into()).with_field(udp_len).with(&ports).with_field(udp_len);
+    let datagram = datagram.with(&ns.to_le_bytes()).with(&echoed).with(&IMSI_IE).with(&imsi).with(&CAUSE_IE).with(&capability_len);
+    // The capability starts at an odd offset, which swaps the octets of its sum.
+    let datagram = datagram.with_field(capability.sum);
+
+    put(macs, 0, from);
+    put(macs, 6, to);
+    put(packet, v4::LENGTH.start, len.to_be_bytes());
+    put(packet, v4::TTL, hops);
+    put(packet, v4::CHECKSUM.start, header.field());
+    put(packet, v4::ADDRESSES.start, addresses);
+    put(packet, UDP, ports);
+    put(packet, UDP_LENGTH, udp_len.to_be_bytes());
+    put(packet, UDP_CHECKSUM, datagram.udp_field());
+    put(packet, NS, ns.to_le_bytes());
+    put(packet, REQUEST, IMSI_IE);
+    put(packet, REQUEST + 2, imsi);
+    put(packet, CAUSE, CAUSE_IE);
+    put(packet, CAPABILITY - 1, capability_len);
+    put(packet, CAPABILITY, *capability.octets);
+    Some(usize::from(ip) + usize::from(len))
+}

@@ -1,0 +1,133 @@
+//! SCTP packets and chunks (RFC 9260; I-DATA from RFC 8260).
+
+use super::Octets;
+use crate::memory::crc32c_update;
+use std::ops::Range;
+
+pub const HEADER: usize = 12;
+const CHECKSUM: Range<usize> = 8..12;
+const CHUNK_LENGTH: Range<usize> = 2..4;
+
+pub mod chunk {
+    pub const DATA: u8 = 0;
+    pub const INIT: u8 = 1;
+    pub const INIT_ACK: u8 = 2;
+    pub const SACK: u8 = 3;
+    pub const ABORT: u8 = 6;
+    pub const COOKIE_ACK: u8 = 11;
+    pub const SHUTDOWN_COMPLETE: u8 = 14;
+    pub const AUTH: u8 = 15;
+    pub const I_DATA: u8 = 64;
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Sctp<'a> {
+    /// The source and the destination.
+    pub ports: [u16; 2],
+    pub tag: u32,
+    pub whole: &'a [u8],
+}
+
+impl<'a> Sctp<'a> {
+    #[inline(always)]
+    pub fn parse(whole: &'a [u8]) -> Option<Self> {
+        let mut header = Octets(whole.first_chunk::<HEADER>()?);
+        Some(Self { ports: [header.u16()?, header.u16()?], tag: header.u32()?, whole })
+    }
+
+    #[inline]
+    pub fn is_intact(&self) -> bool {
+        let mut header = [0; HEADER];
+        header[..CHECKSUM.start].copy_from_slice(&self.whole[..CHECKSUM.start]);
+        let register = crc32c_update(crc32c_update(!0, &header), &self.whole[HEADER..]);
+        self.whole[CHECKSUM] == (!register).to_le_bytes()
+    }
+
+    #[inline(always)]
+    pub fn chunks(&self) -> Chunks<'a> {
+        Chunks(&self.whole[HEADER..])
+    }
+}
+
+/// Sets the checksum of a whole packet.
+pub fn seal(packet: &mut [u8]) {
+    packet[CHECKSUM].fill(0);
+    let checksum = !crc32c_update(!0, packet);
+    packet[CHECKSUM].copy_from_slice(&checksum.to_le_bytes());
+}
+
+/// The chunks of a packet, as far as they can be read.
+#[derive(Clone, Debug)]
+pub struct Chunks<'a>(&'a [u8]);
+
+impl Chunks<'_> {
+    /// The octets that have not been read.
+    pub fn remaining(&self) -> usize {
+        self.0.len()
+    }
+}
+
+impl<'a> Iterator for Chunks<'a> {
+    type Item = Chunk<'a>;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Chunk<'a>> {
+        let &[kind, flags, high, low] = self.0.first_chunk()?;
+        let len = usize::from(u16::from_be_bytes([high, low]));
+        let whole = self.0.get(..len).filter(|_| len >= 4)?;
+        self.0 = self.0.get(len.next_multiple_of(4)..).unwrap_or_default();
+        Some(Chunk { kind, flags, whole })
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Chunk<'a> {
+    pub kind: u8,
+    flags: u8,
+    /// With its header, without its padding.
+    pub whole: &'a [u8],
+}
+
+/// A user message, or a piece of one.
+#[derive(Clone, Copy, Debug)]
+pub struct Data<'a> {
+    pub tsn: u32,
+    pub stream: u16,
+    pub protocol: u32,
+    pub begins: bool,
+    pub ends: bool,
+    /// Whether its pieces need not have consecutive TSNs.
+    pub interleaved: bool,
+    pub header: &'a [u8],
+    pub payload: &'a [u8],
+}
+
+impl<'a> Chunk<'a> {
+    #[inline(always)]
+    pub fn data(&self) -> Option<Data<'a>> {
+        let interleaved = self.kind == chunk::I_DATA;
+        let (header, payload) = self.whole.split_at_checked(if interleaved { 20 } else { 16 })?;
+        let mut fields = Octets(&header[4..]);
+        let (tsn, stream) = (fields.u32()?, fields.u16()?);
+        let protocol = u32::from_be_bytes(*header.last_chunk()?);
+        Some(Data { tsn, stream, protocol, begins: self.flags & 2 != 0, ends: self.flags & 1 != 0, interleaved, header, payload })
+    }
+
+    /// The Initiate Tag of an INIT or INIT ACK, or the Cumulative TSN Ack of a SACK.
+    #[inline]
+    pub fn first_word(&self) -> Option<u32> {
+        Octets(&self.whole[4..]).u32()
+    }
+
+    /// Whether an ABORT or SHUTDOWN COMPLETE carries its sender's own tag.
+    pub fn tag_is_reflected(&self) -> bool {
+        self.flags & 1 != 0
+    }
+}
+
+/// Gives the chunk that runs from `start` to the end of `out` its length and its padding.
+pub fn finish_chunk(out: &mut Vec<u8>, start: usize) {
+    let len = out.len() - start;
+    out[start..][CHUNK_LENGTH].copy_from_slice(&(len as u16).to_be_bytes());
+    out.resize(start + len.next_multiple_of(4), 0);
+}
