@@ -90,6 +90,8 @@ pub enum Link {
 pub struct Update {
     pub basis: Basis,
     pub link: Link,
+    /// The realm of a given identity, where it is not that of the evidence.
+    pub realm: Option<u64>,
     pub evidence: Evidence,
     /// Each replaces the part that is held.
     pub parts: Parts,

@@ -1,7 +1,253 @@
 //! The rules of each link. A burst and a time go in; frames, ring messages and events come out.
+//!
+//! The engine does no I/O and reads no clock, so ports, captures and tests drive the same code.
 
 mod counters;
 mod event;
+mod frame;
+mod gb;
+mod intake;
+mod post;
+mod reassembly;
+mod records;
+mod reporter;
+mod scope;
+mod sctp;
+mod slab;
+mod ue;
 
 pub use counters::{Counter, Counters, Gauge};
 pub use event::{Detail, Event, Outcome};
+pub use frame::{Frame, Output, Side};
+pub use post::Batch;
+
+use crate::cache::{Change, Commons, Effects, Identity, Journal, Op, Origin, SECOND, Seed, Shard, Stamp, Store, Trust};
+use crate::config::{Config, Mode, Policy};
+use crate::memory::Placement;
+use gb::{Procedures, Requests};
+use post::{Post, Steered};
+use reassembly::Reassembly;
+use records::Records;
+use scope::Scopes;
+use sctp::{Steering, Transport};
+use std::{io, sync::Arc};
+
+/// RFC 791 suggests 15 s; signalling's fragments come together, and a short wait keeps ids apart.
+const DATAGRAM_TIMEOUT: Stamp = 5 * SECOND;
+/// Working state is looked over in steps of this many, this often.
+const EXPIRY_STEP: usize = 32;
+const EXPIRY_INTERVAL: Stamp = 500_000;
+
+/// What the engines of one appliance have in common.
+#[derive(Clone)]
+pub struct Shared {
+    pub commons: Commons,
+    steering: Arc<Steering>,
+}
+
+impl Shared {
+    pub fn new(config: &Config, workers: usize, seed: Seed) -> Self {
+        let store = Arc::new(Store::new(config.limits.capability_memory_mb << 20));
+        let trust = Arc::new(Trust::new(workers, config.capacity));
+        let commons = Commons { workers, capacity: config.capacity, ttl: config.limits.record_ttl_s * SECOND, seed, store, trust };
+        Self { commons, steering: Arc::new(Steering::new(workers, config.limits.associations)) }
+    }
+}
+
+/// One worker's engine.
+pub struct Engine<F> {
+    records: Records,
+    requests: Requests<F>,
+    transport: Transport,
+    datagrams: Reassembly,
+    scopes: Scopes,
+    /// SCTP frames for each other worker.
+    steered: Box<[Vec<Steered<F>>]>,
+    /// A bit for each UDP port that carries NS.
+    gb_ports: Box<[u64; 1024]>,
+    trusts_checksums: bool,
+    is_replay: bool,
+    /// The number of the last frame.
+    number: u64,
+    expiry_due: Stamp,
+    buffers: [Vec<u8>; 2],
+}
+
+impl<F: Frame> Engine<F> {
+    pub fn new(config: &Config, shared: &Shared, me: usize, placement: Placement, journals: Vec<Box<dyn Journal>>) -> io::Result<Self> {
+        let Commons { workers, seed, .. } = shared.commons;
+        let shard = Shard::new(shared.commons.clone(), me, placement, journals)?;
+        let procedures = Procedures::new(config.limits.gb_procedures.div_ceil(workers), seed);
+        let mut engine = Self {
+            records: Records::new(shard, Post::new(me, workers, seed), procedures, Policy::default(), config.mode == Mode::Inline),
+            requests: Requests::new(),
+            transport: Transport::new(config, me, workers, seed, shared.steering.clone()),
+            datagrams: Reassembly::new((config.limits.reassembly_memory_mb << 19) / workers, u16::MAX.into(), DATAGRAM_TIMEOUT, seed),
+            scopes: Scopes::new(&config.network),
+            steered: (0..workers).map(|_| Vec::new()).collect(),
+            gb_ports: Box::new([0; _]),
+            trusts_checksums: false,
+            is_replay: false,
+            number: 0,
+            expiry_due: 0,
+            buffers: Default::default(),
+        };
+        engine.set_policy(config.policy());
+        Ok(engine)
+    }
+
+    /// For captures: bad checksums are accepted, and the SGSN has seen every request.
+    pub fn set_replay(&mut self) {
+        (self.is_replay, self.trusts_checksums, self.requests.overheard) = (true, true, true);
+    }
+
+    pub fn set_policy(&mut self, policy: Policy) {
+        self.gb_ports.fill(0);
+        policy.gb.ports.iter().for_each(|&port| self.gb_ports[usize::from(port / 64)] |= 1 << (port % 64));
+        self.trusts_checksums = self.is_replay || !self.records.inline && policy.tap.accept_bad_checksums;
+        self.records.policy = policy;
+    }
+
+    #[inline]
+    pub fn set_detail(&mut self, detail: Detail) {
+        self.records.post.reporter.detail = detail;
+    }
+
+    /// Reports only the events of these subscribers, or with none those of all.
+    pub fn set_focus(&mut self, focus: Vec<Identity>) {
+        self.records.post.reporter.focus = focus;
+    }
+
+    /// While this is set no new capability is stored, and the one that it would replace is deleted.
+    #[inline]
+    pub fn set_shedding(&mut self, shedding: bool) {
+        self.records.shedding = shedding;
+    }
+
+    /// Lowers how much may wait for another worker, so that a test can fill the rings.
+    pub fn set_outbox_limit(&mut self, limit: Option<usize>) {
+        self.records.post.limit = limit.unwrap_or(post::OUTBOX_LIMIT);
+    }
+
+    /// The next frame gets this number in events.
+    pub fn set_frame_number(&mut self, number: u64) {
+        self.number = number.wrapping_sub(1);
+    }
+
+    /// Starts a turn. The time must be read after the turn's frames were received.
+    #[inline]
+    pub fn set_time(&mut self, now: Stamp) {
+        self.records.now = now;
+        self.records.shard.set_time(now);
+    }
+
+    /// Takes in what another worker has sent, and leaves the batch empty.
+    pub fn deliver(&mut self, worker: usize, batch: &mut Batch<F>, out: &mut Output<F>) {
+        let (mail, records) = (&mut batch.mail, &mut self.records);
+        mail.notes.drain(..).for_each(|note| records.post.note(note));
+        records.drain();
+        mail.talk.drain(..).for_each(|talk| self.transport.ues.hear(worker, talk, records));
+        if !mail.queries.is_empty() {
+            records.answer_queries(worker, &mut mail.queries);
+        }
+        if !mail.answers.is_empty() {
+            self.requests.take_answers(&mut mail.answers, &mut mail.octets, records, out);
+        }
+        batch.frames.drain(..).for_each(|steered| self.take_steered(steered, out));
+    }
+
+    /// Ends a turn: applies the queued changes, answers the staged requests and does some upkeep.
+    #[inline]
+    pub fn finish(&mut self, more_are_coming: bool, out: &mut Output<F>) {
+        let records = &mut self.records;
+        records.shard.upkeep(if more_are_coming { 64 } else { 256 }, &mut records.post);
+        if records.now >= self.expiry_due {
+            self.expiry_due = records.now + EXPIRY_INTERVAL;
+            self.transport.expire(EXPIRY_STEP, records);
+            self.datagrams.expire(EXPIRY_STEP, records.now);
+            records.procedures.expire(EXPIRY_STEP, records.now);
+        }
+        records.finish_burst();
+        if self.requests.len() > 0 {
+            self.requests.advance(more_are_coming, records, out);
+        }
+        records.shard.commit();
+    }
+
+    /// Whether frames wait for memory or for another worker.
+    #[inline]
+    pub fn holds_frames(&self) -> bool {
+        self.requests.len() > 0
+    }
+
+    #[inline]
+    pub fn has_post_for(&self, worker: usize) -> bool {
+        !self.records.post.outboxes[worker].is_empty() || !self.steered[worker].is_empty()
+    }
+
+    /// Exchanges an empty batch for all that waits for a worker.
+    #[inline]
+    pub fn take_post(&mut self, worker: usize, batch: &mut Batch<F>) {
+        std::mem::swap(&mut self.records.post.outboxes[worker], &mut batch.mail);
+        std::mem::swap(&mut self.steered[worker], &mut batch.frames);
+    }
+
+    /// Whether so much waits for another worker that the control plane should hold back.
+    pub fn is_congested(&self) -> bool {
+        self.records.post.outboxes.iter().any(|mail| mail.notes.len() > post::OUTBOX_LIMIT / 4)
+    }
+
+    /// Forwards every frame that the engine holds, for a stop.
+    pub fn release_frames(&mut self, out: &mut Output<F>) {
+        self.requests.give_up(&mut self.records, out);
+        for steered in self.steered.iter_mut().flat_map(|frames| frames.drain(..)) {
+            if steered.reassembled { &mut out.spent } else { out.onward(steered.side) }.push(steered.frame);
+        }
+    }
+
+    /// Applies changes from the control plane to keys that this worker owns.
+    pub fn apply(&mut self, changes: impl Iterator<Item = Change>, origin: Origin) {
+        for change in changes {
+            let op = Op::of_change(change, origin, self.records.stamp());
+            self.records.post.send(op);
+        }
+        self.records.drain();
+        self.records.shard.commit();
+    }
+
+    pub fn shard(&mut self) -> &mut Shard {
+        &mut self.records.shard
+    }
+
+    #[inline]
+    pub fn events(&mut self) -> &mut Vec<Event> {
+        &mut self.records.post.reporter.events
+    }
+
+    /// For the counters that the driver keeps.
+    #[inline]
+    pub fn count(&mut self, counter: Counter, amount: usize) {
+        self.records.post.reporter.counters[counter] += amount as u64;
+    }
+
+    pub fn counters(&mut self) -> Counters {
+        let (totals, counters) = (self.records.shard.totals(), &mut self.records.post.reporter.counters);
+        for (gauge, value) in [
+            (Gauge::Subscribers, totals.subscribers),
+            (Gauge::ImsiEntries, totals.imsi_entries),
+            (Gauge::TemporaryEntries, totals.temporary_entries),
+            (Gauge::Profiles, totals.profiles),
+            (Gauge::TableOctets, totals.table_octets),
+            (Gauge::Procedures, self.records.procedures.len() as u64),
+            (Gauge::HeldFrames, self.requests.len() as u64),
+            (Gauge::ReassemblyOctets, self.datagrams.octets() as u64),
+        ] {
+            counters[gauge] = value;
+        }
+        counters[Counter::RecordsEvicted] = totals.evicted;
+        counters[Counter::RecordsExpired] = totals.expired;
+        counters[Counter::DatagramsDropped] = self.datagrams.dropped[0];
+        self.transport.read_counters(counters);
+        counters.clone()
+    }
+}

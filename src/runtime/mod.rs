@@ -5,8 +5,11 @@
 mod clock;
 mod handle;
 mod mailbox;
+mod offline;
+mod rings;
 mod startup;
 
 pub use clock::Clock;
 pub use handle::{Cursor, Handle, Hardware, PortStatus, Stopped, Subscriber};
 pub use startup::Startup;
+pub use offline::Offline;

@@ -1,7 +1,7 @@
 //! GMM (TS 24.008 9.4) in an LLC UI frame (TS 44.064 6.3), as far as identities and capabilities.
 
 use super::{Octets, mobile_identity, optional::Format};
-use crate::cache::Imsi;
+use crate::cache::{Imsi, Kind, PARTS};
 
 const SAPI_GMM: u8 = 1;
 const PROTOCOL_GMM: u8 = 0x08;
@@ -20,23 +20,21 @@ mod iei {
 
 /// ATTACH REQUEST or ROUTING AREA UPDATE REQUEST.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Request<'a> {
+pub struct Request {
     pub attach: bool,
     pub emergency: bool,
     pub imsi: Option<Imsi>,
     pub p_tmsi: Option<u32>,
     /// The old routeing area.
     pub area: u64,
-    pub radio: &'a [u8],
-    pub ms_network: Option<&'a [u8]>,
-    pub ue_network: Option<&'a [u8]>,
-    pub codecs: Option<&'a [u8]>,
-    pub drx: Option<&'a [u8]>,
 }
 
+/// The capabilities of a request, each at its kind's place.
+pub type Carried<'a> = [Option<&'a [u8]>; PARTS];
+
 #[derive(Clone, Copy, Debug)]
-pub enum Gmm<'a> {
-    Request(Request<'a>),
+pub enum Gmm {
+    Request(Request),
     /// Of an attach or a routeing area update, with any new P-TMSI.
     Accept(Option<u32>),
     /// Of an attach, a routeing area update or an authentication.
@@ -55,23 +53,23 @@ pub enum Gmm<'a> {
     Other,
 }
 
-impl<'a> Gmm<'a> {
+impl Gmm {
     #[inline]
-    pub fn parse(llc: &'a [u8], uplink: bool) -> Self {
+    pub fn parse<'a>(llc: &'a [u8], uplink: bool, carried: &mut Carried<'a>) -> Self {
         let [address, 0xc0..=0xdf, mode, rest @ ..] = llc else { return Self::Other };
         match &rest[..rest.len().saturating_sub(FCS)] {
             _ if address & 0x8f != SAPI_GMM => Self::Other,
             message if mode & 2 != 0 => Self::Ciphered { bare: message.len() == 2 },
-            [PROTOCOL_GMM, kind, body @ ..] => Self::message(*kind, Octets(body), uplink).unwrap_or(Self::Malformed),
+            [PROTOCOL_GMM, kind, body @ ..] => Self::message(*kind, Octets(body), uplink, carried).unwrap_or(Self::Malformed),
             _ => Self::Other,
         }
     }
 
-    fn message(kind: u8, mut body: Octets<'a>, uplink: bool) -> Option<Self> {
+    fn message<'a>(kind: u8, mut body: Octets<'a>, uplink: bool, carried: &mut Carried<'a>) -> Option<Self> {
         let allocated = |body| OPTIONAL.find(body, iei::P_TMSI).and_then(mobile_identity::tmsi);
         Some(match (kind, uplink) {
-            (0x01, true) => Self::Request(Request::attach(body)?),
-            (0x08, true) => Self::Request(Request::update(body)?),
+            (0x01, true) => Self::Request(Request::attach(body, carried)?),
+            (0x08, true) => Self::Request(Request::update(body, carried)?),
             (0x02, false) => Self::Accept(body.take(9).map(|_| allocated(body))?),
             (0x09, false) => Self::Accept(body.take(8).map(|_| allocated(body))?),
             (0x04 | 0x0b | 0x14, false) => Self::Reject,
@@ -94,42 +92,41 @@ impl<'a> Gmm<'a> {
     }
 }
 
-impl<'a> Request<'a> {
+impl Request {
     /// TS 24.008 9.4.1.
-    fn attach(mut body: Octets<'a>) -> Option<Self> {
+    fn attach<'a>(mut body: Octets<'a>, carried: &mut Carried<'a>) -> Option<Self> {
         let (ms_network, kind, drx, identity) = (body.lv()?, body.u8()?, body.take(2)?, body.lv()?);
+        (carried[Kind::GprsMsNetwork.part()], carried[Kind::GprsDrx.part()]) = (Some(ms_network), Some(drx));
         let request = Self {
             attach: true,
             emergency: kind & 7 == 4,
             imsi: mobile_identity::imsi(identity),
             p_tmsi: mobile_identity::tmsi(identity),
-            ms_network: Some(ms_network),
-            drx: Some(drx),
             ..Self::default()
         };
-        request.finish(body)
+        request.finish(body, carried)
     }
 
     /// TS 24.008 9.4.14.
-    fn update(mut body: Octets<'a>) -> Option<Self> {
+    fn update<'a>(mut body: Octets<'a>, carried: &mut Carried<'a>) -> Option<Self> {
         body.u8()?;
-        Self::default().finish(body)
+        Self::default().finish(body, carried)
     }
 
-    fn finish(mut self, mut body: Octets<'a>) -> Option<Self> {
+    fn finish<'a>(mut self, mut body: Octets<'a>, carried: &mut Carried<'a>) -> Option<Self> {
         self.area = body.number(6)?;
         // A capability that is cut off counts as none; the request itself still stands.
         let Some(radio) = body.lv() else { return Some(self) };
-        self.radio = radio;
+        carried[Kind::Gprs.part()] = Some(radio);
         OPTIONAL.walk(body, |iei, value| {
-            let place = match iei {
-                iei::DRX => &mut self.drx,
-                iei::MS_NETWORK => &mut self.ms_network,
-                iei::CODECS => &mut self.codecs,
-                iei::UE_NETWORK => &mut self.ue_network,
+            let kind = match iei {
+                iei::DRX => Kind::GprsDrx,
+                iei::MS_NETWORK => Kind::GprsMsNetwork,
+                iei::CODECS => Kind::GprsCodecs,
+                iei::UE_NETWORK => Kind::GprsUeNetwork,
                 _ => return,
             };
-            place.get_or_insert(value);
+            carried[kind.part()].get_or_insert(value);
         });
         Some(self)
     }

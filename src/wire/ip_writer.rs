@@ -83,7 +83,7 @@ impl Packet<'_> {
 /// RFC 791: only options with the copied flag go into later fragments.
 fn blank_uncopied_options(mut options: &mut [u8]) {
     const NO_OPERATION: u8 = 1;
-    while let [kind @ 1.., rest @ ..] = &*options {
+    while let [kind @ 1..=255, rest @ ..] = &*options {
         let len = if *kind == NO_OPERATION { 1 } else { rest.first().map_or(1, |&len| usize::from(len).clamp(1, options.len())) };
         let (option, after) = options.split_at_mut(len);
         if option[0] & 0x80 == 0 {

@@ -4,7 +4,7 @@ use super::{Shard, Step, device, judge};
 use crate::cache::pool::Lookup;
 use crate::cache::profile::Draft;
 use crate::cache::table::Slot;
-use crate::cache::{Action, Basis, Cause, Op, Effects, Evidence, Flags, Imsi, Key, Kind, Link, Mark, NB_IOT_RADIO, Node, Origin, Profile, QMC_CONFIG, RADIO, Reason, Stamp, System, Update};
+use crate::cache::{Action, Basis, Effects, Evidence, Flags, Imsi, Key, Kind, Link, Mark, NB_IOT_RADIO, Node, Origin, QMC_CONFIG, RADIO, Reason, Stamp, System, Update};
 
 /// Use alone moves a stamp no more often than this.
 const TOUCH_INTERVAL: Stamp = 1_000_000;
@@ -96,6 +96,7 @@ impl Shard {
             (None, Link::Given(new)) => new,
             (None, _) => return,
         };
+        update.evidence.realm = update.realm.or(update.evidence.realm);
         step.send(next, Action::Update(update));
     }
 

@@ -1,0 +1,111 @@
+//! What the engine needs of a frame, be it an mbuf or a vector.
+
+/// The port that a frame came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    Ran,
+    Core,
+    /// A mirror or a capture, where each message's own direction is believed.
+    Unknown,
+}
+
+impl Side {
+    /// Whether a message in this direction can come from here.
+    #[inline]
+    pub fn admits(self, uplink: bool) -> bool {
+        self != if uplink { Self::Core } else { Self::Ran }
+    }
+}
+
+pub trait Frame: Send + Sized {
+    type Pool;
+
+    /// The first segment.
+    fn head(&self) -> &[u8];
+
+    fn is_contiguous(&self) -> bool;
+
+    /// Appends every segment.
+    fn copy_to(&self, out: &mut Vec<u8>);
+
+    /// Lets `write` use the frame's buffer, and takes the length that it gives. False, with the frame
+    /// unchanged, if it gives none or the frame is chained.
+    fn rewrite(&mut self, write: impl FnOnce(&mut [u8]) -> Option<usize>) -> bool;
+
+    /// A new frame; none if the pool is empty.
+    fn make(pool: &mut Self::Pool, head: &[u8], body: &[u8]) -> Option<Self>;
+
+    /// Whether the port has found the IP and UDP checksums right.
+    #[inline(always)]
+    fn udp_is_verified(&self) -> bool {
+        false
+    }
+
+    /// Whether the port has found the SCTP checksum right.
+    #[inline(always)]
+    fn sctp_is_verified(&self, _pool: &Self::Pool) -> bool {
+        false
+    }
+}
+
+impl Frame for Vec<u8> {
+    type Pool = ();
+
+    fn head(&self) -> &[u8] {
+        self
+    }
+
+    fn is_contiguous(&self) -> bool {
+        true
+    }
+
+    fn copy_to(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(self);
+    }
+
+    fn rewrite(&mut self, write: impl FnOnce(&mut [u8]) -> Option<usize>) -> bool {
+        let len = self.len();
+        self.resize(len.max(160), 0);
+        let written = write(self);
+        self.truncate(written.unwrap_or(len));
+        written.is_some()
+    }
+
+    fn make(_: &mut (), head: &[u8], body: &[u8]) -> Option<Self> {
+        Some([head, body].concat())
+    }
+}
+
+/// Where frames go. Each frame that goes into the engine comes out here, at once or later.
+pub struct Output<F: Frame> {
+    pub to_ran: Vec<F>,
+    /// Also takes all that is forwarded from an unknown side.
+    pub to_core: Vec<F>,
+    /// Frames that others have replaced.
+    pub spent: Vec<F>,
+    pub pool: F::Pool,
+}
+
+impl<F: Frame> Output<F> {
+    pub fn new(pool: F::Pool) -> Self {
+        let room = || Vec::with_capacity(1024);
+        Self { to_ran: room(), to_core: room(), spent: room(), pool }
+    }
+
+    /// The queue in which a frame from this side travels on.
+    #[inline(always)]
+    pub fn onward(&mut self, from: Side) -> &mut Vec<F> {
+        if from == Side::Core { &mut self.to_ran } else { &mut self.to_core }
+    }
+}
+
+/// The whole frame, which is copied to `buffer` only if it is chained.
+#[inline(always)]
+pub fn flat<'a>(frame: &'a impl Frame, buffer: &'a mut Vec<u8>) -> &'a [u8] {
+    if frame.is_contiguous() {
+        return frame.head();
+    }
+    buffer.clear();
+    frame.copy_to(buffer);
+    buffer
+}

@@ -1,0 +1,100 @@
+//! GMM procedures under way, and requests that await the SGSN's ACK, at the owner of their TLLI.
+
+use crate::cache::{Hash, Imsi, Index, Key, Parts, Peer, Seed, Stamp, TRANSIENT_TTL};
+use crate::engine::slab::Slab;
+use crate::wire::gmm::Request;
+
+const AWAITED: usize = 16_384;
+
+/// What a phone has said, which counts once the SGSN accepts it.
+#[derive(Clone, Debug, Default)]
+pub struct Claim {
+    pub request: Request,
+    pub parts: Parts,
+    pub clear: u8,
+    pub cell: u64,
+    pub device: u64,
+    /// The IMSI that the SGSN has put in its messages so far.
+    pub stated: Option<Imsi>,
+    pub imsi_is_requested: bool,
+    /// Two phones have spoken under the TLLI, so neither is believed.
+    pub disputed: bool,
+}
+
+pub enum State {
+    Claim(Claim),
+    /// The phone's former TLLI, which is served until it uses this one.
+    Alias(Key),
+}
+
+pub struct Procedure {
+    key: Key,
+    pub since: Stamp,
+    peer: Peer,
+    pub state: State,
+}
+
+pub struct Procedures {
+    slab: Slab<Procedure>,
+    index: Index<u32>,
+    /// The last Tag for each TLLI. A collision costs only what the ACK would have taught.
+    awaited: Box<[Option<(Key, u8)>]>,
+}
+
+fn number(key: Key) -> u64 {
+    key.id() << 32 | u64::from(key.node.0)
+}
+
+impl Procedures {
+    pub fn new(limit: usize, seed: Seed) -> Self {
+        Self { slab: Slab::new(limit), index: Index::new(seed), awaited: vec![None; AWAITED].into() }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.slab.len()
+    }
+
+    #[inline]
+    pub fn get(&mut self, key: Key, now: Stamp) -> Option<&mut Procedure> {
+        let place = (self.len() > 0).then(|| self.index.get(number(key)))??;
+        self.slab.get_mut(place).filter(|procedure| now < procedure.since + TRANSIENT_TTL)
+    }
+
+    pub fn end(&mut self, key: Key) -> Option<State> {
+        let place = self.index.get(number(key))?;
+        self.index.remove(number(key), place);
+        Some(self.slab.remove(place)?.state)
+    }
+
+    /// True if another had to go, which is the sender's own oldest if one is at hand.
+    pub fn begin(&mut self, key: Key, peer: Peer, since: Stamp, state: State) -> bool {
+        self.end(key);
+        let victim = self.slab.is_full().then(|| self.slab.least(|other| (other.peer != peer, other.since))).flatten();
+        let victim = victim.and_then(|place| self.slab.get(place)).map(|victim| victim.key);
+        victim.map(|victim| self.end(victim));
+        let place = self.slab.insert(Procedure { key, since, peer, state });
+        self.index.insert(number(key), place);
+        victim.is_some()
+    }
+
+    pub fn expire(&mut self, count: usize, now: Stamp) {
+        for place in self.slab.round(count) {
+            let over = self.slab.get(place).filter(|procedure| now >= procedure.since + TRANSIENT_TTL);
+            over.map(|procedure| procedure.key).map(|key| self.end(key));
+        }
+    }
+
+    fn awaited(&mut self, key: Key, hash: Hash) -> &mut Option<(Key, u8)> {
+        &mut self.awaited[(hash.place(AWAITED) ^ key.node.0 as usize) % AWAITED]
+    }
+
+    pub fn await_ack(&mut self, key: Key, hash: Hash, tag: u8) {
+        *self.awaited(key, hash) = Some((key, tag));
+    }
+
+    /// TS 48.018 7.2.1: an ACK counts only with the last Tag that was sent.
+    pub fn take_ack(&mut self, key: Key, hash: Hash, tag: u8) -> bool {
+        self.awaited(key, hash).take_if(|awaited| *awaited == (key, tag)).is_some()
+    }
+}

@@ -1,0 +1,122 @@
+//! Makes the frames of a packet in which DATA chunks have grown.
+//!
+//! Each chunk keeps its TSN, stream and sequence number. A packet that outgrows the MTU is
+//! unbundled, and a chunk that is too large alone is IP-fragmented.
+
+use crate::cache::Reason;
+use crate::engine::{Frame, Output, Side};
+use crate::wire::ap::{Addition, Pdu, Protocol, Role};
+use crate::wire::ip::{Fragment, Packet};
+use crate::wire::sctp::{self, Data, Sctp, chunk};
+
+pub struct Regrower {
+    mtu: usize,
+    /// The new SCTP packet so far; empty while no chunk has grown.
+    grown: Vec<u8>,
+    /// How much of the old packet it stands for.
+    consumed: usize,
+    bundle: Vec<u8>,
+    headers: Vec<u8>,
+    fragment_id: u32,
+    pub fragments_made: u64,
+}
+
+/// A whole message's DATA chunk, where it lies in its packet.
+pub struct Site<'a> {
+    pub packet: &'a Packet<'a>,
+    pub sctp: &'a Sctp<'a>,
+    pub data: &'a Data<'a>,
+    /// The offsets of the chunk and of what follows it.
+    pub span: [usize; 2],
+    pub may_fragment: bool,
+}
+
+impl Regrower {
+    /// Workers start their fragment ids far apart.
+    pub fn new(mtu: usize, worker: usize) -> Self {
+        let fragment_id = 0x5ca9_8000_u32.wrapping_add(worker as u32 * 0x9e37);
+        Self { mtu, grown: Vec::new(), consumed: 0, bundle: Vec::new(), headers: Vec::new(), fragment_id, fragments_made: 0 }
+    }
+
+    /// Whether the chunk may grow to a payload of `len`.
+    pub fn admits(&self, site: &Site<'_>, len: usize) -> Result<(), Reason> {
+        let (mut chunks, mut longest) = (site.sctp.chunks(), site.data.header.len() + len);
+        for chunk in &mut chunks {
+            if chunk.kind == chunk::AUTH {
+                return Err(Reason::SctpAuth);
+            }
+            longest = longest.max(chunk.whole.len());
+        }
+        let fragments = site.may_fragment && site.packet.fragment_room(self.mtu) >= 64;
+        let room = if fragments { site.packet.datagram_room() } else { site.packet.room(self.mtu) };
+        match chunks.remaining() {
+            0 if sctp::HEADER + longest.next_multiple_of(4) <= room => Ok(()),
+            0 => Err(Reason::WouldNotFit),
+            _ => Err(Reason::Malformed),
+        }
+    }
+
+    /// Puts the enriched message in place of the site's.
+    pub fn grow(&mut self, site: &Site<'_>, pdu: &Pdu<'_>, protocol: &Protocol, role: Role, addition: &Addition<'_>) -> Result<(), Reason> {
+        let before = self.grown.len();
+        self.grown.extend_from_slice(&site.sctp.whole[self.consumed..site.span[0]]);
+        let start = self.grown.len();
+        self.grown.extend_from_slice(site.data.header);
+        if pdu.write_with(protocol, role, addition, &mut self.grown).is_none() {
+            self.grown.truncate(before);
+            return Err(Reason::WouldNotFit);
+        }
+        sctp::finish_chunk(&mut self.grown, start);
+        self.consumed = site.span[1];
+        Ok(())
+    }
+
+    #[inline]
+    pub fn has_grown(&self) -> bool {
+        !self.grown.is_empty()
+    }
+
+    /// Sends the new frames on. False, with none sent, if the pool runs out.
+    pub fn emit<F: Frame>(&mut self, packet: &Packet<'_>, old: &Sctp<'_>, side: Side, out: &mut Output<F>) -> bool {
+        let (mut grown, mut bundle) = (std::mem::take(&mut self.grown), std::mem::take(&mut self.bundle));
+        grown.extend_from_slice(&old.whole[std::mem::take(&mut self.consumed)..]);
+        let (room, before) = (packet.room(self.mtu), out.onward(side).len());
+        let alone = Sctp::parse(&grown).is_some_and(|sctp| sctp.chunks().nth(1).is_none());
+        let sent = if grown.len() <= room || alone {
+            self.send(packet, &mut grown, side, out)
+        } else {
+            let (mut sent, chunks) = (true, Sctp::parse(&grown).into_iter().flat_map(|sctp| sctp.chunks()));
+            bundle.extend_from_slice(&grown[..sctp::HEADER]);
+            for chunk in chunks {
+                if bundle.len() > sctp::HEADER && bundle.len() + chunk.whole.len().next_multiple_of(4) > room {
+                    sent &= self.send(packet, &mut bundle, side, out);
+                    bundle.truncate(sctp::HEADER);
+                }
+                bundle.extend_from_slice(chunk.whole);
+                bundle.resize(bundle.len().next_multiple_of(4), 0);
+            }
+            sent && self.send(packet, &mut bundle, side, out)
+        };
+        if !sent {
+            out.onward(side).truncate(before);
+        }
+        grown.clear();
+        bundle.clear();
+        (self.grown, self.bundle) = (grown, bundle);
+        sent
+    }
+
+    fn send<F: Frame>(&mut self, packet: &Packet<'_>, sctp: &mut [u8], side: Side, out: &mut Output<F>) -> bool {
+        sctp::seal(sctp);
+        let whole = sctp.len() <= packet.room(self.mtu);
+        let step = if whole { sctp.len() } else { packet.fragment_room(self.mtu) };
+        self.fragment_id = self.fragment_id.wrapping_add(u32::from(!whole));
+        sctp.chunks(step).enumerate().all(|(index, piece)| {
+            let fragment = (!whole).then_some(Fragment { id: self.fragment_id, offset: (index * step) as u16, more: (index + 1) * step < sctp.len() });
+            self.fragments_made += u64::from(!whole);
+            self.headers.clear();
+            packet.write_headers(piece.len(), fragment, &mut self.headers);
+            F::make(&mut out.pool, &self.headers, piece).map(|frame| out.onward(side).push(frame)).is_some()
+        })
+    }
+}

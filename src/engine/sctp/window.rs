@@ -1,0 +1,95 @@
+//! Which TSNs of one direction have been seen.
+
+const WINDOW: u32 = 4096;
+/// A TSN this far behind is of another life of the association, with the same tag.
+const ANOTHER_LIFE: u32 = 1 << 24;
+
+/// Serial number arithmetic (RFC 9260 1.6).
+#[inline]
+pub fn precedes(a: u32, b: u32) -> bool {
+    (a.wrapping_sub(b) as i32) < 0
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Novelty {
+    New,
+    Repeated,
+    /// Too far behind to tell.
+    Unknown,
+}
+
+pub struct Window {
+    /// None before the first chunk.
+    highest: Option<u32>,
+    /// Up to here the peer's acknowledgements have been checked.
+    checked: u32,
+    bits: [u64; WINDOW as usize / 64],
+}
+
+impl Default for Window {
+    fn default() -> Self {
+        Self { highest: None, checked: 0, bits: [0; _] }
+    }
+}
+
+impl Window {
+    #[inline]
+    fn bit(&mut self, tsn: u32) -> (&mut u64, u64) {
+        (&mut self.bits[(tsn % WINDOW / 64) as usize], 1 << (tsn % 64))
+    }
+
+    pub fn is_near(&self, tsn: u32) -> bool {
+        self.highest.is_none_or(|highest| (tsn.wrapping_sub(highest) as i32).unsigned_abs() < ANOTHER_LIFE)
+    }
+
+    #[inline]
+    pub fn see(&mut self, tsn: u32) -> Novelty {
+        match self.highest {
+            Some(highest) if precedes(highest, tsn) => {
+                for skipped in (1..=tsn.wrapping_sub(highest).min(WINDOW)).map(|step| highest.wrapping_add(step)) {
+                    let (word, bit) = self.bit(skipped);
+                    *word &= !bit;
+                }
+                self.highest = Some(tsn);
+            }
+            Some(highest) if highest.wrapping_sub(tsn) < WINDOW => {}
+            Some(highest) if highest.wrapping_sub(tsn) < ANOTHER_LIFE => return Novelty::Unknown,
+            _ => *self = Self { highest: Some(tsn), checked: tsn, ..Self::default() },
+        }
+        let (word, bit) = self.bit(tsn);
+        let novelty = if *word & bit == 0 { Novelty::New } else { Novelty::Repeated };
+        *word |= bit;
+        novelty
+    }
+
+    /// Whether the peer has received a chunk that did not pass here.
+    #[inline]
+    pub fn acknowledges_unseen(&mut self, cumulative: u32) -> bool {
+        let Some(highest) = self.highest.filter(|_| precedes(self.checked, cumulative)) else { return false };
+        if precedes(highest.wrapping_add(WINDOW), cumulative) {
+            return false;
+        }
+        let count = cumulative.wrapping_sub(std::mem::replace(&mut self.checked, cumulative));
+        let tsns = (0..count.min(WINDOW)).map(|back| cumulative.wrapping_sub(back));
+        precedes(highest, cumulative) || tsns.filter(|&tsn| highest.wrapping_sub(tsn) < WINDOW).any(|tsn| self.bits[(tsn % WINDOW / 64) as usize] >> (tsn % 64) & 1 == 0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Novelty::*, *};
+
+    #[test]
+    fn each_tsn_is_new_once_across_the_wrap() {
+        let mut window = Window::default();
+        let seen = [u32::MAX, 1, u32::MAX - 1, 1, 0, 0, 4097, 1, 2].map(|tsn| window.see(tsn));
+        assert_eq!(seen, [New, New, New, Repeated, New, Repeated, New, Unknown, New]);
+    }
+
+    #[test]
+    fn an_acknowledged_gap_is_noticed_once() {
+        let mut window = Window::default();
+        [10, 11, 13].into_iter().for_each(|tsn| assert_eq!(window.see(tsn), New));
+        assert_eq!([11, 13, 13, 14].map(|tsn| window.acknowledges_unseen(tsn)), [false, true, false, true]);
+    }
+}

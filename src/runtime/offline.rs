@@ -1,0 +1,153 @@
+//! Drives engines without ports or threads, a frame at a time: for captures, tests and fuzzing.
+
+use super::rings::Rings;
+use crate::cache::{Change, Commons, Origin, Record, SECOND, Seed, Stamp};
+use crate::config::Config;
+use crate::engine::{Counters, Detail, Engine, Event, Output, Shared, Side};
+use crate::memory::Placement;
+use std::{io, time::Duration};
+
+/// Keeps a capture's time clear of zero, which stands for "never".
+const EPOCH: Stamp = SECOND;
+
+pub struct Offline {
+    workers: Vec<(Engine<Vec<u8>>, Rings<Vec<u8>>)>,
+    shared: Shared,
+    out: Output<Vec<u8>>,
+    burst: Vec<Vec<u8>>,
+    left: Vec<(Side, Vec<u8>)>,
+    keep_frames: bool,
+    events: Vec<Event>,
+    now: Stamp,
+}
+
+impl Offline {
+    /// For captures: it accepts bad checksums, and believes each message's direction.
+    pub fn new(config: &Config, workers: usize, detail: Detail) -> io::Result<Self> {
+        let mut offline = Self::strict(config, workers, detail, Seed::random())?;
+        offline.workers.iter_mut().for_each(|(engine, _)| engine.set_replay());
+        Ok(offline)
+    }
+
+    /// With the checks of a running appliance.
+    pub fn strict(config: &Config, workers: usize, detail: Detail, seed: Seed) -> io::Result<Self> {
+        let shared = Shared::new(config, workers.max(1), seed);
+        let mut engines = Vec::new();
+        for (me, rings) in Rings::mesh(workers.max(1)).into_iter().enumerate() {
+            let mut engine = Engine::new(config, &shared, me, Placement::default(), Vec::new())?;
+            engine.set_detail(detail);
+            engines.push((engine, rings));
+        }
+        Ok(Self { workers: engines, shared, out: Output::new(()), burst: Vec::new(), left: Vec::new(), keep_frames: true, events: Vec::new(), now: EPOCH })
+    }
+
+    /// Whether the frames that leave are kept for [`Self::drain_frames`].
+    pub fn set_keep_frames(&mut self, keep: bool) {
+        self.keep_frames = keep;
+    }
+
+    /// Runs a frame of a capture to its end. Frames take turns at the workers.
+    pub fn push(&mut self, number: u64, time: Duration, frame: &[u8]) {
+        self.push_at(number as usize % self.workers.len(), Side::Unknown, number, time, frame);
+    }
+
+    /// Runs a frame that one worker has received to its end.
+    pub fn push_at(&mut self, worker: usize, side: Side, number: u64, time: Duration, frame: &[u8]) {
+        self.advance(time);
+        let mut copy = self.out.spent.pop().unwrap_or_default();
+        copy.clear();
+        copy.extend_from_slice(frame);
+        self.burst.push(copy);
+        let engine = &mut self.workers[worker].0;
+        engine.set_frame_number(number);
+        engine.set_time(self.now);
+        engine.receive(side, &mut self.burst, &mut self.out);
+        self.settle();
+    }
+
+    /// Lets time pass, and with it one step of expiry.
+    pub fn idle(&mut self, time: Duration) {
+        self.advance(time);
+        self.settle();
+    }
+
+    /// Time never steps back, and leaves room for a stamp for each message of the last frame.
+    fn advance(&mut self, time: Duration) {
+        let time = Stamp::try_from(time.as_nanos()).unwrap_or(Stamp::MAX).min(Stamp::MAX / 2);
+        self.now = (self.now + 10_000).max(EPOCH + time);
+    }
+
+    pub fn apply(&mut self, change: Change, origin: Origin) {
+        self.advance(Duration::ZERO);
+        let Commons { seed, workers, .. } = self.shared.commons;
+        let engine = &mut self.workers[seed.hash(change.key().id()).owner(workers)].0;
+        engine.set_time(self.now);
+        engine.apply([change].into_iter(), origin);
+        self.settle();
+    }
+
+    fn settle(&mut self) {
+        loop {
+            for (engine, rings) in &mut self.workers {
+                rings.collect();
+                engine.set_time(self.now);
+                rings.deliver(engine, &mut self.out);
+                engine.finish(false, &mut self.out);
+                rings.send(engine);
+                self.events.append(engine.events());
+            }
+            if self.workers.iter().all(|(_, rings)| rings.backlog() == 0) {
+                break;
+            }
+        }
+        let Output { to_ran, to_core, spent, .. } = &mut self.out;
+        for (side, frame) in to_core.drain(..).map(|frame| (Side::Core, frame)).chain(to_ran.drain(..).map(|frame| (Side::Ran, frame))) {
+            if self.keep_frames { self.left.push((side, frame)) } else { spent.push(frame) }
+        }
+        spent.truncate(4);
+    }
+
+    pub fn drain_events(&mut self) -> impl Iterator<Item = Event> {
+        self.events.drain(..)
+    }
+
+    /// The frames that would have left an inline appliance, in order.
+    pub fn drain_frames(&mut self) -> impl Iterator<Item = Vec<u8>> {
+        self.drain_sent().map(|(_, frame)| frame)
+    }
+
+    /// As [`Self::drain_frames`], each with the port that it leaves by.
+    pub fn drain_sent(&mut self) -> impl Iterator<Item = (Side, Vec<u8>)> {
+        self.left.drain(..)
+    }
+
+    pub fn engines(&mut self) -> impl Iterator<Item = &mut Engine<Vec<u8>>> {
+        self.workers.iter_mut().map(|(engine, _)| engine)
+    }
+
+    pub fn commons(&self) -> &Commons {
+        &self.shared.commons
+    }
+
+    pub fn records(&mut self) -> Vec<Record> {
+        let mut records = Vec::new();
+        for shard in self.engines().map(Engine::shard) {
+            for segment in 0.. {
+                let mut scan = shard.begin_scan(segment);
+                while !shard.continue_scan(&mut scan) {}
+                records.append(&mut scan.records);
+                if !scan.more_segments {
+                    break;
+                }
+            }
+        }
+        records
+    }
+
+    /// The sum over the workers.
+    pub fn counters(&mut self) -> Counters {
+        let mut sum = Counters::default();
+        self.engines().for_each(|engine| sum.add(&engine.counters()));
+        sum
+    }
+}
