@@ -13,20 +13,29 @@ pub struct Index<V> {
 
 impl<V: Copy + PartialEq> Index<V> {
     pub fn new(seed: Seed) -> Self {
-        Self { tables: (0..TABLES).map(|_| HashTable::new()).collect(), seed }
+        Self {
+            tables: (0..TABLES).map(|_| HashTable::new()).collect(),
+            seed,
+        }
     }
 
     #[inline]
     pub fn get(&self, key: u64) -> Option<V> {
         let hash = self.seed.hash(key);
-        self.tables[hash.place(TABLES)].find(hash.0, |entry| entry.0 == key).map(|entry| entry.1)
+        self.tables[hash.place(TABLES)]
+            .find(hash.0, |entry| entry.0 == key)
+            .map(|entry| entry.1)
     }
 
     /// Gives the value that was there.
     #[inline]
     pub fn insert(&mut self, key: u64, value: V) -> Option<V> {
         let (seed, hash) = (&self.seed, self.seed.hash(key));
-        match self.tables[hash.place(TABLES)].entry(hash.0, |entry| entry.0 == key, |entry| seed.hash(entry.0).0) {
+        match self.tables[hash.place(TABLES)].entry(
+            hash.0,
+            |entry| entry.0 == key,
+            |entry| seed.hash(entry.0).0,
+        ) {
             Entry::Occupied(mut entry) => Some(std::mem::replace(&mut entry.get_mut().1, value)),
             Entry::Vacant(entry) => {
                 entry.insert((key, value));
@@ -39,7 +48,9 @@ impl<V: Copy + PartialEq> Index<V> {
     #[inline]
     pub fn remove(&mut self, key: u64, value: V) {
         let hash = self.seed.hash(key);
-        if let Ok(entry) = self.tables[hash.place(TABLES)].find_entry(hash.0, |entry| *entry == (key, value)) {
+        if let Ok(entry) =
+            self.tables[hash.place(TABLES)].find_entry(hash.0, |entry| *entry == (key, value))
+        {
             entry.remove();
         }
     }

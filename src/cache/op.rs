@@ -19,7 +19,13 @@ pub struct Cause {
 
 impl Cause {
     pub fn without_frame(origin: Origin, stamp: Stamp) -> Self {
-        Self { stamp, origin, peer: Peer::CONTROL, frame: 0, message: "" }
+        Self {
+            stamp,
+            origin,
+            peer: Peer::CONTROL,
+            frame: 0,
+            message: "",
+        }
     }
 }
 
@@ -34,15 +40,28 @@ pub struct Op {
 pub enum Action {
     Update(Update),
     Mark(Mark),
-    Remove { before: Stamp },
+    Remove {
+        before: Stamp,
+    },
     Restore(Record),
-    Qmc { change: QmcChange, value: Blob },
+    Qmc {
+        change: QmcChange,
+        value: Blob,
+    },
     /// To a temporary identity: what its IMSI's entry now says.
-    Copy { imsi: Imsi, detail: u64, profile: Arc<Profile> },
+    Copy {
+        imsi: Imsi,
+        detail: u64,
+        profile: Arc<Profile>,
+    },
     /// To a temporary identity: it no longer names this IMSI.
-    Drop { imsi: Imsi },
+    Drop {
+        imsi: Imsi,
+    },
     /// To an IMSI: its copy was seen in use.
-    Touch { temporary: Key },
+    Touch {
+        temporary: Key,
+    },
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -128,17 +147,31 @@ pub struct Mark {
 
 impl Mark {
     pub const fn flags(set: Flags, unset: Flags) -> Self {
-        Self { forget: None, set, unset, unlink: false, realm: None, before: Stamp::MAX, via: None }
+        Self {
+            forget: None,
+            set,
+            unset,
+            unlink: false,
+            realm: None,
+            before: Stamp::MAX,
+            via: None,
+        }
     }
 
     pub const fn forget(reason: Reason) -> Self {
-        Self { forget: Some(reason), ..Self::flags(Flags::empty(), Flags::empty()) }
+        Self {
+            forget: Some(reason),
+            ..Self::flags(Flags::empty(), Flags::empty())
+        }
     }
 
     /// A temporary identity may have been handed out unseen.
     pub const BLIND: Self = Self::flags(Flags::BLIND, Flags::SHOWN);
     /// The IMSI's temporary identity is no longer followed.
-    pub const UNLINK: Self = Self { unlink: true, ..Self::BLIND };
+    pub const UNLINK: Self = Self {
+        unlink: true,
+        ..Self::BLIND
+    };
 }
 
 /// Something that a shard did, or refused to do, to one capability.

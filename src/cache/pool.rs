@@ -25,9 +25,19 @@ pub struct Brief {
 
 impl Brief {
     fn of(profile: &Profile) -> Self {
-        let mut brief = Self { octets: [0; _], sum: 0, len: 0, from_peer: profile.flags().contains(Flags::FROM_PEER) };
-        let barred = profile.flags().intersects(Flags::WITHHELD | Flags::TRANSIENT);
-        if let Some(radio) = profile.parts()[RADIO].as_ref().filter(|radio| !barred && radio.len() <= CAPABILITY_ROOM) {
+        let mut brief = Self {
+            octets: [0; _],
+            sum: 0,
+            len: 0,
+            from_peer: profile.flags().contains(Flags::FROM_PEER),
+        };
+        let barred = profile
+            .flags()
+            .intersects(Flags::WITHHELD | Flags::TRANSIENT);
+        if let Some(radio) = profile.parts()[RADIO]
+            .as_ref()
+            .filter(|radio| !barred && radio.len() <= CAPABILITY_ROOM)
+        {
             brief.octets[..radio.len()].copy_from_slice(radio);
             (brief.sum, brief.len) = (Sum::default().with(radio).folded(), radio.len() as u8);
         }
@@ -36,7 +46,11 @@ impl Brief {
 
     #[inline(always)]
     pub fn prepared(&self, isolated: bool) -> Option<Prepared<'_>> {
-        (self.len != 0 && !(isolated && self.from_peer)).then_some(Prepared { octets: &self.octets, len: self.len, sum: self.sum })
+        (self.len != 0 && !(isolated && self.from_peer)).then_some(Prepared {
+            octets: &self.octets,
+            len: self.len,
+            sum: self.sum,
+        })
     }
 }
 
@@ -69,7 +83,15 @@ impl Pool {
     pub fn new(limit: usize, seed: Seed) -> Self {
         let limit = limit.min(1 << PROFILE_BITS);
         // Only the pages that come into use are resident.
-        let mut pool = Self { index: Index::new(seed), uses: Vec::with_capacity(limit), briefs: Vec::with_capacity(limit), free: Vec::with_capacity(limit), unused: VecDeque::with_capacity(4096), limit, frozen: false };
+        let mut pool = Self {
+            index: Index::new(seed),
+            uses: Vec::with_capacity(limit),
+            briefs: Vec::with_capacity(limit),
+            free: Vec::with_capacity(limit),
+            unused: VecDeque::with_capacity(4096),
+            limit,
+            frozen: false,
+        };
         pool.intern(Lookup::New(Arc::new(Draft::default().to_profile())), 0);
         pool.uses[EMPTY as usize].is_queued = true;
         pool.unused.clear();
@@ -122,7 +144,12 @@ impl Pool {
         }
         let (hash, brief) = (profile.content_hash(), Brief::of(&profile));
         let counts = !profile.is_empty() && !profile.flags().contains(Flags::TRANSIENT);
-        let new = Use { profile, entries: 0, is_queued: true, counts };
+        let new = Use {
+            profile,
+            entries: 0,
+            is_queued: true,
+            counts,
+        };
         let number = match self.free.pop() {
             Some(number) => {
                 (self.uses[number as usize], self.briefs[number as usize]) = (new, brief);
@@ -157,12 +184,20 @@ impl Pool {
     /// Frees some of the profiles that have lingered unused, and with them their capabilities.
     pub fn collect(&mut self, now: Stamp) {
         for _ in 0..if self.frozen { 0 } else { 256 } {
-            let Some((number, _)) = self.unused.pop_front_if(|(_, since)| since.saturating_add(LINGER) <= now) else { return };
+            let Some((number, _)) = self
+                .unused
+                .pop_front_if(|(_, since)| since.saturating_add(LINGER) <= now)
+            else {
+                return;
+            };
             let empty = self.get(EMPTY).clone();
             let used = &mut self.uses[number as usize];
             used.is_queued = false;
             if used.entries == 0 {
-                self.index.remove(std::mem::replace(&mut used.profile, empty).content_hash(), number);
+                self.index.remove(
+                    std::mem::replace(&mut used.profile, empty).content_hash(),
+                    number,
+                );
                 self.free.push(number);
             }
         }

@@ -9,6 +9,7 @@ mod import;
 mod load;
 mod manual;
 mod progress;
+pub mod replay;
 mod show;
 mod top;
 mod trace;
@@ -26,6 +27,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Replay(replay::Args),
     Top(top::Args),
     Trace(trace::Args),
     Show(show::Args),
@@ -43,6 +45,7 @@ enum Command {
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
+        Command::Replay(args) => replay::run(&args),
         Command::Top(args) => top::run(&args),
         Command::Trace(args) => trace::run(&args),
         Command::Show(args) => show::run(&args),

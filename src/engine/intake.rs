@@ -46,25 +46,51 @@ impl<F: Frame> Engine<F> {
             } else if unwatched && self.is_of_no_interest(frame.head()) && frame.is_contiguous() {
                 self.forward(frame, side, out);
             } else {
-                self.take(frame, Passage { side, number: self.number, steered: false, reassembled: false }, out);
+                self.take(
+                    frame,
+                    Passage {
+                        side,
+                        number: self.number,
+                        steered: false,
+                        reassembled: false,
+                    },
+                    out,
+                );
             }
         }
     }
 
     #[inline(always)]
     fn is_gb(&self, ports: [u16; 2]) -> bool {
-        ports.iter().rev().any(|&port| self.gb_ports[usize::from(port / 64)] >> (port % 64) & 1 != 0)
+        ports
+            .iter()
+            .rev()
+            .any(|&port| self.gb_ports[usize::from(port / 64)] >> (port % 64) & 1 != 0)
     }
 
     #[inline(always)]
     fn plain_request(&self, frame: &F) -> Option<Request> {
         let request = PlainRequest::parse(frame.head())?;
         let [bss, sgsn] = request.addresses();
-        if !self.is_gb(request.ports()) || !(frame.udp_is_verified() || request.is_intact()) || self.records.refusal(bss, false).is_some() {
+        if !self.is_gb(request.ports())
+            || !(frame.udp_is_verified() || request.is_intact())
+            || self.records.refusal(bss, false).is_some()
+        {
             return None;
         }
-        let key = tlli_key(request.tlli(), self.scopes.core(sgsn, request.vlans), bss, request.bvci());
-        Some(Request::plain(key, self.records.shard.hash(key), request.tag(), self.number, request.ip))
+        let key = tlli_key(
+            request.tlli(),
+            self.scopes.core(sgsn, request.vlans),
+            bss,
+            request.bvci(),
+        );
+        Some(Request::plain(
+            key,
+            self.records.shard.hash(key),
+            request.tag(),
+            self.number,
+            request.ip,
+        ))
     }
 
     #[inline(always)]
@@ -78,11 +104,33 @@ impl<F: Frame> Engine<F> {
 
     #[inline(always)]
     fn forward(&mut self, frame: F, side: Side, out: &mut Output<F>) {
-        if side == Side::Core { out.to_ran.push(frame) } else { self.requests.pass(frame, out) }
+        if side == Side::Core {
+            out.to_ran.push(frame)
+        } else {
+            self.requests.pass(frame, out)
+        }
     }
 
-    pub(super) fn take_steered(&mut self, Steered { frame, side, number, reassembled }: Steered<F>, out: &mut Output<F>) {
-        self.take(frame, Passage { side, number, steered: true, reassembled }, out);
+    pub(super) fn take_steered(
+        &mut self,
+        Steered {
+            frame,
+            side,
+            number,
+            reassembled,
+        }: Steered<F>,
+        out: &mut Output<F>,
+    ) {
+        self.take(
+            frame,
+            Passage {
+                side,
+                number,
+                steered: true,
+                reassembled,
+            },
+            out,
+        );
     }
 
     #[inline(never)]
@@ -101,16 +149,44 @@ impl<F: Frame> Engine<F> {
         }
     }
 
-    fn steer(&mut self, worker: usize, frame: F, Passage { side, number, reassembled, .. }: Passage) {
+    fn steer(
+        &mut self,
+        worker: usize,
+        frame: F,
+        Passage {
+            side,
+            number,
+            reassembled,
+            ..
+        }: Passage,
+    ) {
         self.count(Counter::Steered, 1);
-        self.steered[worker].push(Steered { frame, side, number, reassembled });
+        self.steered[worker].push(Steered {
+            frame,
+            side,
+            number,
+            reassembled,
+        });
     }
 
     /// `verified` is the port's word on the UDP and on the SCTP checksum.
-    fn read(&mut self, frame: &[u8], verified: [bool; 2], from: Passage, out: &mut Output<F>) -> Fate {
-        let Some(packet) = Packet::parse(frame) else { return self.pass(from, Reason::NotOfInterest) };
+    fn read(
+        &mut self,
+        frame: &[u8],
+        verified: [bool; 2],
+        from: Passage,
+        out: &mut Output<F>,
+    ) -> Fate {
+        let Some(packet) = Packet::parse(frame) else {
+            return self.pass(from, Reason::NotOfInterest);
+        };
         match (packet.fragment, packet.protocol) {
-            (Some(fragment), _) if !from.reassembled && (packet.may_carry(ip::SCTP) || packet.may_carry(ip::UDP)) => self.read_fragment(&packet, fragment, from, out),
+            (Some(fragment), _)
+                if !from.reassembled
+                    && (packet.may_carry(ip::SCTP) || packet.may_carry(ip::UDP)) =>
+            {
+                self.read_fragment(&packet, fragment, from, out)
+            }
             (None, ip::UDP) => self.read_udp(&packet, verified[0], from),
             (None, ip::SCTP) => self.read_sctp(&packet, verified[1], from, out),
             _ => self.pass(from, Reason::NotOfInterest),
@@ -118,26 +194,51 @@ impl<F: Frame> Engine<F> {
     }
 
     fn pass(&mut self, from: Passage, reason: Reason) -> Fate {
-        self.count(Counter::BadChecksums, usize::from(reason == Reason::BadChecksum));
+        self.count(
+            Counter::BadChecksums,
+            usize::from(reason == Reason::BadChecksum),
+        );
         if self.records.post.reporter.detail == Detail::Trace {
-            let cause = Cause { frame: from.number, ..Cause::without_frame(Origin::Wire, self.records.now) };
+            let cause = Cause {
+                frame: from.number,
+                ..Cause::without_frame(Origin::Wire, self.records.now)
+            };
             self.records.post.reporter.passed_frame(&cause, reason);
         }
         Fate::Forward
     }
 
     fn read_udp(&mut self, packet: &Packet<'_>, verified: bool, from: Passage) -> Fate {
-        let datagram = Datagram::parse(packet).filter(|datagram| self.is_gb(datagram.ports) && Pdu::is_of_interest(datagram.payload()));
-        let Some(datagram) = datagram else { return self.pass(from, Reason::NotOfInterest) };
-        if !(self.trusts_checksums || verified || packet.header_is_intact() && datagram.is_intact(packet)) {
+        let datagram = Datagram::parse(packet).filter(|datagram| {
+            self.is_gb(datagram.ports) && Pdu::is_of_interest(datagram.payload())
+        });
+        let Some(datagram) = datagram else {
+            return self.pass(from, Reason::NotOfInterest);
+        };
+        if !(self.trusts_checksums
+            || verified
+            || packet.header_is_intact() && datagram.is_intact(packet))
+        {
             return self.pass(from, Reason::BadChecksum);
         }
-        let arrival = gb::Arrival { packet, ns: datagram.payload(), side: from.side, number: from.number, reassembled: from.reassembled };
-        self.records.read_gb(&self.scopes, &arrival).map_or(Fate::Forward, Fate::Answer)
+        let arrival = gb::Arrival {
+            packet,
+            ns: datagram.payload(),
+            side: from.side,
+            number: from.number,
+            reassembled: from.reassembled,
+        };
+        self.records
+            .read_gb(&self.scopes, &arrival)
+            .map_or(Fate::Forward, Fate::Answer)
     }
 
     /// The worker that a frame must go to, if that is another and has room. The error: it has none.
-    fn elsewhere(&mut self, from: Passage, holder: impl FnOnce(&Self, usize) -> usize) -> Result<Option<usize>, ()> {
+    fn elsewhere(
+        &mut self,
+        from: Passage,
+        holder: impl FnOnce(&Self, usize) -> usize,
+    ) -> Result<Option<usize>, ()> {
         let post = &self.records.post;
         let holder = (post.workers() > 1 && !from.steered).then(|| holder(self, post.workers()));
         match holder.filter(|&holder| holder != post.me) {
@@ -149,9 +250,19 @@ impl<F: Frame> Engine<F> {
         }
     }
 
-    fn read_sctp(&mut self, packet: &Packet<'_>, verified: bool, from: Passage, out: &mut Output<F>) -> Fate {
-        let Some(sctp) = Sctp::parse(packet.payload) else { return self.pass(from, Reason::Malformed) };
-        let elsewhere = self.elsewhere(from, |engine, workers| engine.transport.holder(packet, &sctp, workers));
+    fn read_sctp(
+        &mut self,
+        packet: &Packet<'_>,
+        verified: bool,
+        from: Passage,
+        out: &mut Output<F>,
+    ) -> Fate {
+        let Some(sctp) = Sctp::parse(packet.payload) else {
+            return self.pass(from, Reason::Malformed);
+        };
+        let elsewhere = self.elsewhere(from, |engine, workers| {
+            engine.transport.holder(packet, &sctp, workers)
+        });
         if let Ok(Some(worker)) = elsewhere {
             return Fate::Steer(worker);
         }
@@ -159,11 +270,21 @@ impl<F: Frame> Engine<F> {
             self.pass(from, Reason::BadChecksum);
             return Fate::Bypass;
         }
-        let arrival = sctp::Arrival { packet, sctp, side: from.side, number: from.number, reassembled: from.reassembled };
+        let arrival = sctp::Arrival {
+            packet,
+            sctp,
+            side: from.side,
+            number: from.number,
+            reassembled: from.reassembled,
+        };
         let mark = self.records.post.reporter.decisions;
         match elsewhere {
-            Ok(_) => self.transport.read(&arrival, &self.scopes, &mut self.records),
-            Err(()) => self.transport.read_deletions(&arrival, &self.scopes, &mut self.records),
+            Ok(_) => self
+                .transport
+                .read(&arrival, &self.scopes, &mut self.records),
+            Err(()) => self
+                .transport
+                .read_deletions(&arrival, &self.scopes, &mut self.records),
         }
         if self.records.post.reporter.decisions == mark {
             self.pass(from, Reason::NotOfInterest);
@@ -179,20 +300,48 @@ impl<F: Frame> Engine<F> {
     }
 
     /// A fragment goes on at once. Its datagram is joined from copies, and only learned from.
-    fn read_fragment(&mut self, packet: &Packet<'_>, fragment: Fragment, from: Passage, out: &mut Output<F>) -> Fate {
+    fn read_fragment(
+        &mut self,
+        packet: &Packet<'_>,
+        fragment: Fragment,
+        from: Passage,
+        out: &mut Output<F>,
+    ) -> Fate {
         let seed = self.records.post.seed;
-        let fate = if packet.protocol == ip::SCTP { Fate::Bypass } else { Fate::Forward };
-        if packet.protocol == ip::SCTP && let Ok(Some(worker)) = self.elsewhere(from, |_, workers| worker_by_addresses(packet, &seed, workers)) {
+        let fate = if packet.protocol == ip::SCTP {
+            Fate::Bypass
+        } else {
+            Fate::Forward
+        };
+        if packet.protocol == ip::SCTP
+            && let Ok(Some(worker)) = self.elsewhere(from, |_, workers| {
+                worker_by_addresses(packet, &seed, workers)
+            })
+        {
             return Fate::Steer(worker);
         }
         if !(self.trusts_checksums || packet.header_is_intact()) {
             self.pass(from, Reason::BadChecksum);
             return fate;
         }
-        let names = packet.addresses().into_iter().flat_map(|address| [(address.0 >> 64) as u64, address.0 as u64]);
-        let flow = names.chain([packet.vlans]).fold(u64::from(fragment.id) << 16 | u64::from(packet.protocol) << 8 | from.side as u64, |hash, name| seed.hash_pair(hash, name).0);
-        let span = [0, packet.payload.len() as u32].map(|offset| u32::from(fragment.offset) + offset);
-        let piece = Piece { flow, span, begins: fragment.offset == 0, ends: !fragment.more, octets: packet.payload, label: 0 };
+        let names = packet
+            .addresses()
+            .into_iter()
+            .flat_map(|address| [(address.0 >> 64) as u64, address.0 as u64]);
+        let flow = names.chain([packet.vlans]).fold(
+            u64::from(fragment.id) << 16 | u64::from(packet.protocol) << 8 | from.side as u64,
+            |hash, name| seed.hash_pair(hash, name).0,
+        );
+        let span =
+            [0, packet.payload.len() as u32].map(|offset| u32::from(fragment.offset) + offset);
+        let piece = Piece {
+            flow,
+            span,
+            begins: fragment.offset == 0,
+            ends: !fragment.more,
+            octets: packet.payload,
+            label: 0,
+        };
         let Some(payload) = self.datagrams.add(piece, self.records.now) else {
             self.pass(from, Reason::Fragmented);
             return fate;
@@ -202,9 +351,15 @@ impl<F: Frame> Engine<F> {
             whole.clear();
             packet.write_headers(payload.len(), None, &mut whole);
             whole.extend_from_slice(&payload);
-            let from = Passage { steered: false, reassembled: true, ..from };
+            let from = Passage {
+                steered: false,
+                reassembled: true,
+                ..from
+            };
             if let Fate::Steer(worker) = self.read(&whole, [false; 2], from, out) {
-                F::make(&mut out.pool, &whole, &[]).into_iter().for_each(|frame| self.steer(worker, frame, from));
+                F::make(&mut out.pool, &whole, &[])
+                    .into_iter()
+                    .for_each(|frame| self.steer(worker, frame, from));
             }
             self.buffers[1] = whole;
         }

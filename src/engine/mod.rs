@@ -21,7 +21,10 @@ pub use event::{Detail, Event, Outcome};
 pub use frame::{Frame, Output, Side};
 pub use post::Batch;
 
-use crate::cache::{Change, Commons, Effects, Identity, Journal, Op, Origin, SECOND, Seed, Shard, Stamp, Store, Trust};
+use crate::cache::{
+    Change, Commons, Effects, Identity, Journal, Op, Origin, SECOND, Seed, Shard, Stamp, Store,
+    Trust,
+};
 use crate::config::{Config, Mode, Policy};
 use crate::memory::Placement;
 use gb::{Procedures, Requests};
@@ -49,8 +52,18 @@ impl Shared {
     pub fn new(config: &Config, workers: usize, seed: Seed) -> Self {
         let store = Arc::new(Store::new(config.limits.capability_memory_mb << 20));
         let trust = Arc::new(Trust::new(workers, config.capacity));
-        let commons = Commons { workers, capacity: config.capacity, ttl: config.limits.record_ttl_s * SECOND, seed, store, trust };
-        Self { commons, steering: Arc::new(Steering::new(workers, config.limits.associations)) }
+        let commons = Commons {
+            workers,
+            capacity: config.capacity,
+            ttl: config.limits.record_ttl_s * SECOND,
+            seed,
+            store,
+            trust,
+        };
+        Self {
+            commons,
+            steering: Arc::new(Steering::new(workers, config.limits.associations)),
+        }
     }
 }
 
@@ -74,15 +87,32 @@ pub struct Engine<F> {
 }
 
 impl<F: Frame> Engine<F> {
-    pub fn new(config: &Config, shared: &Shared, me: usize, placement: Placement, journals: Vec<Box<dyn Journal>>) -> io::Result<Self> {
+    pub fn new(
+        config: &Config,
+        shared: &Shared,
+        me: usize,
+        placement: Placement,
+        journals: Vec<Box<dyn Journal>>,
+    ) -> io::Result<Self> {
         let Commons { workers, seed, .. } = shared.commons;
         let shard = Shard::new(shared.commons.clone(), me, placement, journals)?;
         let procedures = Procedures::new(config.limits.gb_procedures.div_ceil(workers), seed);
         let mut engine = Self {
-            records: Records::new(shard, Post::new(me, workers, seed), procedures, Policy::default(), config.mode == Mode::Inline),
+            records: Records::new(
+                shard,
+                Post::new(me, workers, seed),
+                procedures,
+                Policy::default(),
+                config.mode == Mode::Inline,
+            ),
             requests: Requests::new(),
             transport: Transport::new(config, me, workers, seed, shared.steering.clone()),
-            datagrams: Reassembly::new((config.limits.reassembly_memory_mb << 19) / workers, u16::MAX.into(), DATAGRAM_TIMEOUT, seed),
+            datagrams: Reassembly::new(
+                (config.limits.reassembly_memory_mb << 19) / workers,
+                u16::MAX.into(),
+                DATAGRAM_TIMEOUT,
+                seed,
+            ),
             scopes: Scopes::new(&config.network),
             steered: (0..workers).map(|_| Vec::new()).collect(),
             gb_ports: Box::new([0; _]),
@@ -98,13 +128,22 @@ impl<F: Frame> Engine<F> {
 
     /// For captures: bad checksums are accepted, and the SGSN has seen every request.
     pub fn set_replay(&mut self) {
-        (self.is_replay, self.trusts_checksums, self.requests.overheard) = (true, true, true);
+        (
+            self.is_replay,
+            self.trusts_checksums,
+            self.requests.overheard,
+        ) = (true, true, true);
     }
 
     pub fn set_policy(&mut self, policy: Policy) {
         self.gb_ports.fill(0);
-        policy.gb.ports.iter().for_each(|&port| self.gb_ports[usize::from(port / 64)] |= 1 << (port % 64));
-        self.trusts_checksums = self.is_replay || !self.records.inline && policy.tap.accept_bad_checksums;
+        policy
+            .gb
+            .ports
+            .iter()
+            .for_each(|&port| self.gb_ports[usize::from(port / 64)] |= 1 << (port % 64));
+        self.trusts_checksums =
+            self.is_replay || !self.records.inline && policy.tap.accept_bad_checksums;
         self.records.policy = policy;
     }
 
@@ -118,7 +157,7 @@ impl<F: Frame> Engine<F> {
         self.records.post.reporter.focus = focus;
     }
 
-    /// While this is set no new capability is stored, and the one that it would replace is deleted.
+    /// While this is set no large capability is stored, and the one that it would replace is deleted.
     #[inline]
     pub fn set_shedding(&mut self, shedding: bool) {
         self.records.shedding = shedding;
@@ -144,23 +183,33 @@ impl<F: Frame> Engine<F> {
     /// Takes in what another worker has sent, and leaves the batch empty.
     pub fn deliver(&mut self, worker: usize, batch: &mut Batch<F>, out: &mut Output<F>) {
         let (mail, records) = (&mut batch.mail, &mut self.records);
-        mail.notes.drain(..).for_each(|note| records.post.note(note));
+        mail.notes
+            .drain(..)
+            .for_each(|note| records.post.note(note));
         records.drain();
-        mail.talk.drain(..).for_each(|talk| self.transport.ues.hear(worker, talk, records));
+        mail.talk
+            .drain(..)
+            .for_each(|talk| self.transport.ues.hear(worker, talk, records));
         if !mail.queries.is_empty() {
             records.answer_queries(worker, &mut mail.queries);
         }
         if !mail.answers.is_empty() {
-            self.requests.take_answers(&mut mail.answers, &mut mail.octets, records, out);
+            self.requests
+                .take_answers(&mut mail.answers, &mut mail.octets, records, out);
         }
-        batch.frames.drain(..).for_each(|steered| self.take_steered(steered, out));
+        batch
+            .frames
+            .drain(..)
+            .for_each(|steered| self.take_steered(steered, out));
     }
 
     /// Ends a turn: applies the queued changes, answers the staged requests and does some upkeep.
     #[inline]
     pub fn finish(&mut self, more_are_coming: bool, out: &mut Output<F>) {
         let records = &mut self.records;
-        records.shard.upkeep(if more_are_coming { 64 } else { 256 }, &mut records.post);
+        records
+            .shard
+            .upkeep(if more_are_coming { 64 } else { 256 }, &mut records.post);
         if records.now >= self.expiry_due {
             self.expiry_due = records.now + EXPIRY_INTERVAL;
             self.transport.expire(EXPIRY_STEP, records);
@@ -194,14 +243,23 @@ impl<F: Frame> Engine<F> {
 
     /// Whether so much waits for another worker that the control plane should hold back.
     pub fn is_congested(&self) -> bool {
-        self.records.post.outboxes.iter().any(|mail| mail.notes.len() > post::OUTBOX_LIMIT / 4)
+        self.records
+            .post
+            .outboxes
+            .iter()
+            .any(|mail| mail.notes.len() > post::OUTBOX_LIMIT / 4)
     }
 
     /// Forwards every frame that the engine holds, for a stop.
     pub fn release_frames(&mut self, out: &mut Output<F>) {
         self.requests.give_up(&mut self.records, out);
         for steered in self.steered.iter_mut().flat_map(|frames| frames.drain(..)) {
-            if steered.reassembled { &mut out.spent } else { out.onward(steered.side) }.push(steered.frame);
+            if steered.reassembled {
+                &mut out.spent
+            } else {
+                out.onward(steered.side)
+            }
+            .push(steered.frame);
         }
     }
 
@@ -231,7 +289,10 @@ impl<F: Frame> Engine<F> {
     }
 
     pub fn counters(&mut self) -> Counters {
-        let (totals, counters) = (self.records.shard.totals(), &mut self.records.post.reporter.counters);
+        let (totals, counters) = (
+            self.records.shard.totals(),
+            &mut self.records.post.reporter.counters,
+        );
         for (gauge, value) in [
             (Gauge::Subscribers, totals.subscribers),
             (Gauge::ImsiEntries, totals.imsi_entries),

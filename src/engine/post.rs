@@ -55,14 +55,20 @@ pub struct Batch<F> {
 
 impl<F> Default for Batch<F> {
     fn default() -> Self {
-        Self { mail: Mail::default(), frames: Vec::new() }
+        Self {
+            mail: Mail::default(),
+            frames: Vec::new(),
+        }
     }
 }
 
 impl Mail {
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.notes.is_empty() && self.talk.is_empty() && self.queries.is_empty() && self.answers.is_empty()
+        self.notes.is_empty()
+            && self.talk.is_empty()
+            && self.queries.is_empty()
+            && self.answers.is_empty()
     }
 }
 
@@ -90,7 +96,10 @@ impl Post {
             local: Vec::with_capacity(256),
             lost: Vec::new(),
             pending: [0; _],
-            reporter: Reporter { worker: me, ..Reporter::default() },
+            reporter: Reporter {
+                worker: me,
+                ..Reporter::default()
+            },
         }
     }
 
@@ -109,7 +118,12 @@ impl Post {
         let hash = self.seed.hash(note.key().id());
         let owner = hash.owner(self.workers());
         if owner == self.me {
-            if let Note::Op(Op { action: Action::Update(update), .. }) = &note && let Link::Given(link) | Link::Uses(link) = update.link {
+            if let Note::Op(Op {
+                action: Action::Update(update),
+                ..
+            }) = &note
+                && let Link::Given(link) | Link::Uses(link) = update.link
+            {
                 self.set_pending(self.seed.hash(link.id()));
             }
             self.set_pending(hash);
@@ -154,8 +168,32 @@ impl Effects for Post {
         self.note(Note::Op(op));
     }
 
-    fn report(&mut self, Report { deleted, reason, kind, imsi, temporary, cause }: Report<'_>) {
-        let outcome = if deleted { Outcome::Deleted } else { Outcome::Skipped };
-        self.reporter.report(About { system: kind.system(), cause, imsi, temporary }, outcome, Some(reason), Some((kind, None)));
+    fn report(
+        &mut self,
+        Report {
+            deleted,
+            reason,
+            kind,
+            imsi,
+            temporary,
+            cause,
+        }: Report<'_>,
+    ) {
+        let outcome = if deleted {
+            Outcome::Deleted
+        } else {
+            Outcome::Skipped
+        };
+        self.reporter.report(
+            About {
+                system: kind.system(),
+                cause,
+                imsi,
+                temporary,
+            },
+            outcome,
+            Some(reason),
+            Some((kind, None)),
+        );
     }
 }

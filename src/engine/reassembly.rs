@@ -48,7 +48,18 @@ pub struct Reassembly {
 impl Reassembly {
     pub fn new(budget: usize, max_len: usize, timeout: Stamp, seed: Seed) -> Self {
         let spare = Vec::with_capacity(SPARE_BUFFERS);
-        Self { runs: Slab::new(MAX_RUNS), heads: Index::new(seed), tails: Index::new(seed), seed, spare, octets: 0, budget: budget.max(2 * max_len), max_len, timeout, dropped: [0; 3] }
+        Self {
+            runs: Slab::new(MAX_RUNS),
+            heads: Index::new(seed),
+            tails: Index::new(seed),
+            seed,
+            spare,
+            octets: 0,
+            budget: budget.max(2 * max_len),
+            max_len,
+            timeout,
+            dropped: [0; 3],
+        }
     }
 
     pub fn octets(&self) -> usize {
@@ -57,18 +68,48 @@ impl Reassembly {
 
     /// Gives the whole once this piece completes it. Hand its buffer back with [`Self::recycle`].
     pub fn add(&mut self, piece: Piece<'_>, now: Stamp) -> Option<Vec<u8>> {
-        let [start, end] = piece.span.map(|place| self.seed.hash_pair(piece.flow, place.into()).0);
-        let (head, tail) = ((!piece.begins).then_some(start), (!piece.ends).then_some(end));
-        let (repeats_head, repeats_tail) = (head.and_then(|head| self.heads.get(head)), tail.and_then(|tail| self.tails.get(tail)));
-        if [repeats_head, repeats_tail].into_iter().flatten().any(|run| self.is_live(run, now)) {
+        let [start, end] = piece
+            .span
+            .map(|place| self.seed.hash_pair(piece.flow, place.into()).0);
+        let (head, tail) = (
+            (!piece.begins).then_some(start),
+            (!piece.ends).then_some(end),
+        );
+        let (repeats_head, repeats_tail) = (
+            head.and_then(|head| self.heads.get(head)),
+            tail.and_then(|tail| self.tails.get(tail)),
+        );
+        if [repeats_head, repeats_tail]
+            .into_iter()
+            .flatten()
+            .any(|run| self.is_live(run, now))
+        {
             return None;
         }
-        [repeats_head, repeats_tail].into_iter().flatten().for_each(|run| self.give_up(run));
-        let before = head.and_then(|head| self.tails.get(head)).filter(|&run| self.is_live(run, now));
-        let mut run = before.and_then(|run| self.take(run)).unwrap_or_else(|| Run { head, tail, octets: self.spare.pop().unwrap_or_default(), pieces: 0, since: now, label: piece.label });
+        [repeats_head, repeats_tail]
+            .into_iter()
+            .flatten()
+            .for_each(|run| self.give_up(run));
+        let before = head
+            .and_then(|head| self.tails.get(head))
+            .filter(|&run| self.is_live(run, now));
+        let mut run = before
+            .and_then(|run| self.take(run))
+            .unwrap_or_else(|| Run {
+                head,
+                tail,
+                octets: self.spare.pop().unwrap_or_default(),
+                pieces: 0,
+                since: now,
+                label: piece.label,
+            });
         run.octets.extend_from_slice(piece.octets);
         (run.tail, run.pieces) = (tail, run.pieces + 1);
-        if let Some(after) = tail.and_then(|tail| self.heads.get(tail)).filter(|&run| self.is_live(run, now)).and_then(|run| self.take(run)) {
+        if let Some(after) = tail
+            .and_then(|tail| self.heads.get(tail))
+            .filter(|&run| self.is_live(run, now))
+            .and_then(|run| self.take(run))
+        {
             run.octets.extend_from_slice(&after.octets);
             (run.tail, run.pieces) = (after.tail, run.pieces + after.pieces);
             self.recycle(after.octets);
@@ -100,13 +141,17 @@ impl Reassembly {
     }
 
     fn is_live(&self, run: u32, now: Stamp) -> bool {
-        self.runs.get(run).is_some_and(|run| now < run.since + self.timeout)
+        self.runs
+            .get(run)
+            .is_some_and(|run| now < run.since + self.timeout)
     }
 
     /// The oldest make room, so a flood harms only what waits long.
     fn keep(&mut self, run: Run) {
         self.octets += run.octets.capacity();
-        while (self.runs.is_full() || self.octets > self.budget) && let Some(oldest) = self.runs.least(|run| run.since) {
+        while (self.runs.is_full() || self.octets > self.budget)
+            && let Some(oldest) = self.runs.least(|run| run.since)
+        {
             self.give_up(oldest);
         }
         let (head, tail) = (run.head, run.tail);
@@ -137,7 +182,14 @@ mod tests {
 
     fn piece(flow: u64, tsn: u32, count: u32, first: u32, octets: &[u8]) -> Piece<'_> {
         let place = tsn.wrapping_sub(first);
-        Piece { flow, span: [tsn, tsn.wrapping_add(1)], begins: place == 0, ends: place == count - 1, octets, label: 0 }
+        Piece {
+            flow,
+            span: [tsn, tsn.wrapping_add(1)],
+            begins: place == 0,
+            ends: place == count - 1,
+            octets,
+            label: 0,
+        }
     }
 
     #[test]
@@ -147,8 +199,16 @@ mod tests {
         for _ in 0..200 {
             let (first, mut order) = (u32::MAX - 3, [0, 1, 2, 3, 4, 5, 6]);
             random.shuffle(&mut order);
-            let wholes: Vec<_> = order.iter().filter_map(|&n| reassembly.add(piece(1, first.wrapping_add(n.into()), 7, first, &[n]), 0)).collect();
-            assert_eq!((wholes, reassembly.octets()), (vec![vec![0, 1, 2, 3, 4, 5, 6]], 0));
+            let wholes: Vec<_> = order
+                .iter()
+                .filter_map(|&n| {
+                    reassembly.add(piece(1, first.wrapping_add(n.into()), 7, first, &[n]), 0)
+                })
+                .collect();
+            assert_eq!(
+                (wholes, reassembly.octets()),
+                (vec![vec![0, 1, 2, 3, 4, 5, 6]], 0)
+            );
         }
     }
 
@@ -159,6 +219,10 @@ mod tests {
             assert_eq!(reassembly.add(piece(flow, 0, 2, 0, &[0; 1400]), flow), None);
             assert!(reassembly.octets() <= 1 << 20);
         }
-        assert!(reassembly.add(piece(19_990, 1, 2, 0, &[1]), 20_000).is_some());
+        assert!(
+            reassembly
+                .add(piece(19_990, 1, 2, 0, &[1]), 20_000)
+                .is_some()
+        );
     }
 }

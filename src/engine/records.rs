@@ -3,7 +3,10 @@
 use super::gb::Procedures;
 use super::post::{Note, Post};
 use super::reporter::About;
-use crate::cache::{Action, Cause, Effects, Found, Hash, Key, Kind, Mark, Op, Origin, Parts, Peer, Reason, Shard, Stamp, Update};
+use crate::cache::{
+    Action, Cause, Effects, Found, Hash, Key, Kind, Mark, Op, Origin, Parts, Peer, Reason, Shard,
+    Stamp, Update,
+};
 use crate::config::Policy;
 
 pub struct Records {
@@ -12,7 +15,7 @@ pub struct Records {
     pub procedures: Procedures,
     pub policy: Policy,
     pub inline: bool,
-    /// Whether new capabilities are dropped, to save time for forwarding.
+    /// Whether large capabilities are dropped, to save time for forwarding.
     pub shedding: bool,
     pub now: Stamp,
     last_stamp: Stamp,
@@ -21,8 +24,25 @@ pub struct Records {
 }
 
 impl Records {
-    pub fn new(shard: Shard, post: Post, procedures: Procedures, policy: Policy, inline: bool) -> Self {
-        Self { shard, post, procedures, policy, inline, shedding: false, now: 0, last_stamp: 0, wave: Vec::with_capacity(256), warming: Vec::with_capacity(256) }
+    pub fn new(
+        shard: Shard,
+        post: Post,
+        procedures: Procedures,
+        policy: Policy,
+        inline: bool,
+    ) -> Self {
+        Self {
+            shard,
+            post,
+            procedures,
+            policy,
+            inline,
+            shedding: false,
+            now: 0,
+            last_stamp: 0,
+            wave: Vec::with_capacity(256),
+            warming: Vec::with_capacity(256),
+        }
     }
 
     /// The burst's time, or just after the last stamp.
@@ -34,7 +54,13 @@ impl Records {
 
     #[inline]
     pub fn cause(&mut self, frame: u64, peer: Peer, message: &'static str) -> Cause {
-        Cause { stamp: self.stamp(), origin: Origin::Wire, peer, frame, message }
+        Cause {
+            stamp: self.stamp(),
+            origin: Origin::Wire,
+            peer,
+            frame,
+            message,
+        }
     }
 
     #[inline]
@@ -44,29 +70,55 @@ impl Records {
 
     #[inline]
     pub fn update(&mut self, key: Key, cause: Cause, update: Update) {
-        self.post.send(Op { key, cause, action: Action::Update(update) });
+        self.post.send(Op {
+            key,
+            cause,
+            action: Action::Update(update),
+        });
     }
 
     pub fn mark(&mut self, key: Key, cause: Cause, mark: Mark) {
         if mark.forget.is_some() {
             self.shard.announce(key, mark.realm, cause.stamp);
         }
-        self.post.send(Op { key, cause, action: Action::Mark(mark) });
+        self.post.send(Op {
+            key,
+            cause,
+            action: Action::Mark(mark),
+        });
     }
 
     /// Deletes the capabilities under an identity. An IMSI also loses its temporary identity.
     pub fn forget(&mut self, key: Key, cause: Cause, reason: Reason, realm: Option<u64>) {
-        self.mark(key, cause, Mark { unlink: key.is_imsi(), realm, ..Mark::forget(reason) });
+        self.mark(
+            key,
+            cause,
+            Mark {
+                unlink: key.is_imsi(),
+                realm,
+                ..Mark::forget(reason)
+            },
+        );
     }
 
     /// Stores a capability that a message carries. One that cannot be stored displaces the old one all the same.
     #[inline]
-    pub fn take_in(&mut self, about: About<'_>, kind: Kind, octets: &[u8], parts: &mut Parts, clear: &mut u8) -> bool {
+    pub fn take_in(
+        &mut self,
+        about: About<'_>,
+        kind: Kind,
+        octets: &[u8],
+        parts: &mut Parts,
+        clear: &mut u8,
+    ) -> bool {
         let stored = match octets.len() {
             0 => Err(Reason::EmptyCapability),
             len if len > kind.max_len() => Err(Reason::TooLong),
-            _ if self.shedding => Err(Reason::Overload),
-            _ => self.shard.intern(octets, about.cause.peer, &mut self.post).map_err(|_| Reason::StoreFull),
+            256.. if self.shedding => Err(Reason::Overload),
+            _ => self
+                .shard
+                .intern(octets, about.cause.peer, &mut self.post)
+                .map_err(|_| Reason::StoreFull),
         };
         match stored {
             Ok(blob) => {
@@ -76,7 +128,9 @@ impl Records {
             Err(Reason::EmptyCapability) => {}
             Err(_) => (parts[kind.part()], *clear) = (None, *clear | 1 << kind.part()),
         }
-        stored.err().inspect(|&reason| self.post.reporter.skipped(about, reason, Some(kind)));
+        stored
+            .err()
+            .inspect(|&reason| self.post.reporter.skipped(about, reason, Some(kind)));
         false
     }
 
@@ -87,7 +141,11 @@ impl Records {
             self.drain();
         }
         let found = self.shard.find(key, realm)?;
-        let other = if key.is_imsi() { found.temporary } else { found.imsi.map(|imsi| Key::imsi(key.system(), imsi)) };
+        let other = if key.is_imsi() {
+            found.temporary
+        } else {
+            found.imsi.map(|imsi| Key::imsi(key.system(), imsi))
+        };
         if other.is_some_and(|other| self.post.is_pending(other)) {
             self.drain();
             return self.shard.find(key, realm);
@@ -105,7 +163,9 @@ impl Records {
 
     #[inline]
     pub fn finish_burst(&mut self) {
-        self.warming.drain(..).for_each(|(key, hash)| self.shard.prefetch_entry(key, hash));
+        self.warming
+            .drain(..)
+            .for_each(|(key, hash)| self.shard.prefetch_entry(key, hash));
         self.drain();
     }
 
@@ -122,12 +182,22 @@ impl Records {
         let mut wave = std::mem::take(&mut self.wave);
         while !self.post.local.is_empty() {
             std::mem::swap(&mut wave, &mut self.post.local);
-            wave.iter().take(2 * AHEAD).for_each(|(hash, note)| self.shard.prefetch_control(note.key(), *hash));
-            wave.iter().take(AHEAD).for_each(|(hash, note)| self.shard.prefetch_entry(note.key(), *hash));
+            wave.iter()
+                .take(2 * AHEAD)
+                .for_each(|(hash, note)| self.shard.prefetch_control(note.key(), *hash));
+            wave.iter()
+                .take(AHEAD)
+                .for_each(|(hash, note)| self.shard.prefetch_entry(note.key(), *hash));
             let mut notes = wave.drain(..);
             while let Some((_, note)) = notes.next() {
-                notes.as_slice().get(2 * AHEAD - 1).inspect(|(hash, note)| self.shard.prefetch_control(note.key(), *hash));
-                notes.as_slice().get(AHEAD - 1).inspect(|(hash, note)| self.shard.prefetch_entry(note.key(), *hash));
+                notes
+                    .as_slice()
+                    .get(2 * AHEAD - 1)
+                    .inspect(|(hash, note)| self.shard.prefetch_control(note.key(), *hash));
+                notes
+                    .as_slice()
+                    .get(AHEAD - 1)
+                    .inspect(|(hash, note)| self.shard.prefetch_entry(note.key(), *hash));
                 match note {
                     Note::Op(op) => {
                         self.end_alias_for(&op);
@@ -142,7 +212,9 @@ impl Records {
         while let Some(note) = self.post.lost.pop() {
             match note {
                 Note::Op(op) => self.shard.lose(&op),
-                Note::Gb(observation) => observation.keys_at_stake().for_each(|key| self.shard.doubt(key, observation.cause.stamp)),
+                Note::Gb(observation) => observation
+                    .keys_at_stake()
+                    .for_each(|key| self.shard.doubt(key, observation.cause.stamp)),
             }
         }
     }

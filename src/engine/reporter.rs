@@ -15,7 +15,12 @@ pub struct About<'a> {
 impl<'a> About<'a> {
     #[inline]
     pub fn nobody(system: System, cause: &'a Cause) -> Self {
-        Self { system, cause, imsi: None, temporary: None }
+        Self {
+            system,
+            cause,
+            imsi: None,
+            temporary: None,
+        }
     }
 }
 
@@ -38,11 +43,23 @@ impl Reporter {
     }
 
     #[inline]
-    pub fn report(&mut self, about: About<'_>, outcome: Outcome, reason: Option<Reason>, capability: Option<(Kind, Option<&[u8]>)>) {
+    pub fn report(
+        &mut self,
+        about: About<'_>,
+        outcome: Outcome,
+        reason: Option<Reason>,
+        capability: Option<(Kind, Option<&[u8]>)>,
+    ) {
         self.counters.count(about.system, outcome, reason, 1);
         // A retransmission is nothing new, so only a trace shows it.
         let routine = outcome == Outcome::Forwarded || reason == Some(Reason::Retransmission);
-        if self.detail >= if routine { Detail::Trace } else { Detail::Events } {
+        if self.detail
+            >= if routine {
+                Detail::Trace
+            } else {
+                Detail::Events
+            }
+        {
             self.push(Some(about.system), about, outcome, reason, capability);
         }
     }
@@ -54,7 +71,12 @@ impl Reporter {
 
     #[inline]
     pub fn skipped(&mut self, about: About<'_>, reason: Reason, kind: Option<Kind>) {
-        self.report(about, Outcome::Skipped, Some(reason), kind.map(|kind| (kind, None)));
+        self.report(
+            about,
+            Outcome::Skipped,
+            Some(reason),
+            kind.map(|kind| (kind, None)),
+        );
     }
 
     /// For a trace: tells of a message that has led to no decision since `mark`.
@@ -69,19 +91,52 @@ impl Reporter {
     #[inline]
     pub fn passed_frame(&mut self, cause: &Cause, reason: Reason) {
         if self.detail == Detail::Trace {
-            self.push(None, About::nobody(System::Gprs, cause), Outcome::Forwarded, Some(reason), None);
+            self.push(
+                None,
+                About::nobody(System::Gprs, cause),
+                Outcome::Forwarded,
+                Some(reason),
+                None,
+            );
         }
     }
 
     #[cold]
-    fn push(&mut self, interface: Option<System>, about: About<'_>, event: Outcome, reason: Option<Reason>, capability: Option<(Kind, Option<&[u8]>)>) {
+    fn push(
+        &mut self,
+        interface: Option<System>,
+        about: About<'_>,
+        event: Outcome,
+        reason: Option<Reason>,
+        capability: Option<(Kind, Option<&[u8]>)>,
+    ) {
         self.decisions += 1;
         let identity = about.temporary.map(Key::identity);
         let names = [about.imsi.map(Identity::Imsi), identity];
         if self.focus.is_empty() || names.iter().flatten().any(|name| self.focus.contains(name)) {
-            let (kind, capability) = (capability.map(|(kind, _)| kind), capability.and_then(|(_, octets)| octets.map(<[u8]>::to_vec)));
-            let Cause { frame, message, stamp, .. } = *about.cause;
-            self.events.push(Event { frame, interface, event, message, imsi: about.imsi, identity, kind, capability, reason, worker: self.worker, stamp });
+            let (kind, capability) = (
+                capability.map(|(kind, _)| kind),
+                capability.and_then(|(_, octets)| octets.map(<[u8]>::to_vec)),
+            );
+            let Cause {
+                frame,
+                message,
+                stamp,
+                ..
+            } = *about.cause;
+            self.events.push(Event {
+                frame,
+                interface,
+                event,
+                message,
+                imsi: about.imsi,
+                identity,
+                kind,
+                capability,
+                reason,
+                worker: self.worker,
+                stamp,
+            });
         }
     }
 }

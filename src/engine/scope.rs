@@ -6,7 +6,11 @@ use crate::wire::ip::Address;
 
 #[inline(always)]
 fn node(address: u128, rest: u64) -> Node {
-    let hash = fold(address as u64 ^ 0x9e37_79b9_7f4a_7c15, ((address >> 64) as u64).wrapping_add(rest.wrapping_mul(0xd6e8_feb8_6659_fd93)) ^ 0xc2b2_ae3d_27d4_eb4f);
+    let hash = fold(
+        address as u64 ^ 0x9e37_79b9_7f4a_7c15,
+        ((address >> 64) as u64).wrapping_add(rest.wrapping_mul(0xd6e8_feb8_6659_fd93))
+            ^ 0xc2b2_ae3d_27d4_eb4f,
+    );
     Node(((hash ^ hash >> 32) as u32).max(1))
 }
 
@@ -14,20 +18,39 @@ pub struct Scopes(Vec<(Network, Node)>);
 
 impl Scopes {
     pub fn new(networks: &[Network]) -> Self {
-        let named = |network: &Network| network.name.bytes().fold(Node::ANY, |so_far, octet| node(so_far.0.into(), u64::from(octet) << 56));
-        Self(networks.iter().map(|network| (network.clone(), Node(named(network).0.max(1)))).collect())
+        let named = |network: &Network| {
+            network.name.bytes().fold(Node::ANY, |so_far, octet| {
+                node(so_far.0.into(), u64::from(octet) << 56)
+            })
+        };
+        Self(
+            networks
+                .iter()
+                .map(|network| (network.clone(), Node(named(network).0.max(1))))
+                .collect(),
+        )
     }
 
     /// The scope of the identities that a core node hands out.
     #[inline(always)]
     pub fn core(&self, address: Address, vlans: u64) -> Node {
-        if self.0.is_empty() { node(address.0, vlans) } else { self.configured(address, vlans) }
+        if self.0.is_empty() {
+            node(address.0, vlans)
+        } else {
+            self.configured(address, vlans)
+        }
     }
 
     fn configured(&self, address: Address, vlans: u64) -> Node {
         let (ip, vlan) = (address.to_ip(), vlans as u16 & 0xfff);
-        let holds = |network: &Network| network.addresses.iter().any(|prefix| prefix.contains(&ip)) && (network.vlans.is_empty() || network.vlans.contains(&vlan));
-        self.0.iter().find(|(network, _)| holds(network)).map_or_else(|| node(address.0, vlans), |(_, node)| *node)
+        let holds = |network: &Network| {
+            network.addresses.iter().any(|prefix| prefix.contains(&ip))
+                && (network.vlans.is_empty() || network.vlans.contains(&vlan))
+        };
+        self.0
+            .iter()
+            .find(|(network, _)| holds(network))
+            .map_or_else(|| node(address.0, vlans), |(_, node)| *node)
     }
 }
 
@@ -40,7 +63,11 @@ pub fn is_local(tlli: u32) -> bool {
 /// The key of a TLLI: within its SGSN if it is local, and otherwise within its cell.
 #[inline(always)]
 pub fn tlli_key(tlli: u32, sgsn: Node, bss: Address, bvci: u16) -> Key {
-    let scope = if is_local(tlli) { sgsn } else { node(bss.0, u64::from(sgsn.0) << 16 | u64::from(bvci)) };
+    let scope = if is_local(tlli) {
+        sgsn
+    } else {
+        node(bss.0, u64::from(sgsn.0) << 16 | u64::from(bvci))
+    };
     Key::temporary(System::Gprs, tlli.into(), scope)
 }
 
@@ -55,10 +82,19 @@ mod tests {
 
     #[test]
     fn scopes_are_those_that_stored_records_have() {
-        let network = Network { name: "pool".into(), addresses: vec!["10.1.0.0/16".parse().unwrap()], vlans: vec![] };
+        let network = Network {
+            name: "pool".into(),
+            addresses: vec!["10.1.0.0/16".parse().unwrap()],
+            vlans: vec![],
+        };
         let (scopes, address) = (Scopes::new(&[network]), Address::v4([10, 0, 0, 1]));
         let cell = tlli_key(0x7800_0001, Node(5), address, 2).node;
-        let nodes = [scopes.core(address, 0), scopes.core(address, 7), scopes.core(Address::v4([10, 1, 2, 3]), 7), cell];
+        let nodes = [
+            scopes.core(address, 0),
+            scopes.core(address, 7),
+            scopes.core(Address::v4([10, 1, 2, 3]), 7),
+            cell,
+        ];
         assert_eq!(nodes.map(|node| node.0), [0, 0, 0, 0]);
     }
 }

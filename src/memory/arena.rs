@@ -26,10 +26,24 @@ unsafe impl Sync for Arena {}
 
 impl Arena {
     /// Maps `count` plots of `stride` octets. Pages are taken when first touched.
-    pub fn with_plots(count: usize, stride: usize, placement: Placement) -> io::Result<(Arc<Self>, Vec<Plot>)> {
-        let len = count.checked_mul(stride).and_then(|len| len.checked_next_multiple_of(HUGE_PAGE));
-        let arena = Arc::new(Self::map(len.ok_or(io::ErrorKind::OutOfMemory)?, placement)?);
-        let plot = |index| Plot { arena: arena.clone(), offset: index * stride, len: stride, taken: Cell::new(false) };
+    pub fn with_plots(
+        count: usize,
+        stride: usize,
+        placement: Placement,
+    ) -> io::Result<(Arc<Self>, Vec<Plot>)> {
+        let len = count
+            .checked_mul(stride)
+            .and_then(|len| len.checked_next_multiple_of(HUGE_PAGE));
+        let arena = Arc::new(Self::map(
+            len.ok_or(io::ErrorKind::OutOfMemory)?,
+            placement,
+        )?);
+        let plot = |index| Plot {
+            arena: arena.clone(),
+            offset: index * stride,
+            len: stride,
+            taken: Cell::new(false),
+        };
         let plots = (0..count).map(plot).collect();
         Ok((arena, plots))
     }
@@ -38,20 +52,51 @@ impl Arena {
         let map = |len, flags| {
             let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | flags;
             // SAFETY: a new anonymous mapping overlaps nothing.
-            let address = unsafe { libc::mmap(std::ptr::null_mut(), len, libc::PROT_READ | libc::PROT_WRITE, flags, -1, 0) };
+            let address = unsafe {
+                libc::mmap(
+                    std::ptr::null_mut(),
+                    len,
+                    libc::PROT_READ | libc::PROT_WRITE,
+                    flags,
+                    -1,
+                    0,
+                )
+            };
             (address != libc::MAP_FAILED).then_some((address, len))
         };
-        let reserved = placement.huge.then(|| map(len, libc::MAP_HUGETLB | libc::MAP_HUGE_2MB)).flatten();
-        let mapping = reserved.or_else(|| map(len.saturating_add(HUGE_PAGE), libc::MAP_NORESERVE)).ok_or_else(io::Error::last_os_error)?;
-        let start = mapping.0.cast::<u8>().map_addr(|address| address.next_multiple_of(HUGE_PAGE));
-        let arena = Self { start: NonNull::new(start).ok_or(io::ErrorKind::OutOfMemory)?, len, mapping };
+        let reserved = placement
+            .huge
+            .then(|| map(len, libc::MAP_HUGETLB | libc::MAP_HUGE_2MB))
+            .flatten();
+        let mapping = reserved
+            .or_else(|| map(len.saturating_add(HUGE_PAGE), libc::MAP_NORESERVE))
+            .ok_or_else(io::Error::last_os_error)?;
+        let start = mapping
+            .0
+            .cast::<u8>()
+            .map_addr(|address| address.next_multiple_of(HUGE_PAGE));
+        let arena = Self {
+            start: NonNull::new(start).ok_or(io::ErrorKind::OutOfMemory)?,
+            len,
+            mapping,
+        };
         if placement.huge {
             arena.advise(0, len, libc::MADV_HUGEPAGE);
         }
         if let Some(node) = placement.numa_node.filter(|&node| node < 64) {
             const MPOL_PREFERRED: usize = 1;
             // SAFETY: the range is this arena's, and the mask holds the 64 bits that are named.
-            unsafe { libc::syscall(libc::SYS_mbind, start, len, MPOL_PREFERRED, &(1u64 << node), 65usize, 0usize) };
+            unsafe {
+                libc::syscall(
+                    libc::SYS_mbind,
+                    start,
+                    len,
+                    MPOL_PREFERRED,
+                    &(1u64 << node),
+                    65usize,
+                    0usize,
+                )
+            };
         }
         Ok(arena)
     }
@@ -59,7 +104,13 @@ impl Arena {
     /// A hint that changes no content; its failure is harmless.
     fn advise(&self, offset: usize, len: usize, advice: libc::c_int) {
         // SAFETY: the range lies within the mapping.
-        unsafe { libc::madvise(self.address(offset).cast_mut().cast(), len.min(self.len - offset), advice) };
+        unsafe {
+            libc::madvise(
+                self.address(offset).cast_mut().cast(),
+                len.min(self.len - offset),
+                advice,
+            )
+        };
     }
 
     /// Takes every page now, so that a worker does not wait for one later.
@@ -100,7 +151,10 @@ pub struct Plot {
 unsafe impl Allocator for Plot {
     fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
         let start = NonNull::new(self.arena.address(self.offset).cast_mut()).ok_or(AllocError)?;
-        if layout.size() > self.len || start.align_offset(layout.align()) != 0 || self.taken.replace(true) {
+        if layout.size() > self.len
+            || start.align_offset(layout.align()) != 0
+            || self.taken.replace(true)
+        {
             return Err(AllocError);
         }
         Ok(NonNull::slice_from_raw_parts(start, layout.size()))

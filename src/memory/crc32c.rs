@@ -30,7 +30,9 @@ fn portable(register: u32, octets: &[u8]) -> u32 {
         }
         table
     };
-    octets.iter().fold(register, |register, &octet| register >> 8 ^ TABLE[usize::from(register as u8 ^ octet)])
+    octets.iter().fold(register, |register, &octet| {
+        register >> 8 ^ TABLE[usize::from(register as u8 ^ octet)]
+    })
 }
 
 #[cfg(target_arch = "x86_64")]
@@ -54,7 +56,10 @@ mod x86 {
     pub fn update(register: u32, octets: &[u8]) -> u32 {
         let step = |register, word: &[u8; 8]| _mm_crc32_u64(register, u64::from_le_bytes(*word));
         let shift = |register: u64, words: usize| {
-            let product = _mm_clmulepi64_si128::<0>(_mm_cvtsi64_si128(register as i64), _mm_cvtsi32_si128(SHIFTS[words] as i32));
+            let product = _mm_clmulepi64_si128::<0>(
+                _mm_cvtsi64_si128(register as i64),
+                _mm_cvtsi32_si128(SHIFTS[words] as i32),
+            );
             _mm_cvtsi128_si64(product) as u64
         };
         let (mut words, tail) = octets.as_chunks::<8>();
@@ -62,7 +67,11 @@ mod x86 {
         while words.len() >= 12 {
             let lane = (words.len() / 3).min(MAX_LANE_WORDS);
             let (mut second, mut third) = (0, 0);
-            for ((a, b), c) in words[..lane].iter().zip(&words[lane..]).zip(&words[2 * lane..]) {
+            for ((a, b), c) in words[..lane]
+                .iter()
+                .zip(&words[lane..])
+                .zip(&words[2 * lane..])
+            {
                 (register, second, third) = (step(register, a), step(second, b), step(third, c));
             }
             register = _mm_crc32_u64(0, shift(register, 2 * lane) ^ shift(second, lane)) ^ third;
@@ -70,8 +79,11 @@ mod x86 {
         }
         let register = words.iter().fold(register, step) as u32;
         let (halves, tail) = tail.as_chunks::<4>();
-        let register = halves.iter().fold(register, |register, half| _mm_crc32_u32(register, u32::from_le_bytes(*half)));
-        tail.iter().fold(register, |register, &octet| _mm_crc32_u8(register, octet))
+        let register = halves.iter().fold(register, |register, half| {
+            _mm_crc32_u32(register, u32::from_le_bytes(*half))
+        });
+        tail.iter()
+            .fold(register, |register, &octet| _mm_crc32_u8(register, octet))
     }
 }
 
@@ -85,7 +97,11 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         let octets: Vec<u8> = (0..7000).map(|_| random.u8(..)).collect();
         for len in (0..400).chain([3071, 3072, 3073, 6999]) {
-            assert_eq!(crc32c_update(!0, &octets[1..=len]), portable(!0, &octets[1..=len]), "{len}");
+            assert_eq!(
+                crc32c_update(!0, &octets[1..=len]),
+                portable(!0, &octets[1..=len]),
+                "{len}"
+            );
         }
     }
 }

@@ -11,5 +11,5 @@ mod startup;
 
 pub use clock::Clock;
 pub use handle::{Cursor, Handle, Hardware, PortStatus, Stopped, Subscriber};
-pub use startup::Startup;
 pub use offline::Offline;
+pub use startup::Startup;

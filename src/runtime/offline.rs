@@ -25,7 +25,10 @@ impl Offline {
     /// For captures: it accepts bad checksums, and believes each message's direction.
     pub fn new(config: &Config, workers: usize, detail: Detail) -> io::Result<Self> {
         let mut offline = Self::strict(config, workers, detail, Seed::random())?;
-        offline.workers.iter_mut().for_each(|(engine, _)| engine.set_replay());
+        offline
+            .workers
+            .iter_mut()
+            .for_each(|(engine, _)| engine.set_replay());
         Ok(offline)
     }
 
@@ -38,7 +41,16 @@ impl Offline {
             engine.set_detail(detail);
             engines.push((engine, rings));
         }
-        Ok(Self { workers: engines, shared, out: Output::new(()), burst: Vec::new(), left: Vec::new(), keep_frames: true, events: Vec::new(), now: EPOCH })
+        Ok(Self {
+            workers: engines,
+            shared,
+            out: Output::new(()),
+            burst: Vec::new(),
+            left: Vec::new(),
+            keep_frames: true,
+            events: Vec::new(),
+            now: EPOCH,
+        })
     }
 
     /// Whether the frames that leave are kept for [`Self::drain_frames`].
@@ -48,11 +60,24 @@ impl Offline {
 
     /// Runs a frame of a capture to its end. Frames take turns at the workers.
     pub fn push(&mut self, number: u64, time: Duration, frame: &[u8]) {
-        self.push_at(number as usize % self.workers.len(), Side::Unknown, number, time, frame);
+        self.push_at(
+            number as usize % self.workers.len(),
+            Side::Unknown,
+            number,
+            time,
+            frame,
+        );
     }
 
     /// Runs a frame that one worker has received to its end.
-    pub fn push_at(&mut self, worker: usize, side: Side, number: u64, time: Duration, frame: &[u8]) {
+    pub fn push_at(
+        &mut self,
+        worker: usize,
+        side: Side,
+        number: u64,
+        time: Duration,
+        frame: &[u8],
+    ) {
         self.advance(time);
         let mut copy = self.out.spent.pop().unwrap_or_default();
         copy.clear();
@@ -73,7 +98,9 @@ impl Offline {
 
     /// Time never steps back, and leaves room for a stamp for each message of the last frame.
     fn advance(&mut self, time: Duration) {
-        let time = Stamp::try_from(time.as_nanos()).unwrap_or(Stamp::MAX).min(Stamp::MAX / 2);
+        let time = Stamp::try_from(time.as_nanos())
+            .unwrap_or(Stamp::MAX)
+            .min(Stamp::MAX / 2);
         self.now = (self.now + 10_000).max(EPOCH + time);
     }
 
@@ -100,9 +127,22 @@ impl Offline {
                 break;
             }
         }
-        let Output { to_ran, to_core, spent, .. } = &mut self.out;
-        for (side, frame) in to_core.drain(..).map(|frame| (Side::Core, frame)).chain(to_ran.drain(..).map(|frame| (Side::Ran, frame))) {
-            if self.keep_frames { self.left.push((side, frame)) } else { spent.push(frame) }
+        let Output {
+            to_ran,
+            to_core,
+            spent,
+            ..
+        } = &mut self.out;
+        for (side, frame) in to_core
+            .drain(..)
+            .map(|frame| (Side::Core, frame))
+            .chain(to_ran.drain(..).map(|frame| (Side::Ran, frame)))
+        {
+            if self.keep_frames {
+                self.left.push((side, frame))
+            } else {
+                spent.push(frame)
+            }
         }
         spent.truncate(4);
     }
@@ -132,13 +172,12 @@ impl Offline {
     pub fn records(&mut self) -> Vec<Record> {
         let mut records = Vec::new();
         for shard in self.engines().map(Engine::shard) {
-            for segment in 0.. {
+            let mut next = Some(0);
+            while let Some(segment) = next {
                 let mut scan = shard.begin_scan(segment);
                 while !shard.continue_scan(&mut scan) {}
                 records.append(&mut scan.records);
-                if !scan.more_segments {
-                    break;
-                }
+                next = scan.next;
             }
         }
         records
@@ -147,7 +186,8 @@ impl Offline {
     /// The sum over the workers.
     pub fn counters(&mut self) -> Counters {
         let mut sum = Counters::default();
-        self.engines().for_each(|engine| sum.add(&engine.counters()));
+        self.engines()
+            .for_each(|engine| sum.add(&engine.counters()));
         sum
     }
 }

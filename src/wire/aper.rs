@@ -32,10 +32,18 @@ fn join<'a>(input: &mut Octets<'a>, scratch: &mut Scratch<'a>) -> Option<&'a [u8
     let mut len = 0;
     loop {
         let (piece, last) = match input.0.first()? {
-            0xc1..=0xc4 => (input.u8().and_then(|blocks| input.take(usize::from(blocks & 7) * BLOCK))?, false),
+            0xc1..=0xc4 => (
+                input
+                    .u8()
+                    .and_then(|blocks| input.take(usize::from(blocks & 7) * BLOCK))?,
+                false,
+            ),
             _ => (take_short(input)?, true),
         };
-        scratch.0.get_mut(len..len + piece.len())?.copy_from_slice(piece);
+        scratch
+            .0
+            .get_mut(len..len + piece.len())?
+            .copy_from_slice(piece);
         len += piece.len();
         if last {
             return scratch.0.split_off_mut(..len).map(|joined| &*joined);
@@ -68,7 +76,9 @@ pub fn wrap(out: &mut Vec<u8>, len: usize, content: impl FnOnce(&mut Vec<u8>)) {
         at += 1 + blocks * BLOCK;
     }
     // An exact multiple ends in a length of zero.
-    short(out.len() - at).rev().for_each(|octet| out.insert(at, octet));
+    short(out.len() - at)
+        .rev()
+        .for_each(|octet| out.insert(at, octet));
 }
 
 /// Appends an unconstrained OCTET STRING.
@@ -83,12 +93,30 @@ mod tests {
 
     #[test]
     fn lengths_at_each_boundary() {
-        for (len, first, last) in [(0, 0x00, 0x00), (127, 0x7f, 7), (128, 0x80, 7), (16_383, 0xbf, 7), (16_384, 0xc1, 0x00), (49_153, 0xc3, 7), (81_920, 0xc4, 0x00)] {
+        for (len, first, last) in [
+            (0, 0x00, 0x00),
+            (127, 0x7f, 7),
+            (128, 0x80, 7),
+            (16_383, 0xbf, 7),
+            (16_384, 0xc1, 0x00),
+            (49_153, 0xc3, 7),
+            (81_920, 0xc4, 0x00),
+        ] {
             let (value, mut out, mut room) = (vec![7; len], Vec::new(), vec![0; len]);
             put_string(&mut out, &value);
-            assert_eq!((out.len(), out[0], out[out.len() - 1]), (wrapped_len(len), first, last), "{len}");
-            assert_eq!(take(&mut Octets(&out), &mut Scratch(&mut room)), Some(&value[..]));
-            assert_eq!(take(&mut Octets(&out[..out.len() - 1]), &mut Scratch(&mut room)), None);
+            assert_eq!(
+                (out.len(), out[0], out[out.len() - 1]),
+                (wrapped_len(len), first, last),
+                "{len}"
+            );
+            assert_eq!(
+                take(&mut Octets(&out), &mut Scratch(&mut room)),
+                Some(&value[..])
+            );
+            assert_eq!(
+                take(&mut Octets(&out[..out.len() - 1]), &mut Scratch(&mut room)),
+                None
+            );
         }
     }
 }

@@ -90,7 +90,15 @@ impl<'a> Pdu<'a> {
             bare_tlli = Some(rest.u32()?);
             let _qos: [u8; 3] = rest.array()?;
         }
-        let [mut cell, mut imsi, mut llc, mut capability, mut cause, mut tag, mut tlli] = [None; 7];
+        let [
+            mut cell,
+            mut imsi,
+            mut llc,
+            mut capability,
+            mut cause,
+            mut tag,
+            mut tlli,
+        ] = [None; 7];
         while let Some(id) = rest.u8() {
             let len = match rest.u8()? {
                 short @ SHORT.. => usize::from(short - SHORT),
@@ -117,12 +125,18 @@ impl<'a> Pdu<'a> {
             pdu::RA_CAPABILITY_UPDATE => PduType::Update { tag: tag()? },
             // TS 48.018 11.3.30: reserved values are handled as "TLLI unknown".
             pdu::RA_CAPABILITY_UPDATE_ACK => {
-                let cause = [Cause::Ok, Cause::TlliUnknown, Cause::NoCapability].get(usize::from(*cause?.first()?));
-                PduType::UpdateAck { tag: tag()?, cause: cause.copied().unwrap_or(Cause::TlliUnknown) }
+                let cause = [Cause::Ok, Cause::TlliUnknown, Cause::NoCapability]
+                    .get(usize::from(*cause?.first()?));
+                PduType::UpdateAck {
+                    tag: tag()?,
+                    cause: cause.copied().unwrap_or(Cause::TlliUnknown),
+                }
             }
             _ => return None,
         };
-        let tlli = tlli.and_then(|tlli: &[u8]| tlli.try_into().ok()).map(u32::from_be_bytes);
+        let tlli = tlli
+            .and_then(|tlli: &[u8]| tlli.try_into().ok())
+            .map(u32::from_be_bytes);
         Some(Self {
             kind,
             bvci,
@@ -130,7 +144,9 @@ impl<'a> Pdu<'a> {
             old_tlli: bare_tlli.and(tlli),
             imsi: imsi.and_then(mobile_identity::imsi),
             capability,
-            cell: cell.and_then(|cell: &[u8]| cell.try_into().ok()).map(u64::from_be_bytes),
+            cell: cell
+                .and_then(|cell: &[u8]| cell.try_into().ok())
+                .map(u64::from_be_bytes),
             llc,
         })
     }
@@ -162,7 +178,10 @@ impl Ack<'_> {
         put(iei::TLLI, &self.tlli.to_be_bytes());
         put(iei::TAG, &[self.tag]);
         if let Some(imsi) = self.imsi {
-            put(iei::IMSI, &mobile_identity::encode_imsi(imsi)[..imsi.digit_count() as usize / 2 + 1]);
+            put(
+                iei::IMSI,
+                &mobile_identity::encode_imsi(imsi)[..imsi.digit_count() as usize / 2 + 1],
+            );
         }
         put(iei::CAUSE, &[self.cause as u8]);
         if let Some(capability) = self.capability {

@@ -107,11 +107,22 @@ impl<'a> Packet<'a> {
             more: place & v4::MORE != 0,
         });
         let protocol = fixed[v4::PROTOCOL];
-        Some(Self { link, header, protocol_at: v4::PROTOCOL, payload, vlans, protocol, is_v6: false, fragment })
+        Some(Self {
+            link,
+            header,
+            protocol_at: v4::PROTOCOL,
+            payload,
+            vlans,
+            protocol,
+            is_v6: false,
+            fragment,
+        })
     }
 
     fn parse_v6(link: &'a [u8], vlans: u64, packet: &'a [u8]) -> Option<Self> {
-        let fixed = packet.first_chunk::<{ v6::HEADER }>().filter(|fixed| fixed[0] >> 4 == 6)?;
+        let fixed = packet
+            .first_chunk::<{ v6::HEADER }>()
+            .filter(|fixed| fixed[0] >> 4 == 6)?;
         let packet = packet.get(..v6::HEADER + usize::from(field(fixed, v6::LENGTH)))?;
         let (mut protocol_at, mut end) = (v6::NEXT_HEADER, v6::HEADER);
         while EXTENSION_HEADERS.contains(packet.get(protocol_at)?) {
@@ -119,13 +130,27 @@ impl<'a> Packet<'a> {
             end += 8 + 8 * usize::from(*packet.get(end + 1)?);
         }
         let (header, payload) = packet.split_at_checked(end)?;
-        let (mut protocol, mut payload, mut fragment) = (header[protocol_at], Octets(payload), None);
+        let (mut protocol, mut payload, mut fragment) =
+            (header[protocol_at], Octets(payload), None);
         if protocol == FRAGMENT_HEADER {
             [protocol, _] = payload.array()?;
             let place = payload.u16()?;
-            fragment = Some(Fragment { id: payload.u32()?, offset: place & !7, more: place & 1 != 0 });
+            fragment = Some(Fragment {
+                id: payload.u32()?,
+                offset: place & !7,
+                more: place & 1 != 0,
+            });
         }
-        Some(Self { link, header, protocol_at, payload: payload.0, vlans, protocol, is_v6: true, fragment })
+        Some(Self {
+            link,
+            header,
+            protocol_at,
+            payload: payload.0,
+            vlans,
+            protocol,
+            is_v6: true,
+            fragment,
+        })
     }
 
     /// Whether the fragment's datagram may turn out to be of this protocol.
@@ -136,7 +161,11 @@ impl<'a> Packet<'a> {
     /// The source address, then the destination.
     #[inline(always)]
     pub(super) fn address_octets(&self) -> &'a [u8] {
-        &self.header[if self.is_v6 { v6::ADDRESSES } else { v4::ADDRESSES }]
+        &self.header[if self.is_v6 {
+            v6::ADDRESSES
+        } else {
+            v4::ADDRESSES
+        }]
     }
 
     /// The source and the destination.

@@ -54,25 +54,55 @@ impl<'a> PlainRequest<'a> {
         let (ip, vlans) = match (word(12), word(16), word(20)) {
             (v4::ETHER_TYPE, ..) => (ETHERNET, 0),
             (0x8100, v4::ETHER_TYPE, _) => (ETHERNET + 4, id(14)),
-            (0x8100 | 0x88a8, 0x8100, v4::ETHER_TYPE) if id(18) != 0 => (ETHERNET + 8, id(14) << 12 | id(18)),
+            (0x8100 | 0x88a8, 0x8100, v4::ETHER_TYPE) if id(18) != 0 => {
+                (ETHERNET + 8, id(14) << 12 | id(18))
+            }
             _ => return None,
         };
         let packet = frame[ip..].first_chunk::<REQUEST>()?;
-        let matches = |offset, mask: [u8; 8], value: [u8; 8]| u64::from_ne_bytes(at(packet, offset)) & u64::from_ne_bytes(mask) == u64::from_ne_bytes(value);
+        let matches = |offset, mask: [u8; 8], value: [u8; 8]| {
+            u64::from_ne_bytes(at(packet, offset)) & u64::from_ne_bytes(mask)
+                == u64::from_ne_bytes(value)
+        };
         const X: u8 = 0xff;
-        let plain = matches(0, [X, 0, X, X, 0, 0, 0x3f, X], [0x45, 0, 0, REQUEST as u8, 0, 0, 0, 0])
-            && packet[v4::PROTOCOL] == ip::UDP
-            && matches(UDP_LENGTH, [X, X, 0, 0, X, 0, 0, 0], [0, (REQUEST - UDP) as u8, 0, 0, NS_UNITDATA, 0, 0, 0])
-            && matches(PDU_TYPE, [X, X, X, 0, 0, 0, 0, X], [pdu::RA_CAPABILITY_UPDATE, iei::TLLI, SHORT | 4, 0, 0, 0, 0, iei::TAG])
+        let plain = matches(
+            0,
+            [X, 0, X, X, 0, 0, 0x3f, X],
+            [0x45, 0, 0, REQUEST as u8, 0, 0, 0, 0],
+        ) && packet[v4::PROTOCOL] == ip::UDP
+            && matches(
+                UDP_LENGTH,
+                [X, X, 0, 0, X, 0, 0, 0],
+                [0, (REQUEST - UDP) as u8, 0, 0, NS_UNITDATA, 0, 0, 0],
+            )
+            && matches(
+                PDU_TYPE,
+                [X, X, X, 0, 0, 0, 0, X],
+                [
+                    pdu::RA_CAPABILITY_UPDATE,
+                    iei::TLLI,
+                    SHORT | 4,
+                    0,
+                    0,
+                    0,
+                    0,
+                    iei::TAG,
+                ],
+            )
             && packet[TAG - 1] == SHORT | 1;
-        let request = Self { packet, ip: ip as u8, vlans };
+        let request = Self {
+            packet,
+            ip: ip as u8,
+            vlans,
+        };
         (plain && request.bvci() > 1).then_some(request)
     }
 
     #[inline(always)]
     pub fn is_intact(&self) -> bool {
         let header = Sum::default().with(&self.packet[..UDP]);
-        let datagram = udp::pseudo_header(&self.packet[v4::ADDRESSES], REQUEST - UDP).with(&self.packet[UDP..]);
+        let datagram = udp::pseudo_header(&self.packet[v4::ADDRESSES], REQUEST - UDP)
+            .with(&self.packet[UDP..]);
         header.is_valid() && (at(self.packet, UDP_CHECKSUM) == [0, 0] || datagram.is_valid())
     }
 
@@ -115,7 +145,12 @@ pub struct Prepared<'a> {
 /// Turns the plain request at the start of `room` into its "OK" answer, and gives the frame's length.
 /// None, with nothing changed, if the room is too small or the IMSI has fewer than 14 digits.
 #[inline(always)]
-pub fn answer_in_place(room: &mut [u8], ip: u8, imsi: Imsi, capability: Prepared<'_>) -> Option<usize> {
+pub fn answer_in_place(
+    room: &mut [u8],
+    ip: u8,
+    imsi: Imsi,
+    capability: Prepared<'_>,
+) -> Option<usize> {
     let (link, packet) = room.split_at_mut_checked(ip.into())?;
     let macs = link.first_chunk_mut::<{ ip::MAC_ADDRESSES }>()?;
     let packet = packet.first_chunk_mut::<{ CAPABILITY + CAPABILITY_ROOM }>()?;
@@ -125,9 +160,14 @@ pub fn answer_in_place(room: &mut [u8], ip: u8, imsi: Imsi, capability: Prepared
     // Everything is read before anything is written, so that no load waits for a narrower store.
     let (to, from): ([u8; 6], [u8; 6]) = (at(macs, 0), at(macs, 6));
     let (class, place): ([u8; 2], [u8; 4]) = (at(packet, 0), at(packet, v4::ID.start));
-    let addresses = u64::from_le_bytes(at(packet, v4::ADDRESSES.start)).rotate_left(32).to_le_bytes();
-    let ports = u32::from_le_bytes(at(packet, UDP)).rotate_left(16).to_le_bytes();
-    let ns = u64::from_le_bytes(at(packet, NS)) & !0xff_0000_ff00 | u64::from(pdu::RA_CAPABILITY_UPDATE_ACK) << 32;
+    let addresses = u64::from_le_bytes(at(packet, v4::ADDRESSES.start))
+        .rotate_left(32)
+        .to_le_bytes();
+    let ports = u32::from_le_bytes(at(packet, UDP))
+        .rotate_left(16)
+        .to_le_bytes();
+    let ns = u64::from_le_bytes(at(packet, NS)) & !0xff_0000_ff00
+        | u64::from(pdu::RA_CAPABILITY_UPDATE_ACK) << 32;
     let echoed: [u8; 6] = at(packet, NS + 8);
 
     let len = CAPABILITY as u16 + u16::from(capability.len);
@@ -139,8 +179,18 @@ pub fn answer_in_place(room: &mut [u8], ip: u8, imsi: Imsi, capability: Prepared
     let capability_len = [SHORT | capability.len];
     let both = Sum::default().with(&addresses);
     let header = both.with(&class).with_field(len).with(&place).with(&hops);
-    let datagram = both.with_field(ip::UDP.into()).with_field(udp_len).with(&ports).with_field(udp_len);
-    let datagram = datagram.with(&ns.to_le_bytes()).with(&echoed).with(&IMSI_IE).with(&imsi).with(&CAUSE_IE).with(&capability_len);
+    let datagram = both
+        .with_field(ip::UDP.into())
+        .with_field(udp_len)
+        .with(&ports)
+        .with_field(udp_len);
+    let datagram = datagram
+        .with(&ns.to_le_bytes())
+        .with(&echoed)
+        .with(&IMSI_IE)
+        .with(&imsi)
+        .with(&CAUSE_IE)
+        .with(&capability_len);
     // The capability starts at an odd offset, which swaps the octets of its sum.
     let datagram = datagram.with_field(capability.sum);
 

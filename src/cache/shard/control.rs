@@ -3,7 +3,10 @@
 use super::{Shard, Step, device};
 use crate::cache::pool::Lookup;
 use crate::cache::table::Slot;
-use crate::cache::{Action, Blob, Cause, Change, Effects, Evidence, Facts, Flags, Key, Kind, Link, Mark, Op, Origin, Profile, QMC_CONFIG, QmcChange, Reason, Record, Stamp, System, Update};
+use crate::cache::{
+    Action, Blob, Cause, Change, Effects, Evidence, Facts, Flags, Key, Kind, Link, Mark, Op,
+    Origin, Profile, QMC_CONFIG, QmcChange, Reason, Record, Stamp, System, Update,
+};
 use crate::wire::qmc;
 use std::sync::Arc;
 
@@ -11,30 +14,75 @@ use std::sync::Arc;
 pub struct Scan {
     slots: Vec<Slot>,
     pub records: Vec<Record>,
-    pub more_segments: bool,
+    /// The next segment that holds anything.
+    pub next: Option<usize>,
 }
 
 impl Op {
     /// The operation for a change that is applied at `now`.
     pub fn of_change(change: Change, origin: Origin, now: Stamp) -> Self {
         let key = change.key();
-        let past = |stamp: Stamp| if origin == Origin::Api { now } else { stamp.min(now) };
+        let past = |stamp: Stamp| {
+            if origin == Origin::Api {
+                now
+            } else {
+                stamp.min(now)
+            }
+        };
         let (stamp, action) = match change {
-            Change::Set { kind, capability, .. } => {
-                let mut update = Update { clear: 1 << kind.part(), ..Update::default() };
+            Change::Set {
+                kind, capability, ..
+            } => {
+                let mut update = Update {
+                    clear: 1 << kind.part(),
+                    ..Update::default()
+                };
                 // The core vouches for a capability that it puts under a temporary identity.
-                update.set.set(Flags::BOUND, !key.is_imsi() && capability.is_some());
-                update.unset.set(Flags::BLIND, key.is_imsi() && capability.is_some());
+                update
+                    .set
+                    .set(Flags::BOUND, !key.is_imsi() && capability.is_some());
+                update
+                    .unset
+                    .set(Flags::BLIND, key.is_imsi() && capability.is_some());
                 update.parts[kind.part()] = capability;
                 (now, Action::Update(update))
             }
-            Change::Device { device, .. } => (now, Action::Update(Update { evidence: Evidence { device, ..Evidence::default() }, ..Update::default() })),
-            Change::Bind { temporary, .. } => (now, Action::Update(Update { link: Link::Given(temporary), set: Flags::BOUND, ..Update::default() })),
-            Change::Remove { before, .. } => (past(before.saturating_sub(1)), Action::Remove { before }),
-            Change::Forget { realm, before, .. } => (past(before), Action::Mark(Mark { realm, before, ..Mark::forget(Reason::Api) })),
+            Change::Device { device, .. } => (
+                now,
+                Action::Update(Update {
+                    evidence: Evidence {
+                        device,
+                        ..Evidence::default()
+                    },
+                    ..Update::default()
+                }),
+            ),
+            Change::Bind { temporary, .. } => (
+                now,
+                Action::Update(Update {
+                    link: Link::Given(temporary),
+                    set: Flags::BOUND,
+                    ..Update::default()
+                }),
+            ),
+            Change::Remove { before, .. } => {
+                (past(before.saturating_sub(1)), Action::Remove { before })
+            }
+            Change::Forget { realm, before, .. } => (
+                past(before),
+                Action::Mark(Mark {
+                    realm,
+                    before,
+                    ..Mark::forget(Reason::Api)
+                }),
+            ),
             Change::Restore(record) => (past(record.stamp), Action::Restore(record)),
         };
-        Self { key, cause: Cause::without_frame(origin, stamp), action }
+        Self {
+            key,
+            cause: Cause::without_frame(origin, stamp),
+            action,
+        }
     }
 }
 
@@ -53,11 +101,20 @@ impl Shard {
             return;
         }
         let mut slot = Slot::new(key);
-        slot.detail = if key.is_imsi() || key.system() != System::Gprs { record.device } else { 0 };
-        if key.is_imsi() {
-            slot.set_temporary(record.link.filter(|link| !link.is_imsi() && link.system() == key.system()));
+        slot.detail = if key.is_imsi() || key.system() != System::Gprs {
+            record.device
         } else {
-            old.filter(Slot::is_copy).inspect(|&copy| self.evict(step, copy, Reason::IdentityReused));
+            0
+        };
+        if key.is_imsi() {
+            slot.set_temporary(
+                record
+                    .link
+                    .filter(|link| !link.is_imsi() && link.system() == key.system()),
+            );
+        } else {
+            old.filter(Slot::is_copy)
+                .inspect(|&copy| self.evict(step, copy, Reason::IdentityReused));
             self.clear_siblings(step, record.profile.facts().realm);
         }
         let profile = if from_peer {
@@ -68,13 +125,21 @@ impl Shard {
             self.pool.look_up_shared(record.profile)
         };
         let slot = self.store(step, slot, profile);
-        if let Some(link) = old.and_then(|old| old.linked()).filter(|&link| key.is_imsi() && Some(link) != slot.linked()) {
+        if let Some(link) = old
+            .and_then(|old| old.linked())
+            .filter(|&link| key.is_imsi() && Some(link) != slot.linked())
+        {
             self.drop_link(step, key, link);
         }
         self.send_copy(step, &slot, 0);
     }
 
-    pub(super) fn change_qmc(&mut self, step: &mut Step<'_, impl Effects>, change: QmcChange, value: Blob) {
+    pub(super) fn change_qmc(
+        &mut self,
+        step: &mut Step<'_, impl Effects>,
+        change: QmcChange,
+        value: Blob,
+    ) {
         let old = self.table(step.key).get(step.key, step.hash);
         if let Some(imsi) = old.filter(Slot::is_copy).and_then(|copy| copy.linked()) {
             return step.send(imsi, Action::Qmc { change, value });
@@ -82,12 +147,22 @@ impl Shard {
         let slot = old.unwrap_or(Slot::new(step.key));
         let (held, mut merged) = (self.pool.get(slot.profile()).clone(), Vec::new());
         let stored = held.parts()[QMC_CONFIG].as_deref().unwrap_or_default();
-        let kind = if step.key.system() == System::Eps { Kind::EpsQmcConfig } else { Kind::QmcConfig };
+        let kind = if step.key.system() == System::Eps {
+            Kind::EpsQmcConfig
+        } else {
+            Kind::QmcConfig
+        };
         let changed = match (change, kind) {
-            (QmcChange::Activate(version), Kind::QmcConfig) => qmc::merge(stored, &value, version, &mut merged).map(|()| true),
+            (QmcChange::Activate(version), Kind::QmcConfig) => {
+                qmc::merge(stored, &value, version, &mut merged).map(|()| true)
+            }
             (QmcChange::Activate(_), _) => qmc::merge_trace(stored, &value, &mut merged),
-            (QmcChange::Deactivate, Kind::QmcConfig) => qmc::deactivate(stored, &value, &mut merged).map(|()| true),
-            (QmcChange::Deactivate, _) => qmc::deactivate_trace(stored, &value, &mut merged).map(|()| true),
+            (QmcChange::Deactivate, Kind::QmcConfig) => {
+                qmc::deactivate(stored, &value, &mut merged).map(|()| true)
+            }
+            (QmcChange::Deactivate, _) => {
+                qmc::deactivate_trace(stored, &value, &mut merged).map(|()| true)
+            }
         };
         let blob = match changed {
             Err(_) => return step.report(&slot, false, Reason::Malformed, kind),
@@ -114,38 +189,77 @@ impl Shard {
     /// The entries under a key's identity, at every node, each with its cell.
     pub fn entries(&self, key: Key) -> Vec<(Record, Option<[u8; 8]>)> {
         let entries = self.table(key).siblings(key.id(), self.hash(key));
-        let listed = entries.filter(|slot| !self.has_expired(slot) && !self.flags(slot).contains(Flags::TRANSIENT));
-        listed.map(|slot| (self.record(slot), (slot.detail != device(slot)).then(|| slot.detail.to_be_bytes()))).collect()
+        let listed = entries
+            .filter(|slot| !self.has_expired(slot) && !self.flags(slot).contains(Flags::TRANSIENT));
+        listed
+            .map(|slot| {
+                (
+                    self.record(slot),
+                    (slot.detail != device(slot)).then(|| slot.detail.to_be_bytes()),
+                )
+            })
+            .collect()
     }
 
     fn record(&self, slot: &Slot) -> Record {
         let mut profile = self.pool.get(slot.profile()).clone();
         if slot.stamp <= self.horizon && self.is_suspect(slot, false) {
             let facts = profile.facts();
-            profile = Arc::new(Profile::new(profile.parts().clone(), Facts { flags: facts.flags | Flags::UNCONFIRMED, ..facts }));
+            profile = Arc::new(Profile::new(
+                profile.parts().clone(),
+                Facts {
+                    flags: facts.flags | Flags::UNCONFIRMED,
+                    ..facts
+                },
+            ));
         }
         let imsi = slot.imsi().map(|imsi| Key::imsi(slot.key().system(), imsi));
-        Record { key: imsi.unwrap_or(slot.key()), link: imsi.and(slot.temporary()), device: device(slot), stamp: slot.stamp, profile }
+        Record {
+            key: imsi.unwrap_or(slot.key()),
+            link: imsi.and(slot.temporary()),
+            device: device(slot),
+            stamp: slot.stamp,
+            profile,
+        }
     }
 
     /// Starts on a segment, counting the IMSI table's first. Only one scan may be open.
     pub fn begin_scan(&mut self, segment: usize) -> Scan {
         let [temporary, imsis] = &self.tables;
-        let (table, index) = segment.checked_sub(imsis.segment_count()).map_or((imsis, segment), |index| (temporary, index));
-        let mut slots = Vec::new();
-        if index < table.segment_count() {
-            slots.reserve(table.segment(index).len());
-            slots.extend(table.segment(index).iter().filter(|slot| !slot.is_copy()));
-        }
+        let at = |segment: usize| {
+            let (table, index) = segment
+                .checked_sub(imsis.segment_count())
+                .map_or((imsis, segment), |index| (temporary, index));
+            (index < table.segment_count()).then(|| table.segment(index))
+        };
+        let mut slots = Vec::with_capacity(at(segment).map_or(0, |entries| entries.len()));
+        slots.extend(
+            at(segment)
+                .into_iter()
+                .flatten()
+                .filter(|slot| !slot.is_copy()),
+        );
+        let later = (segment.saturating_add(1)..).map_while(|next| Some((next, at(next)?)));
+        let next = later
+            .filter(|(_, entries)| !entries.is_empty())
+            .map(|(next, _)| next)
+            .next();
         self.pool.frozen = true;
-        let more_segments = segment < imsis.segment_count() + temporary.segment_count() - 1;
-        Scan { records: Vec::with_capacity(slots.len()), slots, more_segments }
+        Scan {
+            records: Vec::with_capacity(slots.len()),
+            slots,
+            next,
+        }
     }
 
     /// Does a bounded part of the scan. True once it is done.
     pub fn continue_scan(&mut self, scan: &mut Scan) -> bool {
         let slots = scan.slots.drain(scan.slots.len().saturating_sub(128)..);
-        scan.records.extend(slots.filter(|slot| self.is_record(slot) && !self.has_expired(slot)).map(|slot| self.record(&slot)));
+        scan.records.extend(
+            slots
+                .filter(|slot| self.is_record(slot) && !self.has_expired(slot))
+                .map(|slot| self.record(&slot)),
+        );
         self.pool.frozen = !scan.slots.is_empty();
         scan.slots.is_empty()
     }

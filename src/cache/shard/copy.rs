@@ -3,7 +3,9 @@
 use super::{Shard, Step};
 use crate::cache::pool::Lookup;
 use crate::cache::table::Slot;
-use crate::cache::{Action, Cause, Effects, Flags, Imsi, Key, Mark, Node, Op, Origin, Profile, Reason, System};
+use crate::cache::{
+    Action, Cause, Effects, Flags, Imsi, Key, Mark, Node, Op, Origin, Profile, Reason, System,
+};
 use smallvec::SmallVec;
 use std::sync::Arc;
 
@@ -13,15 +15,40 @@ pub(super) const MAX_SIBLINGS: usize = 8;
 impl Shard {
     pub(super) fn send_copy(&self, step: &mut Step<'_, impl Effects>, slot: &Slot, cell: u64) {
         if let Some((link, imsi)) = slot.linked().zip(slot.imsi()) {
-            let detail = if link.system() == System::Gprs { cell } else { slot.detail };
-            let cause = Cause { stamp: slot.stamp, ..step.cause };
-            step.effects.send(Op { key: link, cause, action: Action::Copy { imsi, detail, profile: self.pool.get(slot.profile()).clone() } });
+            let detail = if link.system() == System::Gprs {
+                cell
+            } else {
+                slot.detail
+            };
+            let cause = Cause {
+                stamp: slot.stamp,
+                ..step.cause
+            };
+            step.effects.send(Op {
+                key: link,
+                cause,
+                action: Action::Copy {
+                    imsi,
+                    detail,
+                    profile: self.pool.get(slot.profile()).clone(),
+                },
+            });
         }
     }
 
-    pub(super) fn take_copy(&mut self, step: &mut Step<'_, impl Effects>, imsi: Imsi, detail: u64, profile: Arc<Profile>) {
+    pub(super) fn take_copy(
+        &mut self,
+        step: &mut Step<'_, impl Effects>,
+        imsi: Imsi,
+        detail: u64,
+        profile: Arc<Profile>,
+    ) {
         let (master, via) = (Key::imsi(step.key.system(), imsi), Some(step.key));
-        let forget = Mark { via, before: step.cause.stamp + 1, ..Mark::forget(Reason::IdentityReused) };
+        let forget = Mark {
+            via,
+            before: step.cause.stamp + 1,
+            ..Mark::forget(Reason::IdentityReused)
+        };
         if self.is_overtaken(step) && !profile.is_empty() {
             return step.send(master, Action::Mark(forget));
         }
@@ -30,7 +57,17 @@ impl Shard {
             Some(own) if own.link == master.id() => slot = own,
             Some(other) if other.stamp > step.cause.stamp && step.cause.origin != Origin::Api => {
                 // While state loads, an entry without an IMSI stands for a deletion.
-                let mark = if other.is_copy() { Mark { via, ..Mark::UNLINK } } else { Mark { unlink: true, ..forget } };
+                let mark = if other.is_copy() {
+                    Mark {
+                        via,
+                        ..Mark::UNLINK
+                    }
+                } else {
+                    Mark {
+                        unlink: true,
+                        ..forget
+                    }
+                };
                 return step.send(master, Action::Mark(mark));
             }
             Some(other) => self.evict(step, other, Reason::IdentityReused),
@@ -51,8 +88,15 @@ impl Shard {
     /// lose their link: a bound one goes, and another is no longer shown.
     pub(super) fn clear_siblings(&mut self, step: &mut Step<'_, impl Effects>, realm: Option<u64>) {
         let key = step.key;
-        let others: SmallVec<[Slot; MAX_SIBLINGS]> = self.tables[0].siblings(key.id(), step.hash).filter(|slot| slot.node != key.node).copied().collect();
-        let stalest = others.iter().min_by_key(|slot| slot.stamp).filter(|_| others.len() >= MAX_SIBLINGS);
+        let others: SmallVec<[Slot; MAX_SIBLINGS]> = self.tables[0]
+            .siblings(key.id(), step.hash)
+            .filter(|slot| slot.node != key.node)
+            .copied()
+            .collect();
+        let stalest = others
+            .iter()
+            .min_by_key(|slot| slot.stamp)
+            .filter(|_| others.len() >= MAX_SIBLINGS);
         for other in &others {
             if Some(other) == stalest {
                 self.evict(step, *other, Reason::Evicted);
@@ -66,17 +110,27 @@ impl Shard {
     }
 
     pub(super) fn drop_copy(&mut self, step: &mut Step<'_, impl Effects>, imsi: Imsi) {
-        let copy = self.tables[0].get(step.key, step.hash).filter(|slot| slot.imsi() == Some(imsi));
+        let copy = self.tables[0]
+            .get(step.key, step.hash)
+            .filter(|slot| slot.imsi() == Some(imsi));
         // A newer copy has told its IMSI of itself, and is dropped again if that is stale too.
-        let stale = |slot: &Slot| slot.stamp <= step.cause.stamp || step.cause.origin == Origin::Api;
-        if let Some(copy) = copy.filter(|slot| stale(slot) && !self.flags(slot).contains(Flags::TRANSIENT)) {
+        let stale =
+            |slot: &Slot| slot.stamp <= step.cause.stamp || step.cause.origin == Origin::Api;
+        if let Some(copy) =
+            copy.filter(|slot| stale(slot) && !self.flags(slot).contains(Flags::TRANSIENT))
+        {
             self.discard(&step.cause, copy);
         }
     }
 
     pub(super) fn touch(&mut self, step: &mut Step<'_, impl Effects>, temporary: Key) {
-        match self.tables[1].get(step.key, step.hash).filter(|slot| slot.linked() == Some(temporary)) {
-            Some(slot) if self.is_suspect(&slot, true) => self.mark_entry(step, slot, Mark::flags(Flags::UNCONFIRMED, Flags::empty())),
+        match self.tables[1]
+            .get(step.key, step.hash)
+            .filter(|slot| slot.linked() == Some(temporary))
+        {
+            Some(slot) if self.is_suspect(&slot, true) => {
+                self.mark_entry(step, slot, Mark::flags(Flags::UNCONFIRMED, Flags::empty()))
+            }
             Some(slot) => drop(self.store(step, slot, Lookup::Known(slot.profile()))),
             None => self.drop_link(step, step.key, temporary),
         }

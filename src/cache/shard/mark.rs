@@ -7,12 +7,17 @@ use crate::cache::{Action, Effects, Entry, Flags, Mark, Origin, QMC_CONFIG, Reas
 use smallvec::SmallVec;
 
 /// What is known of the capabilities, and goes with them.
-const OF_THE_PARTS: Flags = Flags::VOICE_KNOWN.union(Flags::VOICE_SUPPORTED).union(Flags::UNCONFIRMED);
+const OF_THE_PARTS: Flags = Flags::VOICE_KNOWN
+    .union(Flags::VOICE_SUPPORTED)
+    .union(Flags::UNCONFIRMED);
 
 impl Shard {
     pub(super) fn mark(&mut self, step: &mut Step<'_, impl Effects>, mark: Mark) {
         let key = step.key;
-        let covered = self.table(key).siblings(key.id(), step.hash).filter(|slot| self.covers(key, mark.realm, slot));
+        let covered = self
+            .table(key)
+            .siblings(key.id(), step.hash)
+            .filter(|slot| self.covers(key, mark.realm, slot));
         let entries: SmallVec<[Slot; MAX_SIBLINGS]> = covered.copied().collect();
         if mark.forget.is_some() && mark.via.is_none() {
             self.remember_deletion(step, entries.is_empty());
@@ -25,9 +30,15 @@ impl Shard {
     pub(super) fn mark_entry(&mut self, step: &mut Step<'_, impl Effects>, old: Slot, mark: Mark) {
         let key = old.key();
         // Of a mark that comes through a former temporary identity, only a deletion holds.
-        let mark = match (mark.via.is_some_and(|via| old.linked() != Some(via)), mark.forget) {
+        let mark = match (
+            mark.via.is_some_and(|via| old.linked() != Some(via)),
+            mark.forget,
+        ) {
             (false, _) => mark,
-            (true, Some(reason)) => Mark { via: mark.via, ..Mark::forget(reason) },
+            (true, Some(reason)) => Mark {
+                via: mark.via,
+                ..Mark::forget(reason)
+            },
             (true, None) => return,
         };
         let transient = self.flags(&old).contains(Flags::TRANSIENT);
@@ -35,7 +46,13 @@ impl Shard {
             self.report_deleted(step, &old, reason, !(1 << QMC_CONFIG));
         }
         if let Some(imsi) = old.linked().filter(|_| old.is_copy() && !transient) {
-            step.send(imsi, Action::Mark(Mark { via: Some(key), ..mark }));
+            step.send(
+                imsi,
+                Action::Mark(Mark {
+                    via: Some(key),
+                    ..mark
+                }),
+            );
         }
         if !key.is_imsi() && (mark.unlink || transient && mark.forget.is_some()) {
             return self.discard(&step.cause, old);
@@ -81,14 +98,24 @@ impl Shard {
             Some(newer) if newer.stamp >= before => return,
             Some(copy) if copy.is_copy() => {
                 self.discard(&step.cause, copy);
-                copy.linked().inspect(|&imsi| step.send(imsi, Action::Remove { before }));
+                copy.linked()
+                    .inspect(|&imsi| step.send(imsi, Action::Remove { before }));
             }
             Some(slot) => self.evict(step, slot, Reason::Api),
             // Another appliance may hold what this one lacks.
-            None if step.cause.origin == Origin::Api => self.journal(Entry::Remove { key: step.key, stamp: step.cause.stamp }, Origin::Api),
+            None if step.cause.origin == Origin::Api => self.journal(
+                Entry::Remove {
+                    key: step.key,
+                    stamp: step.cause.stamp,
+                },
+                Origin::Api,
+            ),
             None => {}
         }
-        self.remember_deletion(step, step.key.is_imsi() || step.cause.origin != Origin::Disk);
+        self.remember_deletion(
+            step,
+            step.key.is_imsi() || step.cause.origin != Origin::Disk,
+        );
     }
 
     /// Makes an older write that is still to come lose against the step's deletion.

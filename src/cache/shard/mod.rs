@@ -12,7 +12,10 @@ pub use read::{Found, judge};
 
 use super::pool::{EMPTY, Lookup, Pool};
 use super::table::{Slot, Table};
-use super::{Action, Blob, Cause, Effects, Entry, Flags, Hash, Interner, Journal, Key, Kind, Link, Mark, Op, Origin, Peer, Reason, Report, SECOND, Seed, Stamp, Store, StoreFull, System, Trust};
+use super::{
+    Action, Blob, Cause, Effects, Entry, Flags, Hash, Interner, Journal, Key, Kind, Link, Mark, Op,
+    Origin, Peer, Reason, Report, SECOND, Seed, Stamp, Store, StoreFull, System, Trust,
+};
 use crate::memory::{Arena, Placement};
 use std::{io, sync::Arc};
 
@@ -62,15 +65,28 @@ pub struct Shard {
 }
 
 impl Shard {
-    pub fn new(commons: Commons, me: usize, placement: Placement, journals: Vec<Box<dyn Journal>>) -> io::Result<Self> {
+    pub fn new(
+        commons: Commons,
+        me: usize,
+        placement: Placement,
+        journals: Vec<Box<dyn Journal>>,
+    ) -> io::Result<Self> {
         let share = commons.capacity.div_ceil(commons.workers);
         // Keys do not spread quite evenly over workers.
-        let limit = share + if commons.workers > 1 { 5 * share.isqrt() + 8 } else { 0 };
+        let limit = share
+            + if commons.workers > 1 {
+                5 * share.isqrt() + 8
+            } else {
+                0
+            };
         // The old TLLI of a phone that attaches must not push another phone out.
         let temporary_limit = limit + limit / 256 + 16;
         let profiles = (4 * limit).min(commons.store.budget() / 256 / commons.workers) + 4096;
         Ok(Self {
-            tables: [Table::new(temporary_limit, commons.seed, placement)?, Table::new(limit, commons.seed, placement)?],
+            tables: [
+                Table::new(temporary_limit, commons.seed, placement)?,
+                Table::new(limit, commons.seed, placement)?,
+            ],
             pool: Pool::new(profiles, commons.seed),
             interner: Interner::new(commons.store.clone(), commons.capacity),
             journals,
@@ -91,17 +107,34 @@ impl Shard {
     }
 
     pub fn totals(&self) -> Totals {
-        let [temporary_entries, imsi_entries] = self.tables.each_ref().map(|table| table.len() as u64);
-        let table_octets = self.tables.iter().map(|table| table.arena().octets() as u64).sum();
-        Totals { temporary_entries, imsi_entries, table_octets, profiles: self.pool.len() as u64, ..self.totals }
+        let [temporary_entries, imsi_entries] =
+            self.tables.each_ref().map(|table| table.len() as u64);
+        let table_octets = self
+            .tables
+            .iter()
+            .map(|table| table.arena().octets() as u64)
+            .sum();
+        Totals {
+            temporary_entries,
+            imsi_entries,
+            table_octets,
+            profiles: self.pool.len() as u64,
+            ..self.totals
+        }
     }
 
     /// Sets the time for a burst, and takes in what other threads have said of trust.
     #[inline]
     pub fn set_time(&mut self, now: Stamp) {
         let trust = &self.commons.trust;
-        let doubt = Some(trust.latest_doubt()).filter(|&latest| latest > self.upkeep.settled).unwrap_or(0);
-        self.horizon = now.saturating_sub(self.commons.ttl).max(trust.floor()).max(trust.loading_since()).max(doubt);
+        let doubt = Some(trust.latest_doubt())
+            .filter(|&latest| latest > self.upkeep.settled)
+            .unwrap_or(0);
+        self.horizon = now
+            .saturating_sub(self.commons.ttl)
+            .max(trust.floor())
+            .max(trust.loading_since())
+            .max(doubt);
         (self.now, self.isolated) = (now, trust.is_isolated());
     }
 
@@ -126,10 +159,17 @@ impl Shard {
     }
 
     /// Stores a capability. A peer that is close to its share of the store gives up its stalest record.
-    pub fn intern(&mut self, octets: &[u8], peer: Peer, effects: &mut impl Effects) -> Result<Blob, StoreFull> {
+    pub fn intern(
+        &mut self,
+        octets: &[u8],
+        peer: Peer,
+        effects: &mut impl Effects,
+    ) -> Result<Blob, StoreFull> {
         let distinct = self.commons.store.distinct();
         let blob = self.interner.intern(octets, peer);
-        if (blob.is_err() || self.commons.store.distinct() > distinct) && self.commons.store.is_tight_for(peer) {
+        if (blob.is_err() || self.commons.store.distinct() > distinct)
+            && self.commons.store.is_tight_for(peer)
+        {
             self.relieve_store(peer, effects);
         }
         blob
@@ -137,7 +177,12 @@ impl Shard {
 
     /// Applies an operation on a key that this shard owns.
     pub fn apply(&mut self, Op { key, cause, action }: Op, effects: &mut impl Effects) {
-        let mut step = Step { key, hash: self.hash(key), cause, effects };
+        let mut step = Step {
+            key,
+            hash: self.hash(key),
+            cause,
+            effects,
+        };
         match action {
             Action::Update(update) if key.is_imsi() => self.update_imsi(&mut step, &update),
             Action::Update(update) => self.update_temporary(&mut step, update),
@@ -145,7 +190,11 @@ impl Shard {
             Action::Remove { before } => self.remove(&mut step, before),
             Action::Restore(record) => self.restore(&mut step, record),
             Action::Qmc { change, value } => self.change_qmc(&mut step, change, value),
-            Action::Copy { imsi, detail, profile } => self.take_copy(&mut step, imsi, detail, profile),
+            Action::Copy {
+                imsi,
+                detail,
+                profile,
+            } => self.take_copy(&mut step, imsi, detail, profile),
             Action::Drop { imsi } => self.drop_copy(&mut step, imsi),
             Action::Touch { temporary } => self.touch(&mut step, temporary),
         }
@@ -158,7 +207,9 @@ impl Shard {
 
     /// Stops the supply of whatever a lost message might have changed under this key.
     pub fn doubt(&mut self, key: Key, stamp: Stamp) {
-        self.commons.trust.doubt(self.hash(key), stamp.max(self.now));
+        self.commons
+            .trust
+            .doubt(self.hash(key), stamp.max(self.now));
         self.announce(key, None, stamp);
         self.set_time(self.now);
     }
@@ -169,27 +220,37 @@ impl Shard {
         match &op.action {
             Action::Touch { .. } => return,
             Action::Update(update) => {
-                imsi = update.evidence.imsi.map(|imsi| Key::imsi(op.key.system(), imsi));
+                imsi = update
+                    .evidence
+                    .imsi
+                    .map(|imsi| Key::imsi(op.key.system(), imsi));
                 if let Link::Uses(key) | Link::Given(key) = update.link {
                     link = Some(key);
                 }
             }
             _ => {}
         }
-        [Some(op.key), imsi, link].into_iter().flatten().for_each(|key| self.doubt(key, op.cause.stamp));
+        [Some(op.key), imsi, link]
+            .into_iter()
+            .flatten()
+            .for_each(|key| self.doubt(key, op.cause.stamp));
     }
 
     /// Ends a burst for the journals.
     #[inline]
     pub fn commit(&mut self) {
         if std::mem::take(&mut self.uncommitted) {
-            self.journals.iter_mut().for_each(|journal| journal.commit());
+            self.journals
+                .iter_mut()
+                .for_each(|journal| journal.commit());
         }
     }
 
     fn journal(&mut self, entry: Entry<'_>, origin: Origin) {
         if origin != Origin::Disk {
-            self.journals.iter_mut().for_each(|journal| journal.write(entry, origin));
+            self.journals
+                .iter_mut()
+                .for_each(|journal| journal.write(entry, origin));
             self.uncommitted = true;
         }
     }
@@ -216,19 +277,31 @@ impl Shard {
     }
 
     /// Writes an entry with this profile and the step's stamp, making room first. Gives it as written.
-    fn store(&mut self, step: &mut Step<'_, impl Effects>, mut slot: Slot, profile: Lookup) -> Slot {
+    fn store(
+        &mut self,
+        step: &mut Step<'_, impl Effects>,
+        mut slot: Slot,
+        profile: Lookup,
+    ) -> Slot {
         let key = slot.key();
         let number = self.pool.intern(profile, self.now).unwrap_or_else(|| {
             step.report(&slot, false, Reason::StoreFull, Kind::radio(key.system()));
             EMPTY
         });
-        let peer = if step.cause.origin == Origin::Wire { step.cause.peer } else { slot.peer() };
+        let peer = if step.cause.origin == Origin::Wire {
+            step.cause.peer
+        } else {
+            slot.peer()
+        };
         slot.set_profile(number, peer);
         slot.stamp = slot.stamp.max(step.cause.stamp);
         self.account(&slot, true);
         self.make_room(step, key, peer);
         let old = self.tables[usize::from(key.is_imsi())].put(step.hash, slot);
-        let changed = old.is_none_or(|old| (old.link, old.node, old.profile(), device(&old)) != (slot.link, slot.node, number, device(&slot)));
+        let changed = old.is_none_or(|old| {
+            (old.link, old.node, old.profile(), device(&old))
+                != (slot.link, slot.node, number, device(&slot))
+        });
         if changed {
             self.commons.trust.changed(step.hash);
         }
@@ -245,11 +318,26 @@ impl Shard {
         if !self.is_record(&slot) {
             if old.is_some_and(|old| self.is_record(&old)) {
                 // Just before the stamp, so that it cannot undo the write that replaces the record.
-                self.journal(Entry::Remove { key, stamp: stamp - 1 }, origin);
+                self.journal(
+                    Entry::Remove {
+                        key,
+                        stamp: stamp - 1,
+                    },
+                    origin,
+                );
             }
         } else if changed || origin == Origin::Api || old.map(epoch) != Some(epoch(slot)) {
             let profile = self.pool.get(slot.profile()).clone();
-            self.journal(Entry::Put { key, link: slot.linked(), device: device(&slot), stamp, profile: &profile }, origin);
+            self.journal(
+                Entry::Put {
+                    key,
+                    link: slot.linked(),
+                    device: device(&slot),
+                    stamp,
+                    profile: &profile,
+                },
+                origin,
+            );
         }
     }
 
@@ -261,7 +349,13 @@ impl Shard {
         self.discard(&step.cause, slot);
         match slot.linked() {
             Some(link) if slot.key().is_imsi() => self.drop_link(step, slot.key(), link),
-            Some(link) if !self.flags(&slot).contains(Flags::TRANSIENT) => step.send(link, Action::Mark(Mark { via: Some(slot.key()), ..Mark::UNLINK })),
+            Some(link) if !self.flags(&slot).contains(Flags::TRANSIENT) => step.send(
+                link,
+                Action::Mark(Mark {
+                    via: Some(slot.key()),
+                    ..Mark::UNLINK
+                }),
+            ),
             _ => {}
         }
     }
@@ -271,7 +365,13 @@ impl Shard {
         let (key, hash) = (slot.key(), self.hash(slot.key()));
         if let Some(slot) = self.tables[usize::from(key.is_imsi())].remove(key, hash) {
             if self.is_record(&slot) {
-                self.journal(Entry::Remove { key, stamp: slot.stamp.max(cause.stamp.saturating_sub(1)) }, cause.origin);
+                self.journal(
+                    Entry::Remove {
+                        key,
+                        stamp: slot.stamp.max(cause.stamp.saturating_sub(1)),
+                    },
+                    cause.origin,
+                );
             }
             self.commons.trust.changed(hash);
             self.account(&slot, false);
@@ -280,9 +380,19 @@ impl Shard {
 
     /// Removes an IMSI's copy: at once if it is here, so that no later operation builds on it.
     fn drop_link(&mut self, step: &mut Step<'_, impl Effects>, imsi: Key, link: Key) {
-        let (Some(imsi), hash) = (imsi.as_imsi(), self.hash(link)) else { return };
+        let (Some(imsi), hash) = (imsi.as_imsi(), self.hash(link)) else {
+            return;
+        };
         if hash.owner(self.commons.workers) == self.me {
-            self.drop_copy(&mut Step { key: link, hash, cause: step.cause, effects: step.effects }, imsi);
+            self.drop_copy(
+                &mut Step {
+                    key: link,
+                    hash,
+                    cause: step.cause,
+                    effects: step.effects,
+                },
+                imsi,
+            );
         }
         // A TLLI's owner also ends what it serves for the same procedure.
         if hash.owner(self.commons.workers) != self.me || link.system() == System::Gprs {
@@ -290,8 +400,18 @@ impl Shard {
         }
     }
 
-    fn report_deleted(&self, step: &mut Step<'_, impl Effects>, slot: &Slot, reason: Reason, parts: u8) {
-        for (kind, _) in self.pool.get(slot.profile()).capabilities(slot.key().system()) {
+    fn report_deleted(
+        &self,
+        step: &mut Step<'_, impl Effects>,
+        slot: &Slot,
+        reason: Reason,
+        parts: u8,
+    ) {
+        for (kind, _) in self
+            .pool
+            .get(slot.profile())
+            .capabilities(slot.key().system())
+        {
             if parts >> kind.part() & 1 != 0 {
                 step.report(slot, true, reason, kind);
             }
@@ -313,7 +433,11 @@ impl Shard {
 
 /// The entry's device. A TLLI's entry holds its cell in that place.
 fn device(slot: &Slot) -> u64 {
-    if slot.key().is_imsi() || slot.key().system() != System::Gprs { slot.detail } else { 0 }
+    if slot.key().is_imsi() || slot.key().system() != System::Gprs {
+        slot.detail
+    } else {
+        0
+    }
 }
 
 /// An operation under way.
@@ -326,12 +450,23 @@ struct Step<'a, E> {
 
 impl<E: Effects> Step<'_, E> {
     fn send(&mut self, key: Key, action: Action) {
-        self.effects.send(Op { key, cause: self.cause, action });
+        self.effects.send(Op {
+            key,
+            cause: self.cause,
+            action,
+        });
     }
 
     fn report(&mut self, slot: &Slot, deleted: bool, reason: Reason, kind: Kind) {
         if self.cause.origin != Origin::Disk {
-            self.effects.report(Report { deleted, reason, kind, imsi: slot.imsi(), temporary: slot.temporary(), cause: &self.cause });
+            self.effects.report(Report {
+                deleted,
+                reason,
+                kind,
+                imsi: slot.imsi(),
+                temporary: slot.temporary(),
+                cause: &self.cause,
+            });
         }
     }
 }

@@ -45,10 +45,15 @@ pub fn judge(found: &Found, key: Key, evidence: &Evidence) -> Result<(), Reason>
     let shown = if key.is_imsi() {
         !facts.flags.contains(Flags::BLIND) || facts.flags.contains(Flags::BOUND)
     } else {
-        let in_scope = [key.node, Node::ANY].contains(&found.key.node) || evidence.roams && facts.realm.is_some() && evidence.realm.is_some();
+        let in_scope = [key.node, Node::ANY].contains(&found.key.node)
+            || evidence.roams && facts.realm.is_some() && evidence.realm.is_some();
         in_scope && facts.flags.intersects(Flags::SHOWN | Flags::BOUND)
     };
-    if shown || devices_known { Ok(()) } else { Err(Reason::LinkNotShown) }
+    if shown || devices_known {
+        Ok(())
+    } else {
+        Err(Reason::LinkNotShown)
+    }
 }
 
 impl Shard {
@@ -56,9 +61,12 @@ impl Shard {
     /// It starts to load what [`Self::prepared`] reads. Where either gives none, ask [`Self::find`].
     #[inline(always)]
     pub fn probe(&self, key: Key, hash: Hash) -> Option<(Imsi, u32)> {
-        let slot = self.tables[0].find(hash, |slot| slot.id == key.id() && (slot.node == key.node || slot.node == Node::ANY))?;
+        let slot = self.tables[0].find(hash, |slot| {
+            slot.id == key.id() && (slot.node == key.node || slot.node == Node::ANY)
+        })?;
         prefetch(self.pool.brief(slot.profile())?);
-        (slot.link != 0 && slot.stamp > self.horizon).then(|| (Imsi::from_valid(slot.link), slot.profile()))
+        (slot.link != 0 && slot.stamp > self.horizon)
+            .then(|| (Imsi::from_valid(slot.link), slot.profile()))
     }
 
     /// The radio capability of a profile that [`Self::probe`] has just named.
@@ -76,11 +84,20 @@ impl Shard {
 
     #[inline]
     pub(super) fn resolve(&self, key: Key, hash: Hash, realm: Option<u64>) -> Option<Slot> {
-        if let Some(own) = self.table(key).get(key, hash).filter(|slot| !self.has_expired(slot)) {
+        if let Some(own) = self
+            .table(key)
+            .get(key, hash)
+            .filter(|slot| !self.has_expired(slot))
+        {
             return Some(own);
         }
-        let others = self.table(key).siblings(key.id(), hash).filter(|slot| self.covers(key, realm, slot) && !self.has_expired(slot));
-        others.max_by_key(|slot| (slot.node == Node::ANY, slot.stamp)).copied()
+        let others = self
+            .table(key)
+            .siblings(key.id(), hash)
+            .filter(|slot| self.covers(key, realm, slot) && !self.has_expired(slot));
+        others
+            .max_by_key(|slot| (slot.node == Node::ANY, slot.stamp))
+            .copied()
     }
 
     /// Whether an entry of the key's id may be of the same phone.
@@ -88,7 +105,9 @@ impl Shard {
         match key.system() {
             _ if key.is_imsi() || key.node == Node::ANY => true,
             System::Gprs => [key.node, Node::ANY].contains(&slot.node),
-            _ => realm.zip(self.pool.get(slot.profile()).facts().realm).is_none_or(|(a, b)| a == b),
+            _ => realm
+                .zip(self.pool.get(slot.profile()).facts().realm)
+                .is_none_or(|(a, b)| a == b),
         }
     }
 
@@ -100,7 +119,11 @@ impl Shard {
             imsi: slot.imsi(),
             temporary: slot.temporary(),
             device,
-            cell: if device == slot.detail { 0 } else { slot.detail },
+            cell: if device == slot.detail {
+                0
+            } else {
+                slot.detail
+            },
             profile: self.pool.get(slot.profile()).clone(),
             stamp: slot.stamp,
             version: self.commons.trust.version(hash),
@@ -109,31 +132,54 @@ impl Shard {
 
     /// Whether an entry that another worker sent is still as it was.
     pub fn is_current(&self, found: &Found) -> bool {
-        found.version == self.commons.trust.version(self.hash(found.key)) && found.stamp + self.commons.ttl > self.now
+        found.version == self.commons.trust.version(self.hash(found.key))
+            && found.stamp + self.commons.ttl > self.now
     }
 
     /// Why a record must not be supplied, whoever asks.
     pub fn withheld(&self, found: &Found) -> Option<Reason> {
-        let lost = || self.is_doubted(found.stamp, [found.temporary, found.imsi.map(|imsi| Key::imsi(found.key.system(), imsi))]);
-        self.commons.trust.withheld(found.key.system(), found.profile.flags(), found.stamp).or_else(|| lost().then_some(Reason::Unconfirmed))
+        let lost = || {
+            self.is_doubted(
+                found.stamp,
+                [
+                    found.temporary,
+                    found.imsi.map(|imsi| Key::imsi(found.key.system(), imsi)),
+                ],
+            )
+        };
+        self.commons
+            .trust
+            .withheld(found.key.system(), found.profile.flags(), found.stamp)
+            .or_else(|| lost().then_some(Reason::Unconfirmed))
     }
 
     pub(super) fn has_expired(&self, slot: &Slot) -> bool {
         let age = self.now.saturating_sub(slot.stamp);
-        age >= self.commons.ttl || age >= TRANSIENT_TTL && slot.key().system() == System::Gprs && self.flags(slot).contains(Flags::TRANSIENT)
+        age >= self.commons.ttl
+            || age >= TRANSIENT_TTL
+                && slot.key().system() == System::Gprs
+                && self.flags(slot).contains(Flags::TRANSIENT)
     }
 
     /// Whether a change to a record with these keys was lost after its stamp.
     fn is_doubted(&self, stamp: u64, keys: [Option<Key>; 2]) -> bool {
         let trust = &self.commons.trust;
-        stamp <= trust.latest_doubt() && keys.into_iter().flatten().any(|key| trust.is_doubted(self.hash(key), stamp))
+        stamp <= trust.latest_doubt()
+            && keys
+                .into_iter()
+                .flatten()
+                .any(|key| trust.is_doubted(self.hash(key), stamp))
     }
 
     /// Whether an entry is in a doubt that its stamp holds, and a new stamp would hide.
     #[inline]
     pub(super) fn is_suspect(&self, slot: &Slot, loading_counts: bool) -> bool {
         let trust = &self.commons.trust;
-        let floor = trust.floor().max(if loading_counts { trust.loading_since() } else { 0 });
+        let floor = trust.floor().max(if loading_counts {
+            trust.loading_since()
+        } else {
+            0
+        });
         slot.stamp < floor || self.is_doubted(slot.stamp, [Some(slot.key()), slot.linked()])
     }
 }

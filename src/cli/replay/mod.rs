@@ -52,7 +52,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
 
 /// Runs captures through an engine, and hands it back with what it learned.
 pub fn learn(files: &[PathBuf], config: &Config) -> Result<Offline> {
-    let mut engine = Offline::new(config, 1, Detail::Off);
+    let mut engine = Offline::new(config, 1, Detail::Off)?;
     engine.set_keep_frames(false);
     Inputs::check(files)?.feed(&mut engine, &mut ())?;
     Ok(engine)
@@ -76,7 +76,7 @@ fn replay(args: &Args) -> Result<bool> {
         _ if frames_to_stdout => (Style::Silent, Detail::Off),
         _ => (Style::Summary, Detail::Events),
     };
-    let mut engine = Offline::new(&config.unwrap_or_default(), args.workers.into(), detail);
+    let mut engine = Offline::new(&config.unwrap_or_default(), args.workers.into(), detail)?;
     engine.set_keep_frames(args.write.is_some());
     let mut report = Report::new(style, args.files.len() > 1, args.write.as_deref());
     let totals = inputs.feed(&mut engine, &mut report)?;

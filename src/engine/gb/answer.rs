@@ -48,42 +48,83 @@ impl Records {
         let found = self.shard.find(query.key, None);
         let miss = match &found {
             None => Some(Reason::UnknownSubscriber),
-            Some(found) => self.shard.withheld(found).or(found.profile.parts()[RADIO].is_none().then_some(Reason::NoCapability)).or(found.imsi.is_none().then_some(Reason::NoImsi)),
+            Some(found) => self
+                .shard
+                .withheld(found)
+                .or(found.profile.parts()[RADIO]
+                    .is_none()
+                    .then_some(Reason::NoCapability))
+                .or(found.imsi.is_none().then_some(Reason::NoImsi)),
         };
         if query.overheard || miss.is_some() && self.policy.gb.miss == Miss::Forward {
             self.procedures.await_ack(query.key, query.hash, query.tag);
         }
-        (Verdict { imsi: found.as_ref().and_then(|found| found.imsi), miss }, found.filter(|_| miss.is_none()))
+        (
+            Verdict {
+                imsi: found.as_ref().and_then(|found| found.imsi),
+                miss,
+            },
+            found.filter(|_| miss.is_none()),
+        )
     }
 
     /// Answers another worker's lookups. Its own limit on waiting requests bounds the answers.
     pub fn answer_queries(&mut self, worker: usize, queries: &mut Vec<Query>) {
         const AHEAD: usize = 12;
-        queries.iter().take(2 * AHEAD).for_each(|query| self.shard.prefetch_control(query.key, query.hash));
-        queries.iter().take(AHEAD).for_each(|query| self.shard.prefetch_entry(query.key, query.hash));
+        queries
+            .iter()
+            .take(2 * AHEAD)
+            .for_each(|query| self.shard.prefetch_control(query.key, query.hash));
+        queries
+            .iter()
+            .take(AHEAD)
+            .for_each(|query| self.shard.prefetch_entry(query.key, query.hash));
         for (index, query) in queries.iter().enumerate() {
-            queries.get(index + 2 * AHEAD).inspect(|query| self.shard.prefetch_control(query.key, query.hash));
-            queries.get(index + AHEAD).inspect(|query| self.shard.prefetch_entry(query.key, query.hash));
+            queries
+                .get(index + 2 * AHEAD)
+                .inspect(|query| self.shard.prefetch_control(query.key, query.hash));
+            queries
+                .get(index + AHEAD)
+                .inspect(|query| self.shard.prefetch_entry(query.key, query.hash));
             if self.post.outboxes[worker].answers.len() >= 2 * super::requests::WAITING_LIMIT {
                 break;
             }
-            let plain = self.shard.probe(query.key, query.hash).filter(|_| !query.overheard);
+            let plain = self
+                .shard
+                .probe(query.key, query.hash)
+                .filter(|_| !query.overheard);
             let found;
-            let (verdict, capability) = match plain.and_then(|(imsi, profile)| Some((imsi, self.shard.prepared(profile)?))) {
-                Some((imsi, prepared)) => (Verdict { imsi: Some(imsi), miss: None }, &prepared.octets[..prepared.len.into()]),
+            let (verdict, capability) = match plain
+                .and_then(|(imsi, profile)| Some((imsi, self.shard.prepared(profile)?)))
+            {
+                Some((imsi, prepared)) => (
+                    Verdict {
+                        imsi: Some(imsi),
+                        miss: None,
+                    },
+                    &prepared.octets[..prepared.len.into()],
+                ),
                 None => {
                     found = self.judge_request(query);
                     (found.0, radio(&found.1))
                 }
             };
             let mail = &mut self.post.outboxes[worker];
-            mail.answers.push(Answer { ticket: query.ticket, verdict, len: capability.len() as u8 });
-            mail.octets.extend_from_slice(&capability[..capability.len() & 0xff]);
+            mail.answers.push(Answer {
+                ticket: query.ticket,
+                verdict,
+                len: capability.len() as u8,
+            });
+            mail.octets
+                .extend_from_slice(&capability[..capability.len() & 0xff]);
         }
         queries.clear();
     }
 }
 
 pub(super) fn radio(found: &Option<Found>) -> &[u8] {
-    found.as_ref().and_then(|found| found.profile.parts()[RADIO].as_deref()).unwrap_or_default()
+    found
+        .as_ref()
+        .and_then(|found| found.profile.parts()[RADIO].as_deref())
+        .unwrap_or_default()
 }

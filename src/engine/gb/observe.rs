@@ -2,28 +2,39 @@
 
 use super::procedures::{Claim, State};
 use super::{Observation, What};
-use crate::cache::{Action, Basis, Blob, Cause, Kind, Evidence, Flags, Found, Imsi, Key, Link, Mark, Op, Origin, Parts, RADIO, Reason, System, Update};
+use crate::cache::{
+    Action, Basis, Blob, Cause, Evidence, Flags, Found, Imsi, Key, Kind, Link, Mark, Op, Origin,
+    Parts, RADIO, Reason, System, Update,
+};
+use crate::engine::Counter;
 use crate::engine::post::Note;
 use crate::engine::records::Records;
 use crate::engine::reporter::About;
 use crate::engine::scope::{is_local, local_key};
-use crate::engine::Counter;
 use crate::wire::bssgp::{Cause as AckCause, PduType};
 use crate::wire::gmm::{Gmm, Request};
 
 /// Whether a capability is another, and not just the start of the one that is held.
 fn supersedes(new: Option<&Blob>, held: Option<&Blob>) -> bool {
-    new.zip(held).is_some_and(|(new, held)| !held.starts_with(new))
+    new.zip(held)
+        .is_some_and(|(new, held)| !held.starts_with(new))
 }
 
 impl Observation {
     /// What the SGSN's own message teaches.
     fn teaching(&self) -> Update {
         Update {
-            evidence: Evidence { imsi: self.imsi, ..Evidence::default() },
+            evidence: Evidence {
+                imsi: self.imsi,
+                ..Evidence::default()
+            },
             parts: self.parts.clone(),
             clear: self.clear,
-            unset: if self.imsi.is_some() { Flags::CONTESTED } else { Flags::empty() },
+            unset: if self.imsi.is_some() {
+                Flags::CONTESTED
+            } else {
+                Flags::empty()
+            },
             cell: self.cell,
             ..Update::default()
         }
@@ -33,19 +44,43 @@ impl Observation {
 impl Records {
     pub fn observe(&mut self, seen: Observation) {
         match seen.what {
-            What::Pdu(PduType::Update { tag }, _) => self.procedures.await_ack(seen.key, self.shard.hash(seen.key), tag),
+            What::Pdu(PduType::Update { tag }, _) => {
+                self.procedures
+                    .await_ack(seen.key, self.shard.hash(seen.key), tag)
+            }
             What::Pdu(PduType::UpdateAck { tag, cause }, _) => self.acknowledged(&seen, tag, cause),
             What::Pdu(pdu, gmm) => {
                 self.report(&seen);
-                if pdu.is_uplink() { self.uplink(seen, gmm) } else { self.downlink(seen, gmm) }
+                if pdu.is_uplink() {
+                    self.uplink(seen, gmm)
+                } else {
+                    self.downlink(seen, gmm)
+                }
             }
             What::Moved(new) => self.moved(&seen, Some(new)),
             What::Retired => self.moved(&seen, None),
             What::Claimed { area } => self.challenge(&seen, Some(area)),
-            What::Accepted { area, target, attach, device } => {
+            What::Accepted {
+                area,
+                target,
+                attach,
+                device,
+            } => {
                 let held = self.held(&seen).filter(|held| held.cell >> 16 == area);
-                let basis = if attach { Basis::Fresh } else { Basis::Continued };
-                let update = Update { basis, evidence: Evidence { imsi: held.and_then(|held| held.imsi), device, ..Evidence::default() }, ..seen.teaching() };
+                let basis = if attach {
+                    Basis::Fresh
+                } else {
+                    Basis::Continued
+                };
+                let update = Update {
+                    basis,
+                    evidence: Evidence {
+                        imsi: held.and_then(|held| held.imsi),
+                        device,
+                        ..Evidence::default()
+                    },
+                    ..seen.teaching()
+                };
                 self.file_under(target, &seen, update);
             }
             What::Alias(old) => self.begin(&seen, State::Alias(old)),
@@ -64,14 +99,21 @@ impl Records {
     }
 
     fn begin(&mut self, seen: &Observation, state: State) {
-        if self.procedures.begin(seen.key, seen.cause.peer, seen.cause.stamp, state) {
+        if self
+            .procedures
+            .begin(seen.key, seen.cause.peer, seen.cause.stamp, state)
+        {
             self.count(Counter::ProceduresEvicted);
         }
     }
 
     /// Applies an action to the observation's own key, which is this worker's, before anything later.
     fn apply(&mut self, seen: &Observation, action: Action) {
-        let op = Op { key: seen.key, cause: seen.cause, action };
+        let op = Op {
+            key: seen.key,
+            cause: seen.cause,
+            action,
+        };
         self.end_alias_for(&op);
         self.shard.apply(op, &mut self.post);
     }
@@ -82,16 +124,25 @@ impl Records {
     }
 
     fn report(&mut self, seen: &Observation) {
-        let mut about = About { system: System::Gprs, cause: &seen.cause, imsi: seen.imsi, temporary: Some(seen.key) };
+        let mut about = About {
+            system: System::Gprs,
+            cause: &seen.cause,
+            imsi: seen.imsi,
+            temporary: Some(seen.key),
+        };
         if self.post.reporter.is_watched() {
             about.imsi = match seen.what {
                 What::Pdu(_, Gmm::Request(request)) if request.attach => request.imsi,
-                _ => seen.imsi.or_else(|| self.claim(seen.key)?.request.imsi).or_else(|| self.held(seen)?.imsi),
+                _ => seen
+                    .imsi
+                    .or_else(|| self.claim(seen.key)?.request.imsi)
+                    .or_else(|| self.held(seen)?.imsi),
             };
         }
         let mark = self.post.reporter.decisions;
         for (&kind, blob) in Kind::ALL.iter().zip(&seen.parts) {
-            blob.as_ref().inspect(|blob| self.post.reporter.learned(about, kind, blob));
+            blob.as_ref()
+                .inspect(|blob| self.post.reporter.learned(about, kind, blob));
         }
         self.post.reporter.passed(about, mark);
     }
@@ -99,6 +150,8 @@ impl Records {
     fn uplink(&mut self, seen: Observation, gmm: Gmm) {
         // TS 24.008 4.7.1.5: the old TLLI is invalid once the phone uses the new one.
         let expected = self.end_alias(seen.key, seen.cause);
+        // A ciphered COMPLETE, or signalling from another cell, may come from the TLLI's next phone.
+        let contests = matches!(gmm, Gmm::Ciphered { bare } if !expected && is_local(seen.tlli()) && self.held(&seen).is_some_and(|held| bare || ![0, seen.cell].contains(&held.cell)));
         match (gmm, self.claim(seen.key)) {
             (Gmm::Request(request), _) => self.requested(seen, request),
             (Gmm::Imsi(imsi), Some(claim)) => {
@@ -106,55 +159,124 @@ impl Records {
                 claim.disputed |= claim.request.imsi.map_or(!requested, |first| first != imsi);
                 claim.request.imsi = Some(imsi);
                 if claim.request.attach {
-                    self.forget(Key::imsi(System::Gprs, imsi), seen.cause, Reason::Attach, None);
+                    self.forget(
+                        Key::imsi(System::Gprs, imsi),
+                        seen.cause,
+                        Reason::Attach,
+                        None,
+                    );
                 }
             }
             (Gmm::Device(device), Some(claim)) => claim.device = device,
             (Gmm::Detach, _) => self.detached(&seen),
             (_, Some(_)) => {}
-            // A ciphered COMPLETE, or signalling from another cell, may come from the TLLI's next phone.
-            (Gmm::Ciphered { bare }, None) if !expected && is_local(seen.tlli()) && self.held(&seen).is_some_and(|held| bare || ![0, seen.cell].contains(&held.cell)) => {
-                self.apply(&seen, Action::Mark(Mark::flags(Flags::CONTESTED, Flags::empty())));
+            (_, None) if contests => {
+                self.apply(
+                    &seen,
+                    Action::Mark(Mark::flags(Flags::CONTESTED, Flags::empty())),
+                );
             }
             (gmm, None) => {
-                let device = if let Gmm::Device(device) = gmm { device } else { 0 };
-                self.apply(&seen, Action::Update(Update { evidence: Evidence { device, ..Evidence::default() }, ..seen.teaching() }));
+                let device = if let Gmm::Device(device) = gmm {
+                    device
+                } else {
+                    0
+                };
+                self.apply(
+                    &seen,
+                    Action::Update(Update {
+                        evidence: Evidence {
+                            device,
+                            ..Evidence::default()
+                        },
+                        ..seen.teaching()
+                    }),
+                );
             }
         }
     }
 
     fn requested(&mut self, seen: Observation, mut request: Request) {
-        let source = request.p_tmsi.map(|p_tmsi| local_key(p_tmsi, seen.sgsn)).or(seen.native());
+        let source = request
+            .p_tmsi
+            .map(|p_tmsi| local_key(p_tmsi, seen.sgsn))
+            .or(seen.native());
         request.p_tmsi = source.map(|source| source.id() as u32);
         let earlier = self.claim(seen.key).map(std::mem::take).unwrap_or_default();
-        let other_imsi = earlier.request.imsi.zip(request.imsi).is_some_and(|(a, b)| a != b);
-        let disputed = earlier.disputed || other_imsi || supersedes(seen.parts[RADIO].as_ref(), earlier.parts[RADIO].as_ref());
+        let other_imsi = earlier
+            .request
+            .imsi
+            .zip(request.imsi)
+            .is_some_and(|(a, b)| a != b);
+        let disputed = earlier.disputed
+            || other_imsi
+            || supersedes(seen.parts[RADIO].as_ref(), earlier.parts[RADIO].as_ref());
         if request.attach {
             // TS 23.060 6.14: the classmark is kept only as long as the phone stays attached.
-            self.delete(&seen, Mark { unlink: !is_local(seen.tlli()), ..Mark::forget(Reason::Attach) });
-            let named = [request.imsi.map(|imsi| Key::imsi(System::Gprs, imsi)), source.filter(|&source| source != seen.key)];
-            named.into_iter().flatten().for_each(|key| self.forget(key, seen.cause, Reason::Attach, None));
+            self.delete(
+                &seen,
+                Mark {
+                    unlink: !is_local(seen.tlli()),
+                    ..Mark::forget(Reason::Attach)
+                },
+            );
+            let named = [
+                request.imsi.map(|imsi| Key::imsi(System::Gprs, imsi)),
+                source.filter(|&source| source != seen.key),
+            ];
+            named
+                .into_iter()
+                .flatten()
+                .for_each(|key| self.forget(key, seen.cause, Reason::Attach, None));
         } else {
             self.challenge(&seen, None);
-            source.filter(|&key| key != seen.key).inspect(|&key| self.post.note(Note::Gb(Observation { key, what: What::Claimed { area: request.area }, ..seen.clone() })));
+            source.filter(|&key| key != seen.key).inspect(|&key| {
+                self.post.note(Note::Gb(Observation {
+                    key,
+                    what: What::Claimed { area: request.area },
+                    ..seen.clone()
+                }))
+            });
         }
-        let claim = Claim { request, parts: seen.parts.clone(), clear: seen.clear, cell: seen.cell, disputed, ..Claim::default() };
+        let claim = Claim {
+            request,
+            parts: seen.parts.clone(),
+            clear: seen.clear,
+            cell: seen.cell,
+            disputed,
+            ..Claim::default()
+        };
         self.begin(&seen, State::Claim(claim));
     }
 
     /// A phone claims the TLLI with another capability, so the one that is held is no longer sure.
     fn challenge(&mut self, seen: &Observation, area: Option<u64>) {
-        let Some(held) = self.held(seen).filter(|held| held.cell == 0 || area.is_none_or(|area| area == held.cell >> 16)) else { return };
-        if seen.clear & 1 << RADIO != 0 || supersedes(seen.parts[RADIO].as_ref(), held.profile.parts()[RADIO].as_ref()) {
+        let Some(held) = self
+            .held(seen)
+            .filter(|held| held.cell == 0 || area.is_none_or(|area| area == held.cell >> 16))
+        else {
+            return;
+        };
+        if seen.clear & 1 << RADIO != 0
+            || supersedes(
+                seen.parts[RADIO].as_ref(),
+                held.profile.parts()[RADIO].as_ref(),
+            )
+        {
             self.delete(seen, Mark::forget(Reason::CapabilityUpdate));
         }
     }
 
     fn detached(&mut self, seen: &Observation) {
-        let mark = Mark { unlink: true, set: Flags::DETACHED, ..Mark::forget(Reason::Detach) };
+        let mark = Mark {
+            unlink: true,
+            set: Flags::DETACHED,
+            ..Mark::forget(Reason::Detach)
+        };
         self.delete(seen, mark);
         self.procedures.end(seen.key);
-        seen.native().inspect(|&native| self.mark(native, seen.cause, mark));
+        seen.native()
+            .inspect(|&native| self.mark(native, seen.cause, mark));
     }
 
     fn downlink(&mut self, seen: Observation, gmm: Gmm) {
@@ -164,28 +286,39 @@ impl Records {
             (Gmm::Reject, claim) => {
                 // A rejected claim on a local TLLI may have been an impostor's, and leaves its record be.
                 if claim.is_none() || !local {
-                    self.delete(&seen, Mark { unlink: true, ..Mark::forget(Reason::Detach) });
+                    self.delete(
+                        &seen,
+                        Mark {
+                            unlink: true,
+                            ..Mark::forget(Reason::Detach)
+                        },
+                    );
                 }
                 self.procedures.end(seen.key);
             }
             (Gmm::Accept(p_tmsi), Some(_)) => self.accepted(&seen, p_tmsi, true),
             // Ciphering starts only once the phone that chose the TLLI has authenticated.
             (Gmm::Ciphered { .. }, Some(_)) if !local => self.accepted(&seen, None, false),
-            (Gmm::Accept(Some(p_tmsi)) | Gmm::Reallocation(p_tmsi), _) => self.hand_over(&seen, local_key(p_tmsi, seen.sgsn), seen.teaching()),
+            (Gmm::Accept(Some(p_tmsi)) | Gmm::Reallocation(p_tmsi), _) => {
+                self.hand_over(&seen, local_key(p_tmsi, seen.sgsn), seen.teaching())
+            }
             (_, Some(claim)) => {
                 if let Gmm::Challenge { for_imsi: true } = gmm {
                     (claim.imsi_is_requested, claim.request.p_tmsi) = (true, None);
                 }
                 claim.stated = seen.imsi.or(claim.stated);
                 // Until it has accepted, the SGSN may only be repeating the phone's claim.
-                let repeats = claim.disputed || !supersedes(seen.parts[RADIO].as_ref(), claim.parts[RADIO].as_ref());
+                let repeats = claim.disputed
+                    || !supersedes(seen.parts[RADIO].as_ref(), claim.parts[RADIO].as_ref());
                 if !local {
                     self.serve_for_now(&seen, seen.imsi, &seen.parts);
                 } else if !repeats {
                     self.apply(&seen, Action::Update(seen.teaching()));
                 }
             }
-            (Gmm::Challenge { .. }, None) if !local => self.serve_for_now(&seen, seen.imsi, &seen.parts),
+            (Gmm::Challenge { .. }, None) if !local => {
+                self.serve_for_now(&seen, seen.imsi, &seen.parts)
+            }
             (_, None) => self.apply(&seen, Action::Update(seen.teaching())),
         }
     }
@@ -193,37 +326,82 @@ impl Records {
     /// Serves the TLLI for the length of a procedure, without touching the IMSI's record.
     fn serve_for_now(&mut self, seen: &Observation, imsi: Option<Imsi>, parts: &Parts) {
         if imsi.is_some() && parts[RADIO].is_some() {
-            let mut update = Update { basis: Basis::Fresh, set: Flags::TRANSIENT, evidence: Evidence { imsi, ..Evidence::default() }, ..Update::default() };
+            let mut update = Update {
+                basis: Basis::Fresh,
+                set: Flags::TRANSIENT,
+                evidence: Evidence {
+                    imsi,
+                    ..Evidence::default()
+                },
+                ..Update::default()
+            };
             update.parts[RADIO].clone_from(&parts[RADIO]);
             self.apply(seen, Action::Update(update));
         }
     }
 
     fn accepted(&mut self, seen: &Observation, p_tmsi: Option<u32>, readable: bool) {
-        let Some(State::Claim(claim)) = self.procedures.end(seen.key) else { return };
-        let Claim { request, disputed, .. } = claim;
+        let Some(State::Claim(claim)) = self.procedures.end(seen.key) else {
+            return;
+        };
+        let Claim {
+            request, disputed, ..
+        } = claim;
         let source = request.p_tmsi.map(|p_tmsi| local_key(p_tmsi, seen.sgsn));
-        let target = p_tmsi.map(|p_tmsi| local_key(p_tmsi, seen.sgsn)).or(source.filter(|_| readable && !disputed)).unwrap_or(seen.key);
+        let target = p_tmsi
+            .map(|p_tmsi| local_key(p_tmsi, seen.sgsn))
+            .or(source.filter(|_| readable && !disputed))
+            .unwrap_or(seen.key);
         let mut update = seen.teaching();
-        update.basis = if request.attach { Basis::Fresh } else { Basis::Continued };
+        update.basis = if request.attach {
+            Basis::Fresh
+        } else {
+            Basis::Continued
+        };
         update.unset = Flags::TRANSIENT | Flags::CONTESTED | Flags::DETACHED;
         if request.emergency {
             // TS 23.060 5.10: an emergency attach may be accepted without authentication.
             self.serve_for_now(seen, seen.imsi, &claim.parts);
-            return self.mark(target, seen.cause, Mark { unlink: true, ..Mark::forget(Reason::IdentityReused) });
+            return self.mark(
+                target,
+                seen.cause,
+                Mark {
+                    unlink: true,
+                    ..Mark::forget(Reason::IdentityReused)
+                },
+            );
         }
         if !disputed {
-            let sgsn_differs = supersedes(seen.parts[RADIO].as_ref(), claim.parts[RADIO].as_ref()) || claim.parts[RADIO].is_none();
+            let sgsn_differs = supersedes(seen.parts[RADIO].as_ref(), claim.parts[RADIO].as_ref())
+                || claim.parts[RADIO].is_none();
             (update.parts, update.clear, update.cell) = (claim.parts, claim.clear, claim.cell);
             if sgsn_differs {
                 update.parts[RADIO].clone_from(&seen.parts[RADIO]);
             }
-            update.evidence = Evidence { imsi: seen.imsi.or(request.imsi).or(claim.stated), device: claim.device, ..Evidence::default() };
+            update.evidence = Evidence {
+                imsi: seen.imsi.or(request.imsi).or(claim.stated),
+                device: claim.device,
+                ..Evidence::default()
+            };
         }
-        match source.filter(|&source| source != seen.key && update.evidence.imsi.is_none() && !disputed) {
+        match source
+            .filter(|&source| source != seen.key && update.evidence.imsi.is_none() && !disputed)
+        {
             Some(key) => {
-                let what = What::Accepted { area: request.area, target, attach: request.attach, device: claim.device };
-                self.post.note(Note::Gb(Observation { key, what, parts: update.parts, clear: update.clear, cell: update.cell, ..seen.clone() }));
+                let what = What::Accepted {
+                    area: request.area,
+                    target,
+                    attach: request.attach,
+                    device: claim.device,
+                };
+                self.post.note(Note::Gb(Observation {
+                    key,
+                    what,
+                    parts: update.parts,
+                    clear: update.clear,
+                    cell: update.cell,
+                    ..seen.clone()
+                }));
             }
             None => self.hand_over(seen, target, update),
         }
@@ -231,32 +409,66 @@ impl Records {
 
     /// Moves the record to the phone's new TLLI, and serves the old one until the phone uses the new.
     fn hand_over(&mut self, seen: &Observation, target: Key, mut update: Update) {
-        let held = self.held(seen).filter(|held| update.evidence.imsi.zip(held.imsi).is_none_or(|(a, b)| a == b));
-        let sure = held.as_ref().filter(|held| self.shard.withheld(held).is_none());
+        let held = self.held(seen).filter(|held| {
+            update
+                .evidence
+                .imsi
+                .zip(held.imsi)
+                .is_none_or(|(a, b)| a == b)
+        });
+        let sure = held
+            .as_ref()
+            .filter(|held| self.shard.withheld(held).is_none());
         let imsi = update.evidence.imsi.or(sure.and_then(|held| held.imsi));
         let mut served = update.parts.clone();
-        if served[RADIO].is_none() && update.basis != Basis::Fresh && update.clear & 1 << RADIO == 0 {
+        if served[RADIO].is_none() && update.basis != Basis::Fresh && update.clear & 1 << RADIO == 0
+        {
             served[RADIO] = sure.and_then(|held| held.profile.parts()[RADIO].clone());
         }
         update.evidence.imsi = imsi;
-        update.cell = if update.cell == 0 { held.as_ref().map_or(0, |held| held.cell) } else { update.cell };
+        update.cell = if update.cell == 0 {
+            held.as_ref().map_or(0, |held| held.cell)
+        } else {
+            update.cell
+        };
         if sure.is_some_and(|held| held.imsi.is_none()) && target != seen.key {
-            self.apply(seen, Action::Update(Update { link: Link::Given(target), ..update }));
+            self.apply(
+                seen,
+                Action::Update(Update {
+                    link: Link::Given(target),
+                    ..update
+                }),
+            );
         } else {
             self.file_under(target, seen, update);
         }
         if target != seen.key {
             self.serve_for_now(seen, imsi, &served);
-            self.post.note(Note::Gb(Observation { key: target, what: What::Alias(seen.key), parts: Parts::default(), ..seen.clone() }));
+            self.post.note(Note::Gb(Observation {
+                key: target,
+                what: What::Alias(seen.key),
+                parts: Parts::default(),
+                ..seen.clone()
+            }));
         }
     }
 
     /// Gives a TLLI to the subscriber of an update, whoever had it.
     fn file_under(&mut self, target: Key, seen: &Observation, update: Update) {
-        let update = Update { link: Link::Given(target), ..update };
+        let update = Update {
+            link: Link::Given(target),
+            ..update
+        };
         match update.evidence.imsi {
             Some(imsi) => self.update(Key::imsi(System::Gprs, imsi), seen.cause, update),
-            None => self.update(target, seen.cause, Update { basis: Basis::Fresh, ..update }),
+            None => self.update(
+                target,
+                seen.cause,
+                Update {
+                    basis: Basis::Fresh,
+                    ..update
+                },
+            ),
         }
     }
 
@@ -266,37 +478,81 @@ impl Records {
         if held.profile.flags().contains(Flags::TRANSIENT) {
             self.apply(seen, Action::Mark(Mark::forget(Reason::IdentityReused)));
         } else if let Some(new) = new.filter(|_| seen.imsi.is_none() || held.imsi.is_none()) {
-            self.apply(seen, Action::Update(Update { link: Link::Given(new), cell: held.cell, ..seen.teaching() }));
+            self.apply(
+                seen,
+                Action::Update(Update {
+                    link: Link::Given(new),
+                    cell: held.cell,
+                    ..seen.teaching()
+                }),
+            );
         }
     }
 
     fn acknowledged(&mut self, seen: &Observation, tag: u8, cause: AckCause) {
-        if !self.procedures.take_ack(seen.key, self.shard.hash(seen.key), tag) {
-            let about = About { system: System::Gprs, cause: &seen.cause, imsi: seen.imsi, temporary: Some(seen.key) };
+        if !self
+            .procedures
+            .take_ack(seen.key, self.shard.hash(seen.key), tag)
+        {
+            let about = About {
+                system: System::Gprs,
+                cause: &seen.cause,
+                imsi: seen.imsi,
+                temporary: Some(seen.key),
+            };
             return self.post.reporter.skipped(about, Reason::TagMismatch, None);
         }
         if cause == AckCause::Ok {
             self.report(seen);
             self.downlink(seen.clone(), Gmm::Other);
         } else if self.held(seen).is_some() {
-            self.delete(seen, Mark { unlink: cause == AckCause::TlliUnknown, ..Mark::forget(Reason::SgsnDenies) });
+            self.delete(
+                seen,
+                Mark {
+                    unlink: cause == AckCause::TlliUnknown,
+                    ..Mark::forget(Reason::SgsnDenies)
+                },
+            );
         }
     }
 
     /// A later change to a TLLI's record ends the serving of its former TLLI.
     #[inline]
     pub fn end_alias_for(&mut self, op: &Op) {
-        let ends = self.procedures.len() > 0 && !op.key.is_imsi() && op.key.system() == System::Gprs && (op.cause.origin != Origin::Wire || !matches!(op.action, Action::Update(_)));
-        if ends && self.procedures.get(op.key, self.now).is_some_and(|procedure| procedure.since < op.cause.stamp) {
+        let ends = self.procedures.len() > 0
+            && !op.key.is_imsi()
+            && op.key.system() == System::Gprs
+            && (op.cause.origin != Origin::Wire || !matches!(op.action, Action::Update(_)));
+        if ends
+            && self
+                .procedures
+                .get(op.key, self.now)
+                .is_some_and(|procedure| procedure.since < op.cause.stamp)
+        {
             self.end_alias(op.key, op.cause);
         }
     }
 
     fn end_alias(&mut self, key: Key, cause: Cause) -> bool {
-        let Some(State::Alias(old)) = self.procedures.get(key, self.now).map(|procedure| &procedure.state) else { return false };
+        let Some(State::Alias(old)) = self
+            .procedures
+            .get(key, self.now)
+            .map(|procedure| &procedure.state)
+        else {
+            return false;
+        };
         let old = *old;
         self.procedures.end(key);
-        self.post.note(Note::Gb(Observation { key: old, cause, sgsn: key.node, what: What::Retired, imsi: None, parts: Parts::default(), clear: 0, cell: 0 }));
+        self.post.note(Note::Gb(Observation {
+            key: old,
+            cause,
+            sgsn: key.node,
+            what: What::Retired,
+            imsi: None,
+            parts: Parts::default(),
+            clear: 0,
+            cell: 0,
+        }));
         true
     }
 }

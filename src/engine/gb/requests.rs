@@ -35,7 +35,13 @@ pub struct Request {
 impl Request {
     #[inline(always)]
     pub fn plain(key: Key, hash: Hash, tag: u8, number: u64, ip: u8) -> Self {
-        Self { key, hash, number, tag, ip }
+        Self {
+            key,
+            hash,
+            number,
+            tag,
+            ip,
+        }
     }
 
     pub fn general(key: Key, hash: Hash, tag: u8, number: u64) -> Self {
@@ -44,7 +50,13 @@ impl Request {
 
     #[inline(always)]
     fn query(&self, ticket: u32, overheard: bool) -> Query {
-        Query { key: self.key, hash: self.hash, ticket, tag: self.tag, overheard }
+        Query {
+            key: self.key,
+            hash: self.hash,
+            ticket,
+            tag: self.tag,
+            overheard,
+        }
     }
 }
 
@@ -71,7 +83,14 @@ pub struct Requests<F> {
 
 impl<F: Frame> Requests<F> {
     pub fn new() -> Self {
-        Self { staged: VecDeque::with_capacity(256), prefetched: 0, waiting: VecDeque::with_capacity(WAITING_LIMIT), first_ticket: 0, overheard: false, buffers: Default::default() }
+        Self {
+            staged: VecDeque::with_capacity(256),
+            prefetched: 0,
+            waiting: VecDeque::with_capacity(WAITING_LIMIT),
+            first_ticket: 0,
+            overheard: false,
+            buffers: Default::default(),
+        }
     }
 
     #[inline(always)]
@@ -90,7 +109,11 @@ impl<F: Frame> Requests<F> {
     /// Forwards a frame from the RAN, behind any request before it.
     #[inline(always)]
     pub fn pass(&mut self, frame: F, out: &mut Output<F>) {
-        if self.len() == 0 { out.to_core.push(frame) } else { self.staged.push_back((frame, None)) }
+        if self.len() == 0 {
+            out.to_core.push(frame)
+        } else {
+            self.staged.push_back((frame, None))
+        }
     }
 
     /// Answers the staged requests. While more are coming the last few stay, so that their loads
@@ -100,21 +123,33 @@ impl<F: Frame> Requests<F> {
         let keep = if more_are_coming { 2 * AHEAD } else { 0 };
         let mut hits = 0;
         while self.staged.len() > keep {
-            while self.prefetched < AHEAD && let Some((_, request)) = self.staged.get(self.prefetched) {
+            while self.prefetched < AHEAD
+                && let Some((_, request)) = self.staged.get(self.prefetched)
+            {
                 if let Some(request) = request.filter(|request| request.hash.owner(workers) == me) {
                     records.shard.prefetch_entry(request.key, request.hash);
                 }
                 self.prefetched += 1;
             }
-            let Some((mut frame, request)) = self.staged.pop_front() else { break };
+            let Some((mut frame, request)) = self.staged.pop_front() else {
+                break;
+            };
             self.prefetched -= 1;
             match request {
                 None => self.forward(frame, records, out),
-                Some(request) if request.hash.owner(workers) != me => self.ask_owner(frame, request, records, out),
+                Some(request) if request.hash.owner(workers) != me => {
+                    self.ask_owner(frame, request, records, out)
+                }
                 Some(request) => {
-                    let plain = records.shard.probe(request.key, request.hash).filter(|_| request.ip != 0);
-                    let plain = plain.and_then(|(imsi, profile)| Some((imsi, records.shard.prepared(profile)?)));
-                    if plain.is_some_and(|(imsi, capability)| frame.rewrite(|room| answer_in_place(room, request.ip, imsi, capability))) {
+                    let plain = records
+                        .shard
+                        .probe(request.key, request.hash)
+                        .filter(|_| request.ip != 0);
+                    let plain = plain
+                        .and_then(|(imsi, profile)| Some((imsi, records.shard.prepared(profile)?)));
+                    if plain.is_some_and(|(imsi, capability)| {
+                        frame.rewrite(|room| answer_in_place(room, request.ip, imsi, capability))
+                    }) {
                         out.to_ran.push(frame);
                         hits += 1;
                     } else {
@@ -123,9 +158,18 @@ impl<F: Frame> Requests<F> {
                 }
             }
         }
-        records.post.reporter.counters.count(System::Gprs, Outcome::Answered, None, hits);
+        records
+            .post
+            .reporter
+            .counters
+            .count(System::Gprs, Outcome::Answered, None, hits);
         if !self.waiting.is_empty() {
-            self.release(records.now.saturating_sub(PATIENCE), WAITING_LIMIT, records, out);
+            self.release(
+                records.now.saturating_sub(PATIENCE),
+                WAITING_LIMIT,
+                records,
+                out,
+            );
         }
     }
 
@@ -139,53 +183,115 @@ impl<F: Frame> Requests<F> {
 
     #[inline]
     fn forward(&mut self, frame: F, records: &mut Records, out: &mut Output<F>) {
-        if self.waiting.is_empty() { out.to_core.push(frame) } else { self.wait(frame, None, records, out) }
+        if self.waiting.is_empty() {
+            out.to_core.push(frame)
+        } else {
+            self.wait(frame, None, records, out)
+        }
     }
 
     #[inline]
-    fn wait(&mut self, frame: F, request: Option<Request>, records: &mut Records, out: &mut Output<F>) {
+    fn wait(
+        &mut self,
+        frame: F,
+        request: Option<Request>,
+        records: &mut Records,
+        out: &mut Output<F>,
+    ) {
         if self.waiting.len() >= WAITING_LIMIT {
             self.release(0, WAITING_LIMIT - 1, records, out);
         }
-        self.waiting.push_back(Waiting { frame: Some(frame), request, since: records.now });
+        self.waiting.push_back(Waiting {
+            frame: Some(frame),
+            request,
+            since: records.now,
+        });
     }
 
     #[inline]
-    fn ask_owner(&mut self, frame: F, request: Request, records: &mut Records, out: &mut Output<F>) {
+    fn ask_owner(
+        &mut self,
+        frame: F,
+        request: Request,
+        records: &mut Records,
+        out: &mut Output<F>,
+    ) {
         let post = &mut records.post;
         let queries = &mut post.outboxes[request.hash.owner(post.outboxes.len())].queries;
         if queries.len() < post.limit {
-            queries.push(request.query(self.first_ticket.wrapping_add(self.waiting.len() as u32), self.overheard));
+            queries.push(request.query(
+                self.first_ticket.wrapping_add(self.waiting.len() as u32),
+                self.overheard,
+            ));
             self.wait(frame, Some(request), records, out);
         } else {
             records.count(Counter::RingFull);
-            report(records, &request, Outcome::Skipped, Verdict { imsi: None, miss: Some(Reason::Overload) }, &[]);
+            report(
+                records,
+                &request,
+                Outcome::Skipped,
+                Verdict {
+                    imsi: None,
+                    miss: Some(Reason::Overload),
+                },
+                &[],
+            );
             self.forward(frame, records, out);
         }
     }
 
     /// Takes an owner's answers. `octets` holds their capabilities.
-    pub fn take_answers(&mut self, answers: &mut Vec<Answer>, octets: &mut Vec<u8>, records: &mut Records, out: &mut Output<F>) {
+    pub fn take_answers(
+        &mut self,
+        answers: &mut Vec<Answer>,
+        octets: &mut Vec<u8>,
+        records: &mut Records,
+        out: &mut Output<F>,
+    ) {
         let len = octets.len();
         octets.resize(len + 64, 0);
         let (mut at, mut hits) = (0, 0);
-        for Answer { ticket, verdict, len } in answers.drain(..) {
+        for Answer {
+            ticket,
+            verdict,
+            len,
+        } in answers.drain(..)
+        {
             let rest = &octets[at..];
             at += usize::from(len);
             let place = ticket.wrapping_sub(self.first_ticket) as usize;
-            let Some((request, mut frame)) = self.waiting.get_mut(place).and_then(|waiting| Some((waiting.request.take()?, waiting.frame.take()?))) else { continue };
+            let Some((request, mut frame)) = self
+                .waiting
+                .get_mut(place)
+                .and_then(|waiting| Some((waiting.request.take()?, waiting.frame.take()?)))
+            else {
+                continue;
+            };
             let capability = &rest[..len.into()];
-            let prepared = rest.first_chunk().filter(|room| request.ip != 0 && verdict.miss.is_none() && capability.len() <= room.len());
-            let plain = verdict.imsi.zip(prepared.map(|octets| Prepared { octets, len, sum: Sum::default().with(capability).folded() }));
-            if plain.is_some_and(|(imsi, capability)| frame.rewrite(|room| answer_in_place(room, request.ip, imsi, capability))) {
+            let prepared = rest.first_chunk().filter(|room| {
+                request.ip != 0 && verdict.miss.is_none() && capability.len() <= room.len()
+            });
+            let plain = verdict.imsi.zip(prepared.map(|octets| Prepared {
+                octets,
+                len,
+                sum: Sum::default().with(capability).folded(),
+            }));
+            if plain.is_some_and(|(imsi, capability)| {
+                frame.rewrite(|room| answer_in_place(room, request.ip, imsi, capability))
+            }) {
                 out.to_ran.push(frame);
                 hits += 1;
             } else {
-                self.waiting[place].frame = self.reply(frame, &request, verdict, capability, records, out);
+                self.waiting[place].frame =
+                    self.reply(frame, &request, verdict, capability, records, out);
             }
         }
         octets.clear();
-        records.post.reporter.counters.count(System::Gprs, Outcome::Answered, None, hits);
+        records
+            .post
+            .reporter
+            .counters
+            .count(System::Gprs, Outcome::Answered, None, hits);
         self.release(0, WAITING_LIMIT, records, out);
     }
 
@@ -199,43 +305,90 @@ impl<F: Frame> Requests<F> {
     fn release(&mut self, overdue: Stamp, most: usize, records: &mut Records, out: &mut Output<F>) {
         loop {
             let crowded = self.waiting.len() > most;
-            let Some(waiting) = self.waiting.pop_front_if(|waiting| waiting.request.is_none() || waiting.since < overdue || crowded) else { return };
+            let Some(waiting) = self.waiting.pop_front_if(|waiting| {
+                waiting.request.is_none() || waiting.since < overdue || crowded
+            }) else {
+                return;
+            };
             self.first_ticket = self.first_ticket.wrapping_add(1);
             if let Some(request) = waiting.request {
                 records.count(Counter::HoldTimeouts);
-                report(records, &request, Outcome::Skipped, Verdict { imsi: None, miss: Some(Reason::Overload) }, &[]);
+                report(
+                    records,
+                    &request,
+                    Outcome::Skipped,
+                    Verdict {
+                        imsi: None,
+                        miss: Some(Reason::Overload),
+                    },
+                    &[],
+                );
             }
             out.to_core.extend(waiting.frame);
         }
     }
 
     /// Answers a request of any form. Gives the frame back if it is to go on to the SGSN.
-    fn reply(&mut self, mut frame: F, request: &Request, verdict: Verdict, capability: &[u8], records: &mut Records, out: &mut Output<F>) -> Option<F> {
+    fn reply(
+        &mut self,
+        mut frame: F,
+        request: &Request,
+        verdict: Verdict,
+        capability: &[u8],
+        records: &mut Records,
+        out: &mut Output<F>,
+    ) -> Option<F> {
         if verdict.miss.is_some() && records.policy.gb.miss == Miss::Forward {
             report(records, request, Outcome::Skipped, verdict, &[]);
             return Some(frame);
         }
         let cause = verdict.cause();
         // TS 48.018 7.2 gives the IMSI with "OK" alone; the note to table 10.7 also with cause 2.
-        let imsi = verdict.imsi.filter(|_| cause == bssgp::Cause::Ok || cause == bssgp::Cause::NoCapability && records.policy.gb.imsi_with_no_capability);
+        let imsi = verdict.imsi.filter(|_| {
+            cause == bssgp::Cause::Ok
+                || cause == bssgp::Cause::NoCapability && records.policy.gb.imsi_with_no_capability
+        });
         let [whole, ns, reply] = &mut self.buffers;
         ns.clear();
         reply.clear();
         let written = Packet::parse(flat(&frame, whole)).and_then(|packet| {
             let datagram = Datagram::parse(&packet)?;
             let Pdu { bvci, tlli, .. } = Pdu::parse(datagram.payload())?;
-            Ack { bvci, tlli, tag: request.tag, imsi, cause, capability: verdict.miss.is_none().then_some(capability) }.write(ns);
+            Ack {
+                bvci,
+                tlli,
+                tag: request.tag,
+                imsi,
+                cause,
+                capability: verdict.miss.is_none().then_some(capability),
+            }
+            .write(ns);
             datagram.write_reply(&packet, ns, reply);
             Some(())
         });
-        if written.is_some() && frame.rewrite(|room| room.get_mut(..reply.len()).map(|room| room.copy_from_slice(reply)).map(|()| reply.len())) {
+        if written.is_some()
+            && frame.rewrite(|room| {
+                room.get_mut(..reply.len())
+                    .map(|room| room.copy_from_slice(reply))
+                    .map(|()| reply.len())
+            })
+        {
             out.to_ran.push(frame);
         } else if let Some(made) = written.and_then(|()| F::make(&mut out.pool, reply, &[])) {
             out.to_ran.push(made);
             out.spent.push(frame);
         } else {
             records.count(Counter::NoBuffer);
-            report(records, request, Outcome::Skipped, Verdict { miss: Some(Reason::Overload), ..verdict }, &[]);
+            report(
+                records,
+                request,
+                Outcome::Skipped,
+                Verdict {
+                    miss: Some(Reason::Overload),
+                    ..verdict
+                },
+                &[],
+            );
             return Some(frame);
         }
         report(records, request, Outcome::Answered, verdict, capability);
@@ -243,9 +396,34 @@ impl<F: Frame> Requests<F> {
     }
 }
 
-fn report(records: &mut Records, request: &Request, outcome: Outcome, verdict: Verdict, capability: &[u8]) {
+fn report(
+    records: &mut Records,
+    request: &Request,
+    outcome: Outcome,
+    verdict: Verdict,
+    capability: &[u8],
+) {
     let message = PduType::Update { tag: request.tag }.name();
-    let cause = Cause { stamp: records.now, origin: Origin::Wire, peer: Peer::CONTROL, frame: request.number, message };
-    let about = About { system: System::Gprs, cause: &cause, imsi: verdict.imsi, temporary: Some(request.key) };
-    records.post.reporter.report(about, outcome, verdict.miss, verdict.miss.is_none().then_some((Kind::Gprs, Some(capability))));
+    let cause = Cause {
+        stamp: records.now,
+        origin: Origin::Wire,
+        peer: Peer::CONTROL,
+        frame: request.number,
+        message,
+    };
+    let about = About {
+        system: System::Gprs,
+        cause: &cause,
+        imsi: verdict.imsi,
+        temporary: Some(request.key),
+    };
+    records.post.reporter.report(
+        about,
+        outcome,
+        verdict.miss,
+        verdict
+            .miss
+            .is_none()
+            .then_some((Kind::Gprs, Some(capability))),
+    );
 }

@@ -27,9 +27,19 @@ impl Route {
     #[inline]
     pub fn of(packet: &Packet<'_>, sctp: &Sctp<'_>, seed: &Seed) -> Self {
         let [source, destination] = packet.addresses();
-        let end = |address: Address, port: u16| seed.hash_pair((address.0 >> 64) as u64 ^ packet.vlans << 16 ^ u64::from(port), address.0 as u64).0;
+        let end = |address: Address, port: u16| {
+            seed.hash_pair(
+                (address.0 >> 64) as u64 ^ packet.vlans << 16 ^ u64::from(port),
+                address.0 as u64,
+            )
+            .0
+        };
         let (from, to) = (end(source, sctp.ports[0]), end(destination, sctp.ports[1]));
-        Self { path: from.wrapping_add(to), end: usize::from(from > to), tag: tag_hash(seed, sctp.ports, sctp.tag) }
+        Self {
+            path: from.wrapping_add(to),
+            end: usize::from(from > to),
+            tag: tag_hash(seed, sctp.ports, sctp.tag),
+        }
     }
 }
 
@@ -82,20 +92,33 @@ pub struct Associations {
 impl Associations {
     pub fn new(limit: usize, seed: Seed, steering: Arc<Steering>, me: usize) -> Self {
         let handshakes = vec![(0, Hash::default()); HANDSHAKES].into();
-        Self { slab: Slab::new(limit), paths: Index::new(seed), tags: Index::new(seed), handshakes, steering, me, serial: 0, evicted: 0 }
+        Self {
+            slab: Slab::new(limit),
+            paths: Index::new(seed),
+            tags: Index::new(seed),
+            handshakes,
+            steering,
+            me,
+            serial: 0,
+            evicted: 0,
+        }
     }
 
     /// The association that has the packet's path, whatever its tag.
     #[inline]
     pub fn on_path(&self, route: &Route) -> Option<Half> {
-        self.paths.get(route.path).map(|(place, first)| Half { place, direction: usize::from(first) ^ route.end })
+        self.paths.get(route.path).map(|(place, first)| Half {
+            place,
+            direction: usize::from(first) ^ route.end,
+        })
     }
 
     /// The association of a packet. `tsn` is that of its first DATA chunk.
     #[inline]
     pub fn find(&mut self, route: &Route, tsn: impl FnOnce() -> Option<u32>) -> Option<Half> {
         let on_path = self.on_path(route);
-        match on_path.and_then(|half| Some((half, self.slab.get(half.place)?.tags[half.direction]))) {
+        match on_path.and_then(|half| Some((half, self.slab.get(half.place)?.tags[half.direction])))
+        {
             Some((half, Some(tag))) if tag == route.tag => return Some(half),
             Some((half, None)) => {
                 self.set_tag(half, route.tag);
@@ -105,9 +128,14 @@ impl Associations {
         }
         // RFC 9260 6.4: the same ports and tag between other addresses are another path.
         let (place, direction) = self.tags.get(route.tag.0)?;
-        let half = Half { place, direction: direction.into() };
+        let half = Half {
+            place,
+            direction: direction.into(),
+        };
         let association = self.slab.get(place)?;
-        tsn().is_none_or(|tsn| association.windows[half.direction].is_near(tsn)).then_some(())?;
+        tsn()
+            .is_none_or(|tsn| association.windows[half.direction].is_near(tsn))
+            .then_some(())?;
         if association.paths.len() < MAX_PATHS {
             self.add_path(half, route);
         }
@@ -118,14 +146,37 @@ impl Associations {
     pub fn open(&mut self, route: &Route, packet: &Packet<'_>, now: Stamp) -> Half {
         self.on_path(route).inspect(|old| self.close(old.place));
         // One that has never carried a UE's message goes first.
-        if let Some(victim) = self.slab.is_full().then(|| self.slab.least(|other| (other.scope.is_some(), other.last_seen))).flatten() {
+        if let Some(victim) = self
+            .slab
+            .is_full()
+            .then(|| {
+                self.slab
+                    .least(|other| (other.scope.is_some(), other.last_seen))
+            })
+            .flatten()
+        {
             self.close(victim);
             self.evicted += 1;
         }
         self.serial = self.serial.wrapping_add(1);
         let (addresses, vlans) = (packet.addresses(), packet.vlans);
-        let association = Association { serial: self.serial, resets: 0, misses: 0, scope: None, last_seen: now, tags: [None; 2], nb_iot_tacs: None, addresses, vlans, paths: SmallVec::new(), windows: Default::default() };
-        let half = Half { place: self.slab.insert(association), direction: 0 };
+        let association = Association {
+            serial: self.serial,
+            resets: 0,
+            misses: 0,
+            scope: None,
+            last_seen: now,
+            tags: [None; 2],
+            nb_iot_tacs: None,
+            addresses,
+            vlans,
+            paths: SmallVec::new(),
+            windows: Default::default(),
+        };
+        let half = Half {
+            place: self.slab.insert(association),
+            direction: 0,
+        };
         self.add_path(half, route);
         self.set_tag(half, route.tag);
         half
@@ -139,19 +190,35 @@ impl Associations {
 
     /// A COOKIE ACK shows an association, and with its INIT ACK both of its tags.
     pub fn end_handshake(&mut self, route: &Route, packet: &Packet<'_>, now: Stamp) -> Half {
-        let half = self.on_path(route).and_then(|_| self.find(route, || None)).unwrap_or_else(|| self.open(route, packet, now));
+        let half = self
+            .on_path(route)
+            .and_then(|_| self.find(route, || None))
+            .unwrap_or_else(|| self.open(route, packet, now));
         let (path, tag) = self.handshakes[route.path as usize % HANDSHAKES];
-        let reverse = Half { direction: half.direction ^ 1, ..half };
-        if path == route.path && self.slab.get(half.place).is_some_and(|association| association.tags[reverse.direction].is_none()) {
+        let reverse = Half {
+            direction: half.direction ^ 1,
+            ..half
+        };
+        if path == route.path
+            && self
+                .slab
+                .get(half.place)
+                .is_some_and(|association| association.tags[reverse.direction].is_none())
+        {
             self.set_tag(reverse, tag);
         }
         half
     }
 
     pub fn close(&mut self, place: u32) {
-        let Some(association) = self.slab.remove(place) else { return };
+        let Some(association) = self.slab.remove(place) else {
+            return;
+        };
         for direction in 0..2 {
-            association.paths.iter().for_each(|&path| self.paths.remove(path, (place, direction)));
+            association
+                .paths
+                .iter()
+                .for_each(|&path| self.paths.remove(path, (place, direction)));
             if let Some(tag) = association.tags[usize::from(direction)] {
                 self.tags.remove(tag.0, (place, direction));
                 self.steering.withdraw(tag, self.me);
@@ -161,15 +228,22 @@ impl Associations {
 
     pub fn expire(&mut self, count: usize, before: Stamp) {
         for place in self.slab.round(count) {
-            if self.slab.get(place).is_some_and(|association| association.last_seen < before) {
+            if self
+                .slab
+                .get(place)
+                .is_some_and(|association| association.last_seen < before)
+            {
                 self.close(place);
             }
         }
     }
 
     fn add_path(&mut self, half: Half, route: &Route) {
-        self.slab.get_mut(half.place).map(|association| association.paths.push(route.path));
-        self.paths.insert(route.path, (half.place, (half.direction ^ route.end) as u8));
+        self.slab
+            .get_mut(half.place)
+            .map(|association| association.paths.push(route.path));
+        self.paths
+            .insert(route.path, (half.place, (half.direction ^ route.end) as u8));
     }
 
     fn set_tag(&mut self, half: Half, tag: Hash) {

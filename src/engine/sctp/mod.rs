@@ -57,16 +57,33 @@ pub struct Transport {
 pub fn worker_by_addresses(packet: &Packet<'_>, seed: &Seed, workers: usize) -> usize {
     let [source, destination] = packet.addresses();
     let both = source.0.wrapping_add(destination.0);
-    seed.hash_pair((both >> 64) as u64, both as u64).owner(workers)
+    seed.hash_pair((both >> 64) as u64, both as u64)
+        .owner(workers)
 }
 
 impl Transport {
-    pub fn new(config: &Config, me: usize, workers: usize, seed: Seed, steering: Arc<Steering>) -> Self {
+    pub fn new(
+        config: &Config,
+        me: usize,
+        workers: usize,
+        seed: Seed,
+        steering: Arc<Steering>,
+    ) -> Self {
         let share = |total: usize| total.div_ceil(workers);
         let ttl = config.limits.connection_ttl_s * SECOND;
         Self {
-            associations: Associations::new(share(config.limits.associations), seed, steering.clone(), me),
-            messages: Reassembly::new(share(config.limits.reassembly_memory_mb << 19), MAX_MESSAGE, MESSAGE_TIMEOUT, seed),
+            associations: Associations::new(
+                share(config.limits.associations),
+                seed,
+                steering.clone(),
+                me,
+            ),
+            messages: Reassembly::new(
+                share(config.limits.reassembly_memory_mb << 19),
+                MAX_MESSAGE,
+                MESSAGE_TIMEOUT,
+                seed,
+            ),
             ues: Ues::new(share(config.connections()), workers, seed),
             regrower: Regrower::new(config.dpdk.mtu, me),
             scratch: vec![0; 4 * MAX_MESSAGE],
@@ -78,7 +95,9 @@ impl Transport {
 
     #[inline]
     pub fn holder(&self, packet: &Packet<'_>, sctp: &Sctp<'_>, workers: usize) -> usize {
-        let by_tag = self.steering.holder(tag_hash(&self.seed, sctp.ports, sctp.tag));
+        let by_tag = self
+            .steering
+            .holder(tag_hash(&self.seed, sctp.ports, sctp.tag));
         by_tag.unwrap_or_else(|| worker_by_addresses(packet, &self.seed, workers))
     }
 
@@ -86,7 +105,12 @@ impl Transport {
     pub fn read(&mut self, arrival: &Arrival<'_>, scopes: &Scopes, records: &mut Records) {
         let (sctp, now) = (&arrival.sctp, records.now);
         let route = Route::of(arrival.packet, sctp, &self.seed);
-        let first_tsn = || sctp.chunks().find(|chunk| [chunk::DATA, chunk::I_DATA].contains(&chunk.kind))?.data().map(|data| data.tsn);
+        let first_tsn = || {
+            sctp.chunks()
+                .find(|chunk| [chunk::DATA, chunk::I_DATA].contains(&chunk.kind))?
+                .data()
+                .map(|data| data.tsn)
+        };
         let mut half = None;
         let mut chunks = sctp.chunks();
         let mut start = sctp.whole.len() - chunks.remaining();
@@ -96,32 +120,73 @@ impl Transport {
             match chunk.kind {
                 chunk::INIT => return,
                 chunk::INIT_ACK => {
-                    let reverse = chunk.first_word().map(|tag| tag_hash(&self.seed, [sctp.ports[1], sctp.ports[0]], tag));
-                    return reverse.into_iter().for_each(|tag| self.associations.begin_handshake(&route, tag));
+                    let reverse = chunk
+                        .first_word()
+                        .map(|tag| tag_hash(&self.seed, [sctp.ports[1], sctp.ports[0]], tag));
+                    return reverse
+                        .into_iter()
+                        .for_each(|tag| self.associations.begin_handshake(&route, tag));
                 }
-                chunk::COOKIE_ACK => half = Some(self.associations.end_handshake(&route, arrival.packet, now)),
+                chunk::COOKIE_ACK => {
+                    half = Some(self.associations.end_handshake(&route, arrival.packet, now))
+                }
                 chunk::ABORT | chunk::SHUTDOWN_COMPLETE => {
-                    let ended = if chunk.tag_is_reflected() { self.associations.on_path(&route) } else { self.associations.find(&route, || None) };
-                    return ended.into_iter().for_each(|half| self.associations.close(half.place));
+                    let ended = if chunk.tag_is_reflected() {
+                        self.associations.on_path(&route)
+                    } else {
+                        self.associations.find(&route, || None)
+                    };
+                    return ended
+                        .into_iter()
+                        .for_each(|half| self.associations.close(half.place));
                 }
                 _ => half = half.or_else(|| self.associations.find(&route, first_tsn)),
             }
-            if let Some(data) = chunk.data().filter(|_| [chunk::DATA, chunk::I_DATA].contains(&chunk.kind)) {
+            if let Some(data) = chunk
+                .data()
+                .filter(|_| [chunk::DATA, chunk::I_DATA].contains(&chunk.kind))
+            {
                 // A later piece of an I-DATA message has its number where the identifier would be.
-                let protocol = Protocol::of(data.protocol, sctp.ports).filter(|_| data.begins || !data.interleaved);
-                half = half.or_else(|| protocol.map(|_| self.associations.open(&route, arrival.packet, now)));
-                let site = Site { packet: arrival.packet, sctp, data: &data, span, may_fragment: records.policy.enrich.fragment };
-                half.inspect(|&half| self.read_data(arrival, half, protocol, &site, scopes, records));
-            } else if let Some((half, association)) = half.and_then(|half| Some((half, self.associations.slab.get_mut(half.place)?))) {
+                let protocol = Protocol::of(data.protocol, sctp.ports)
+                    .filter(|_| data.begins || !data.interleaved);
+                half = half.or_else(|| {
+                    protocol.map(|_| self.associations.open(&route, arrival.packet, now))
+                });
+                let site = Site {
+                    packet: arrival.packet,
+                    sctp,
+                    data: &data,
+                    span,
+                    may_fragment: records.policy.enrich.fragment,
+                };
+                half.inspect(|&half| {
+                    self.read_data(arrival, half, protocol, &site, scopes, records)
+                });
+            } else if let Some((half, association)) =
+                half.and_then(|half| Some((half, self.associations.slab.get_mut(half.place)?)))
+            {
                 association.last_seen = now;
                 let acknowledged = chunk.first_word().filter(|_| chunk.kind == chunk::SACK);
-                association.misses += u32::from(acknowledged.is_some_and(|tsn| association.windows[half.direction ^ 1].acknowledges_unseen(tsn)));
+                association.misses += u32::from(acknowledged.is_some_and(|tsn| {
+                    association.windows[half.direction ^ 1].acknowledges_unseen(tsn)
+                }));
             }
         }
     }
 
-    fn read_data(&mut self, arrival: &Arrival<'_>, half: Half, protocol: Option<&'static Protocol>, site: &Site<'_>, scopes: &Scopes, records: &mut Records) {
-        let (data, Some(association)) = (site.data, self.associations.slab.get_mut(half.place)) else { return };
+    fn read_data(
+        &mut self,
+        arrival: &Arrival<'_>,
+        half: Half,
+        protocol: Option<&'static Protocol>,
+        site: &Site<'_>,
+        scopes: &Scopes,
+        records: &mut Records,
+    ) {
+        let (data, Some(association)) = (site.data, self.associations.slab.get_mut(half.place))
+        else {
+            return;
+        };
         association.last_seen = records.now;
         let novelty = association.windows[half.direction].see(data.tsn);
         let Some(protocol) = protocol else { return };
@@ -129,19 +194,37 @@ impl Transport {
         let joined = match novelty {
             _ if whole => None,
             Novelty::New if !data.interleaved => {
-                let flow = u64::from(association.serial) << 17 | u64::from(data.stream) << 1 | half.direction as u64;
-                let piece = Piece { flow, span: [data.tsn, data.tsn.wrapping_add(1)], begins: data.begins, ends: data.ends, octets: data.payload, label: protocol.system as u8 };
-                let Some(joined) = self.messages.add(piece, records.now) else { return };
+                let flow = u64::from(association.serial) << 17
+                    | u64::from(data.stream) << 1
+                    | half.direction as u64;
+                let piece = Piece {
+                    flow,
+                    span: [data.tsn, data.tsn.wrapping_add(1)],
+                    begins: data.begins,
+                    ends: data.ends,
+                    octets: data.payload,
+                    label: protocol.system as u8,
+                };
+                let Some(joined) = self.messages.add(piece, records.now) else {
+                    return;
+                };
                 Some(joined)
             }
-            Novelty::Repeated => return skip(records, arrival, protocol, "", Reason::Retransmission),
+            Novelty::Repeated => {
+                return skip(records, arrival, protocol, "", Reason::Retransmission);
+            }
             _ => return skip(records, arrival, protocol, "", Reason::Incomplete),
         };
         let octets = joined.as_deref().unwrap_or(data.payload);
         if let Some(message) = protocol.message(octets) {
             let mut scratch = Scratch(&mut self.scratch);
             match Pdu::parse(protocol, octets, &mut scratch) {
-                _ if message.uplink.is_some_and(|uplink| !arrival.side.admits(uplink)) => skip(records, arrival, protocol, message.name, Reason::WrongSide),
+                _ if message
+                    .uplink
+                    .is_some_and(|uplink| !arrival.side.admits(uplink)) =>
+                {
+                    skip(records, arrival, protocol, message.name, Reason::WrongSide)
+                }
                 None if novelty == Novelty::New => {
                     // What it said of some phone is unknown.
                     association.misses += 1;
@@ -149,37 +232,85 @@ impl Transport {
                 }
                 None => {}
                 Some(pdu) => {
-                    if association.scope.is_none() && let Some(uplink) = message.uplink {
+                    if association.scope.is_none()
+                        && let Some(uplink) = message.uplink
+                    {
                         let core = half.direction ^ usize::from(uplink);
                         let ran = association.addresses[core ^ 1].0;
-                        association.scope = Some((scopes.core(association.addresses[core], association.vlans), Peer::of(self.seed.hash_pair((ran >> 64) as u64, ran as u64).0)));
+                        association.scope = Some((
+                            scopes.core(association.addresses[core], association.vlans),
+                            Peer::of(self.seed.hash_pair((ran >> 64) as u64, ran as u64).0),
+                        ));
                     }
                     let (node, peer) = association.scope.unwrap_or_default();
                     let cause = records.cause(arrival.number, peer, message.name);
                     let site = Some(site).filter(|_| whole && !arrival.reassembled);
-                    let mut delivery = Delivery { protocol, message, pdu: &pdu, scratch, cause, node, tsn: data.tsn, place: half.place, association, site, regrower: &mut self.regrower };
+                    let mut delivery = Delivery {
+                        protocol,
+                        message,
+                        pdu: &pdu,
+                        scratch,
+                        cause,
+                        node,
+                        tsn: data.tsn,
+                        place: half.place,
+                        association,
+                        site,
+                        regrower: &mut self.regrower,
+                    };
                     match novelty {
                         Novelty::New => self.ues.deliver(&mut delivery, records),
                         Novelty::Repeated => self.ues.repeat(&mut delivery, records),
-                        Novelty::Unknown => records.delete_unfollowed(protocol, message, &pdu, node, cause),
+                        Novelty::Unknown => {
+                            records.delete_unfollowed(protocol, message, &pdu, node, cause)
+                        }
                     }
                 }
             }
         }
-        joined.into_iter().for_each(|buffer| self.messages.recycle(buffer));
+        joined
+            .into_iter()
+            .for_each(|buffer| self.messages.recycle(buffer));
     }
 
     /// Reads a packet that cannot reach its association's worker, for the deletions in it alone.
     /// That worker learns of the miss from the peer's SACK.
-    pub fn read_deletions(&mut self, arrival: &Arrival<'_>, scopes: &Scopes, records: &mut Records) {
-        let chunks = arrival.sctp.chunks().filter(|chunk| [chunk::DATA, chunk::I_DATA].contains(&chunk.kind));
-        for data in chunks.filter_map(|chunk| chunk.data()).filter(|data: &Data<'_>| data.begins) {
-            let Some(protocol) = Protocol::of(data.protocol, arrival.sctp.ports) else { continue };
-            let message = protocol.message(data.payload).filter(|message| message.uplink.is_some_and(|uplink| arrival.side.admits(uplink)));
-            if let Some((message, pdu)) = message.zip(Pdu::parse(protocol, data.payload, &mut Scratch(&mut self.scratch))) {
+    pub fn read_deletions(
+        &mut self,
+        arrival: &Arrival<'_>,
+        scopes: &Scopes,
+        records: &mut Records,
+    ) {
+        let chunks = arrival
+            .sctp
+            .chunks()
+            .filter(|chunk| [chunk::DATA, chunk::I_DATA].contains(&chunk.kind));
+        for data in chunks
+            .filter_map(|chunk| chunk.data())
+            .filter(|data: &Data<'_>| data.begins)
+        {
+            let Some(protocol) = Protocol::of(data.protocol, arrival.sctp.ports) else {
+                continue;
+            };
+            let message = protocol.message(data.payload).filter(|message| {
+                message
+                    .uplink
+                    .is_some_and(|uplink| arrival.side.admits(uplink))
+            });
+            if let Some((message, pdu)) = message.zip(Pdu::parse(
+                protocol,
+                data.payload,
+                &mut Scratch(&mut self.scratch),
+            )) {
                 let core = arrival.packet.addresses()[usize::from(message.uplink == Some(true))];
                 let cause = records.cause(arrival.number, Peer::CONTROL, message.name);
-                records.delete_unfollowed(protocol, message, &pdu, scopes.core(core, arrival.packet.vlans), cause);
+                records.delete_unfollowed(
+                    protocol,
+                    message,
+                    &pdu,
+                    scopes.core(core, arrival.packet.vlans),
+                    cause,
+                );
             }
         }
     }
@@ -190,7 +321,8 @@ impl Transport {
         self.associations.expire(count, before);
         self.messages.expire(count, records.now);
         let slab = &self.associations.slab;
-        self.ues.expire(count, before, |place| slab.get(place), records);
+        self.ues
+            .expire(count, before, |place| slab.get(place), records);
     }
 
     pub fn read_counters(&mut self, counters: &mut Counters) {
@@ -199,13 +331,25 @@ impl Transport {
         counters[Gauge::Associations] = self.associations.slab.len() as u64;
         counters[Gauge::Connections] = self.ues.len() as u64;
         counters[Gauge::ReassemblyOctets] += self.messages.octets() as u64;
-        for (system, dropped) in System::ALL.into_iter().zip(std::mem::take(&mut self.messages.dropped)) {
+        for (system, dropped) in System::ALL
+            .into_iter()
+            .zip(std::mem::take(&mut self.messages.dropped))
+        {
             counters.count(system, Outcome::Skipped, Some(Reason::Incomplete), dropped);
         }
     }
 }
 
-fn skip(records: &mut Records, arrival: &Arrival<'_>, protocol: &Protocol, message: &'static str, reason: Reason) {
+fn skip(
+    records: &mut Records,
+    arrival: &Arrival<'_>,
+    protocol: &Protocol,
+    message: &'static str,
+    reason: Reason,
+) {
     let cause = records.cause(arrival.number, Peer::CONTROL, message);
-    records.post.reporter.skipped(About::nobody(protocol.system, &cause), reason, None);
+    records
+        .post
+        .reporter
+        .skipped(About::nobody(protocol.system, &cause), reason, None);
 }

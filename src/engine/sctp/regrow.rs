@@ -35,7 +35,15 @@ impl Regrower {
     /// Workers start their fragment ids far apart.
     pub fn new(mtu: usize, worker: usize) -> Self {
         let fragment_id = 0x5ca9_8000_u32.wrapping_add(worker as u32 * 0x9e37);
-        Self { mtu, grown: Vec::new(), consumed: 0, bundle: Vec::new(), headers: Vec::new(), fragment_id, fragments_made: 0 }
+        Self {
+            mtu,
+            grown: Vec::new(),
+            consumed: 0,
+            bundle: Vec::new(),
+            headers: Vec::new(),
+            fragment_id,
+            fragments_made: 0,
+        }
     }
 
     /// Whether the chunk may grow to a payload of `len`.
@@ -48,7 +56,11 @@ impl Regrower {
             longest = longest.max(chunk.whole.len());
         }
         let fragments = site.may_fragment && site.packet.fragment_room(self.mtu) >= 64;
-        let room = if fragments { site.packet.datagram_room() } else { site.packet.room(self.mtu) };
+        let room = if fragments {
+            site.packet.datagram_room()
+        } else {
+            site.packet.room(self.mtu)
+        };
         match chunks.remaining() {
             0 if sctp::HEADER + longest.next_multiple_of(4) <= room => Ok(()),
             0 => Err(Reason::WouldNotFit),
@@ -57,12 +69,23 @@ impl Regrower {
     }
 
     /// Puts the enriched message in place of the site's.
-    pub fn grow(&mut self, site: &Site<'_>, pdu: &Pdu<'_>, protocol: &Protocol, role: Role, addition: &Addition<'_>) -> Result<(), Reason> {
+    pub fn grow(
+        &mut self,
+        site: &Site<'_>,
+        pdu: &Pdu<'_>,
+        protocol: &Protocol,
+        role: Role,
+        addition: &Addition<'_>,
+    ) -> Result<(), Reason> {
         let before = self.grown.len();
-        self.grown.extend_from_slice(&site.sctp.whole[self.consumed..site.span[0]]);
+        self.grown
+            .extend_from_slice(&site.sctp.whole[self.consumed..site.span[0]]);
         let start = self.grown.len();
         self.grown.extend_from_slice(site.data.header);
-        if pdu.write_with(protocol, role, addition, &mut self.grown).is_none() {
+        if pdu
+            .write_with(protocol, role, addition, &mut self.grown)
+            .is_none()
+        {
             self.grown.truncate(before);
             return Err(Reason::WouldNotFit);
         }
@@ -77,18 +100,34 @@ impl Regrower {
     }
 
     /// Sends the new frames on. False, with none sent, if the pool runs out.
-    pub fn emit<F: Frame>(&mut self, packet: &Packet<'_>, old: &Sctp<'_>, side: Side, out: &mut Output<F>) -> bool {
-        let (mut grown, mut bundle) = (std::mem::take(&mut self.grown), std::mem::take(&mut self.bundle));
+    pub fn emit<F: Frame>(
+        &mut self,
+        packet: &Packet<'_>,
+        old: &Sctp<'_>,
+        side: Side,
+        out: &mut Output<F>,
+    ) -> bool {
+        let (mut grown, mut bundle) = (
+            std::mem::take(&mut self.grown),
+            std::mem::take(&mut self.bundle),
+        );
         grown.extend_from_slice(&old.whole[std::mem::take(&mut self.consumed)..]);
         let (room, before) = (packet.room(self.mtu), out.onward(side).len());
         let alone = Sctp::parse(&grown).is_some_and(|sctp| sctp.chunks().nth(1).is_none());
         let sent = if grown.len() <= room || alone {
             self.send(packet, &mut grown, side, out)
         } else {
-            let (mut sent, chunks) = (true, Sctp::parse(&grown).into_iter().flat_map(|sctp| sctp.chunks()));
+            let (mut sent, chunks) = (
+                true,
+                Sctp::parse(&grown)
+                    .into_iter()
+                    .flat_map(|sctp| sctp.chunks()),
+            );
             bundle.extend_from_slice(&grown[..sctp::HEADER]);
             for chunk in chunks {
-                if bundle.len() > sctp::HEADER && bundle.len() + chunk.whole.len().next_multiple_of(4) > room {
+                if bundle.len() > sctp::HEADER
+                    && bundle.len() + chunk.whole.len().next_multiple_of(4) > room
+                {
                     sent &= self.send(packet, &mut bundle, side, out);
                     bundle.truncate(sctp::HEADER);
                 }
@@ -106,17 +145,33 @@ impl Regrower {
         sent
     }
 
-    fn send<F: Frame>(&mut self, packet: &Packet<'_>, sctp: &mut [u8], side: Side, out: &mut Output<F>) -> bool {
+    fn send<F: Frame>(
+        &mut self,
+        packet: &Packet<'_>,
+        sctp: &mut [u8],
+        side: Side,
+        out: &mut Output<F>,
+    ) -> bool {
         sctp::seal(sctp);
         let whole = sctp.len() <= packet.room(self.mtu);
-        let step = if whole { sctp.len() } else { packet.fragment_room(self.mtu) };
+        let step = if whole {
+            sctp.len()
+        } else {
+            packet.fragment_room(self.mtu)
+        };
         self.fragment_id = self.fragment_id.wrapping_add(u32::from(!whole));
         sctp.chunks(step).enumerate().all(|(index, piece)| {
-            let fragment = (!whole).then_some(Fragment { id: self.fragment_id, offset: (index * step) as u16, more: (index + 1) * step < sctp.len() });
+            let fragment = (!whole).then_some(Fragment {
+                id: self.fragment_id,
+                offset: (index * step) as u16,
+                more: (index + 1) * step < sctp.len(),
+            });
             self.fragments_made += u64::from(!whole);
             self.headers.clear();
             packet.write_headers(piece.len(), fragment, &mut self.headers);
-            F::make(&mut out.pool, &self.headers, piece).map(|frame| out.onward(side).push(frame)).is_some()
+            F::make(&mut out.pool, &self.headers, piece)
+                .map(|frame| out.onward(side).push(frame))
+                .is_some()
         })
     }
 }

@@ -16,7 +16,11 @@ pub struct Steering(Box<[Set]>);
 
 impl Steering {
     pub fn new(workers: usize, associations: usize) -> Self {
-        Self((0..if workers > 1 { associations } else { 1 }).map(|_| Set::default()).collect())
+        Self(
+            (0..if workers > 1 { associations } else { 1 })
+                .map(|_| Set::default())
+                .collect(),
+        )
     }
 
     fn set(&self, tag: Hash) -> &[AtomicU64; 8] {
@@ -29,18 +33,30 @@ impl Steering {
 
     #[inline]
     pub(super) fn holder(&self, tag: Hash) -> Option<usize> {
-        let entry = self.set(tag).iter().map(|entry| entry.load(Relaxed)).find(|entry| (entry ^ tag.0) & !WORKER == 0)?;
+        let entry = self
+            .set(tag)
+            .iter()
+            .map(|entry| entry.load(Relaxed))
+            .find(|entry| (entry ^ tag.0) & !WORKER == 0)?;
         ((entry & WORKER) as usize).checked_sub(1)
     }
 
     /// If the set is full, only the association's first path is followed.
     pub(super) fn enter(&self, tag: Hash, worker: usize) {
         if self.holder(tag).is_none() {
-            let _ = self.set(tag).iter().any(|entry| entry.compare_exchange(0, Self::entry(tag, worker), Relaxed, Relaxed).is_ok());
+            let _ = self.set(tag).iter().any(|entry| {
+                entry
+                    .compare_exchange(0, Self::entry(tag, worker), Relaxed, Relaxed)
+                    .is_ok()
+            });
         }
     }
 
     pub(super) fn withdraw(&self, tag: Hash, worker: usize) {
-        let _ = self.set(tag).iter().any(|entry| entry.compare_exchange(Self::entry(tag, worker), 0, Relaxed, Relaxed).is_ok());
+        let _ = self.set(tag).iter().any(|entry| {
+            entry
+                .compare_exchange(Self::entry(tag, worker), 0, Relaxed, Relaxed)
+                .is_ok()
+        });
     }
 }

@@ -28,25 +28,35 @@ pub struct Window {
 
 impl Default for Window {
     fn default() -> Self {
-        Self { highest: None, checked: 0, bits: [0; _] }
+        Self {
+            highest: None,
+            checked: 0,
+            bits: [0; _],
+        }
     }
 }
 
 impl Window {
     #[inline]
     fn bit(&mut self, tsn: u32) -> (&mut u64, u64) {
-        (&mut self.bits[(tsn % WINDOW / 64) as usize], 1 << (tsn % 64))
+        (
+            &mut self.bits[(tsn % WINDOW / 64) as usize],
+            1 << (tsn % 64),
+        )
     }
 
     pub fn is_near(&self, tsn: u32) -> bool {
-        self.highest.is_none_or(|highest| (tsn.wrapping_sub(highest) as i32).unsigned_abs() < ANOTHER_LIFE)
+        self.highest
+            .is_none_or(|highest| (tsn.wrapping_sub(highest) as i32).unsigned_abs() < ANOTHER_LIFE)
     }
 
     #[inline]
     pub fn see(&mut self, tsn: u32) -> Novelty {
         match self.highest {
             Some(highest) if precedes(highest, tsn) => {
-                for skipped in (1..=tsn.wrapping_sub(highest).min(WINDOW)).map(|step| highest.wrapping_add(step)) {
+                for skipped in (1..=tsn.wrapping_sub(highest).min(WINDOW))
+                    .map(|step| highest.wrapping_add(step))
+                {
                     let (word, bit) = self.bit(skipped);
                     *word &= !bit;
                 }
@@ -54,10 +64,20 @@ impl Window {
             }
             Some(highest) if highest.wrapping_sub(tsn) < WINDOW => {}
             Some(highest) if highest.wrapping_sub(tsn) < ANOTHER_LIFE => return Novelty::Unknown,
-            _ => *self = Self { highest: Some(tsn), checked: tsn, ..Self::default() },
+            _ => {
+                *self = Self {
+                    highest: Some(tsn),
+                    checked: tsn,
+                    ..Self::default()
+                }
+            }
         }
         let (word, bit) = self.bit(tsn);
-        let novelty = if *word & bit == 0 { Novelty::New } else { Novelty::Repeated };
+        let novelty = if *word & bit == 0 {
+            Novelty::New
+        } else {
+            Novelty::Repeated
+        };
         *word |= bit;
         novelty
     }
@@ -65,13 +85,18 @@ impl Window {
     /// Whether the peer has received a chunk that did not pass here.
     #[inline]
     pub fn acknowledges_unseen(&mut self, cumulative: u32) -> bool {
-        let Some(highest) = self.highest.filter(|_| precedes(self.checked, cumulative)) else { return false };
+        let Some(highest) = self.highest.filter(|_| precedes(self.checked, cumulative)) else {
+            return false;
+        };
         if precedes(highest.wrapping_add(WINDOW), cumulative) {
             return false;
         }
         let count = cumulative.wrapping_sub(std::mem::replace(&mut self.checked, cumulative));
         let tsns = (0..count.min(WINDOW)).map(|back| cumulative.wrapping_sub(back));
-        precedes(highest, cumulative) || tsns.filter(|&tsn| highest.wrapping_sub(tsn) < WINDOW).any(|tsn| self.bits[(tsn % WINDOW / 64) as usize] >> (tsn % 64) & 1 == 0)
+        precedes(highest, cumulative)
+            || tsns
+                .filter(|&tsn| highest.wrapping_sub(tsn) < WINDOW)
+                .any(|tsn| self.bits[(tsn % WINDOW / 64) as usize] >> (tsn % 64) & 1 == 0)
     }
 }
 
@@ -83,13 +108,21 @@ mod tests {
     fn each_tsn_is_new_once_across_the_wrap() {
         let mut window = Window::default();
         let seen = [u32::MAX, 1, u32::MAX - 1, 1, 0, 0, 4097, 1, 2].map(|tsn| window.see(tsn));
-        assert_eq!(seen, [New, New, New, Repeated, New, Repeated, New, Unknown, New]);
+        assert_eq!(
+            seen,
+            [New, New, New, Repeated, New, Repeated, New, Unknown, New]
+        );
     }
 
     #[test]
     fn an_acknowledged_gap_is_noticed_once() {
         let mut window = Window::default();
-        [10, 11, 13].into_iter().for_each(|tsn| assert_eq!(window.see(tsn), New));
-        assert_eq!([11, 13, 13, 14].map(|tsn| window.acknowledges_unseen(tsn)), [false, true, false, true]);
+        [10, 11, 13]
+            .into_iter()
+            .for_each(|tsn| assert_eq!(window.see(tsn), New));
+        assert_eq!(
+            [11, 13, 13, 14].map(|tsn| window.acknowledges_unseen(tsn)),
+            [false, true, false, true]
+        );
     }
 }

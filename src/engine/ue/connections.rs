@@ -1,7 +1,7 @@
 //! UE connections, found by their RAN id within an association or by their core id within a node.
 
 use super::subject::{Standing, Subject};
-use crate::cache::{Basis, Node, Blob, Found, Index, Key, Parts, Seed, Stamp, System};
+use crate::cache::{Basis, Blob, Found, Index, Key, Node, Parts, Seed, Stamp, System};
 use crate::engine::sctp::Association;
 use crate::engine::slab::Slab;
 
@@ -23,7 +23,11 @@ pub struct Home {
 impl Home {
     #[inline]
     pub fn of(place: u32, association: &Association) -> Self {
-        Self { place, serial: association.serial, resets: association.resets }
+        Self {
+            place,
+            serial: association.serial,
+            resets: association.resets,
+        }
     }
 
     fn ran_key(self, ran_id: u32) -> u64 {
@@ -78,7 +82,14 @@ pub struct Connections {
 
 impl Connections {
     pub fn new(limit: usize, seed: Seed) -> Self {
-        Self { slab: Slab::new(limit), by_ran: Index::new(seed), by_core: Index::new(seed), by_container: Index::new(seed), seed, evicted: 0 }
+        Self {
+            slab: Slab::new(limit),
+            by_ran: Index::new(seed),
+            by_core: Index::new(seed),
+            by_container: Index::new(seed),
+            seed,
+            evicted: 0,
+        }
     }
 
     #[inline]
@@ -98,8 +109,19 @@ impl Connections {
 
     /// At the limit, a connection that the core has not accepted goes first, and the sender's own before another's.
     pub fn open(&mut self, system: System, home: Home, misses: u32, now: Stamp) -> u32 {
-        let worth = |other: &Connection| (other.subject.standing == Standing::Accepted, other.home != home, other.last_seen);
-        if let Some(victim) = self.slab.is_full().then(|| self.slab.least(worth)).flatten() {
+        let worth = |other: &Connection| {
+            (
+                other.subject.standing == Standing::Accepted,
+                other.home != home,
+                other.last_seen,
+            )
+        };
+        if let Some(victim) = self
+            .slab
+            .is_full()
+            .then(|| self.slab.least(worth))
+            .flatten()
+        {
             self.close(victim);
             self.evicted += 1;
         }
@@ -117,7 +139,10 @@ impl Connections {
             indication_tsn: None,
             nas_tsns: [None; 2],
             inherited: None,
-            subject: Subject { basis: Basis::Fresh, ..Subject::default() },
+            subject: Subject {
+                basis: Basis::Fresh,
+                ..Subject::default()
+            },
             parts: Parts::default(),
             clear: 0,
             fetched: None,
@@ -127,37 +152,64 @@ impl Connections {
 
     /// Any other connection that had the id ends.
     pub fn set_ran_id(&mut self, place: u32, ran_id: u32) {
-        let Some(connection) = self.slab.get_mut(place) else { return };
+        let Some(connection) = self.slab.get_mut(place) else {
+            return;
+        };
         connection.ran_id = Some(ran_id);
-        if let Some(other) = self.by_ran.insert(connection.home.ran_key(ran_id), place).filter(|&other| other != place) {
+        if let Some(other) = self
+            .by_ran
+            .insert(connection.home.ran_key(ran_id), place)
+            .filter(|&other| other != place)
+        {
             self.close(other);
         }
     }
 
     pub fn set_core_key(&mut self, place: u32, key: u64) {
-        let Some(connection) = self.slab.get_mut(place).filter(|connection| connection.core != Some(key)) else { return };
+        let Some(connection) = self
+            .slab
+            .get_mut(place)
+            .filter(|connection| connection.core != Some(key))
+        else {
+            return;
+        };
         connection.former_core = connection.core.replace(key);
-        connection.former_core.inspect(|&former| self.by_core.remove(former, place));
+        connection
+            .former_core
+            .inspect(|&former| self.by_core.remove(former, place));
         self.by_core.insert(key, place);
     }
 
     pub fn set_container(&mut self, place: u32, hash: Option<u64>) {
-        let Some(connection) = self.slab.get_mut(place) else { return };
+        let Some(connection) = self.slab.get_mut(place) else {
+            return;
+        };
         if let Some(old) = std::mem::replace(&mut connection.container, hash) {
-            [false, true].into_iter().for_each(|shared| self.by_container.remove(old, (place, shared)));
+            [false, true]
+                .into_iter()
+                .for_each(|shared| self.by_container.remove(old, (place, shared)));
         }
-        hash.map(|hash| self.by_container.insert(hash, (place, self.by_container.get(hash).is_some())));
+        hash.map(|hash| {
+            self.by_container
+                .insert(hash, (place, self.by_container.get(hash).is_some()))
+        });
     }
 
     pub fn close(&mut self, place: u32) {
         self.set_container(place, None);
         if let Some(connection) = self.slab.remove(place) {
-            connection.ran_id.inspect(|&ran_id| self.by_ran.remove(connection.home.ran_key(ran_id), place));
-            connection.core.inspect(|&key| self.by_core.remove(key, place));
+            connection
+                .ran_id
+                .inspect(|&ran_id| self.by_ran.remove(connection.home.ran_key(ran_id), place));
+            connection
+                .core
+                .inspect(|&key| self.by_core.remove(key, place));
         }
     }
 
     pub fn by_ticket(&mut self, ticket: Ticket) -> Option<&mut Connection> {
-        self.slab.get_mut(ticket.place).filter(|connection| connection.opened == ticket.opened)
+        self.slab
+            .get_mut(ticket.place)
+            .filter(|connection| connection.opened == ticket.opened)
     }
 }

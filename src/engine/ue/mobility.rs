@@ -16,23 +16,42 @@ pub enum Source {
 }
 
 impl Ues {
-    pub(super) fn moving(&mut self, place: u32, delivery: &Delivery<'_, '_>, records: &mut Records) {
+    pub(super) fn moving(
+        &mut self,
+        place: u32,
+        delivery: &Delivery<'_, '_>,
+        records: &mut Records,
+    ) {
         let system = delivery.protocol.system;
         let container = delivery.pdu.get(Field::Container).map(|octets| {
             let (words, tail) = octets.as_chunks();
-            let words = words.iter().copied().map(u64::from_le_bytes).chain(tail.iter().copied().map(u64::from));
+            let words = words
+                .iter()
+                .copied()
+                .map(u64::from_le_bytes)
+                .chain(tail.iter().copied().map(u64::from));
             words.fold(system as u64, |hash, word| self.seed.hash(hash ^ word).0)
         });
         let source = match delivery.message.role {
             Role::HandoverRequired => return self.connections.set_container(place, container),
             Role::HandoverRequest => container.map(Source::Container),
-            _ => delivery.id(Field::SourceCoreId).map(|id| Source::CoreKey(self.connections.core_key(system, delivery.node, id))),
+            _ => delivery
+                .id(Field::SourceCoreId)
+                .map(|id| Source::CoreKey(self.connections.core_key(system, delivery.node, id))),
         };
-        let Some((source, mut visit)) = source.zip(self.visit(place, delivery.cause, records)) else { return };
+        let Some((source, mut visit)) = source.zip(self.visit(place, delivery.cause, records))
+        else {
+            return;
+        };
         visit.take_location(delivery);
-        let ticket = Ticket { place, opened: visit.connection.opened };
+        let ticket = Ticket {
+            place,
+            opened: visit.connection.opened,
+        };
         let me = records.post.me;
-        (0..records.post.workers()).filter(|&worker| worker != me).for_each(|worker| records.post.talk(worker, Talk::Seek { source, ticket }));
+        (0..records.post.workers())
+            .filter(|&worker| worker != me)
+            .for_each(|worker| records.post.talk(worker, Talk::Seek { source, ticket }));
         if let Some((subject, opened)) = self.hand_on(source) {
             self.inherit(ticket, source, subject, opened, records);
         }
@@ -57,23 +76,58 @@ impl Ues {
         Some((subject, opened))
     }
 
-    pub(super) fn inherit(&mut self, ticket: Ticket, source: Source, mut subject: Subject, opened: Stamp, records: &mut Records) {
+    pub(super) fn inherit(
+        &mut self,
+        ticket: Ticket,
+        source: Source,
+        mut subject: Subject,
+        opened: Stamp,
+        records: &mut Records,
+    ) {
         let cause = records.cause(0, Peer::CONTROL, "");
-        let Some(mut visit) = self.connections.by_ticket(ticket).is_some().then(|| self.visit(ticket.place, cause, records)).flatten() else { return };
+        let Some(mut visit) = self
+            .connections
+            .by_ticket(ticket)
+            .is_some()
+            .then(|| self.visit(ticket.place, cause, records))
+            .flatten()
+        else {
+            return;
+        };
         let own = visit.connection.subject;
-        let other_device = own.evidence.device != 0 && ![0, own.evidence.device].contains(&subject.evidence.device);
-        let other_security = own.evidence.security.zip(subject.evidence.security).is_some_and(|(a, b)| a != b);
+        let other_device = own.evidence.device != 0
+            && ![0, own.evidence.device].contains(&subject.evidence.device);
+        let other_security = own
+            .evidence
+            .security
+            .zip(subject.evidence.security)
+            .is_some_and(|(a, b)| a != b);
         match (visit.connection.inherited, source) {
             // A core id that was used again belongs to its newest connection.
             (Some(first), Source::CoreKey(_)) if first > opened => return,
             (None, _) if own.standing == Standing::Accepted => return,
             (Some(_), Source::Container(_)) => subject.disbelieve(),
-            _ if other_device || other_security => subject = Subject { basis: own.basis, ..Subject::default() },
+            _ if other_device || other_security => {
+                subject = Subject {
+                    basis: own.basis,
+                    ..Subject::default()
+                }
+            }
             _ => {}
         }
-        subject.evidence.device = if own.evidence.device == 0 { subject.evidence.device } else { own.evidence.device };
+        subject.evidence.device = if own.evidence.device == 0 {
+            subject.evidence.device
+        } else {
+            own.evidence.device
+        };
         subject.evidence.security = own.evidence.security.or(subject.evidence.security);
-        (visit.connection.subject, visit.connection.inherited) = (Subject { nb_iot: own.nb_iot, ..subject }, Some(opened));
+        (visit.connection.subject, visit.connection.inherited) = (
+            Subject {
+                nb_iot: own.nb_iot,
+                ..subject
+            },
+            Some(opened),
+        );
         if own.blind {
             visit.go_blind();
         }

@@ -31,18 +31,37 @@ impl Records {
             Role::Check => (Field::Radio, enrich.check),
             _ => (Field::Paging, enrich.paging),
         };
-        let bars = [(pdu.has(field), Reason::HasCapability), (pdu.has(Field::CapabilityId), Reason::HasCapabilityId), (!pdu.is_whole, Reason::Malformed), (!enabled || !self.inline, Reason::Disabled)];
-        bars.into_iter().find(|(applies, _)| *applies).map_or(Ok(()), |(_, reason)| Err(reason))
+        let bars = [
+            (pdu.has(field), Reason::HasCapability),
+            (pdu.has(Field::CapabilityId), Reason::HasCapabilityId),
+            (!pdu.is_whole, Reason::Malformed),
+            (!enabled || !self.inline, Reason::Disabled),
+        ];
+        bars.into_iter()
+            .find(|(applies, _)| *applies)
+            .map_or(Ok(()), |(_, reason)| Err(reason))
     }
 
     /// Grows the message's chunk, if its packet allows.
-    pub(super) fn enrich(&self, delivery: &mut Delivery<'_, '_>, addition: &Addition<'_>) -> Result<(), Reason> {
+    pub(super) fn enrich(
+        &self,
+        delivery: &mut Delivery<'_, '_>,
+        addition: &Addition<'_>,
+    ) -> Result<(), Reason> {
         let site = delivery.site.ok_or(Reason::Fragmented)?;
-        delivery.regrower.admits(site, delivery.pdu.len_with(addition))?;
+        delivery
+            .regrower
+            .admits(site, delivery.pdu.len_with(addition))?;
         if self.policy.enrich.dry_run {
             return Err(Reason::DryRun);
         }
-        delivery.regrower.grow(site, delivery.pdu, delivery.protocol, delivery.message.role, addition)
+        delivery.regrower.grow(
+            site,
+            delivery.pdu,
+            delivery.protocol,
+            delivery.message.role,
+            addition,
+        )
     }
 }
 
@@ -50,47 +69,103 @@ impl Visit<'_> {
     pub fn supply(&mut self, delivery: &mut Delivery<'_, '_>, record: Result<Found, Reason>) {
         let kind = radio_kind(self.connection.system, self.connection.subject.nb_iot);
         let barred = self.records.bar(delivery);
-        let omitted = !matches!(barred, Err(Reason::HasCapability | Reason::HasCapabilityId | Reason::Malformed));
-        let held = if omitted { self.held(kind, delivery.node, record) } else { Err(Reason::HasCapability) };
-        let supplied = barred.and(held).and_then(|capability| self.records.enrich(delivery, &Addition::String(&capability)).map(|()| capability));
+        let omitted = !matches!(
+            barred,
+            Err(Reason::HasCapability | Reason::HasCapabilityId | Reason::Malformed)
+        );
+        let held = if omitted {
+            self.held(kind, delivery.node, record)
+        } else {
+            Err(Reason::HasCapability)
+        };
+        let supplied = barred.and(held).and_then(|capability| {
+            self.records
+                .enrich(delivery, &Addition::String(&capability))
+                .map(|()| capability)
+        });
         self.tell(|records, about| match &supplied {
-            Ok(capability) => records.post.reporter.report(about, Outcome::Enriched, None, Some((kind, Some(capability)))),
+            Ok(capability) => records.post.reporter.report(
+                about,
+                Outcome::Enriched,
+                None,
+                Some((kind, Some(capability))),
+            ),
             Err(reason) => records.post.reporter.skipped(about, *reason, Some(kind)),
         });
-        self.connection.sent = supplied.ok().map(|capability| Sent { tsn: delivery.tsn, tries: 1, capability });
+        self.connection.sent = supplied.ok().map(|capability| Sent {
+            tsn: delivery.tsn,
+            tries: 1,
+            capability,
+        });
     }
 
     /// The capability that the rules allow for a message that omits one.
-    fn held(&mut self, kind: Kind, node: Node, record: Result<Found, Reason>) -> Result<Blob, Reason> {
+    fn held(
+        &mut self,
+        kind: Kind,
+        node: Node,
+        record: Result<Found, Reason>,
+    ) -> Result<Blob, Reason> {
         let subject = &self.connection.subject;
         if subject.forbids {
             return Err(Reason::ProcedureForbids);
         }
-        let key = subject.key(self.connection.system).filter(|_| subject.standing == Standing::Accepted).ok_or(Reason::NoIdentity)?;
+        let key = subject
+            .key(self.connection.system)
+            .filter(|_| subject.standing == Standing::Accepted)
+            .ok_or(Reason::NoIdentity)?;
         let found = record?;
         // The record may have been looked up before its IMSI was adopted.
-        let asked = if found.key.is_imsi() { key } else { subject.temporary.unwrap_or(key) };
+        let asked = if found.key.is_imsi() {
+            key
+        } else {
+            subject.temporary.unwrap_or(key)
+        };
         match judge(&found, asked, &subject.evidence) {
             Err(Reason::LinkNotShown) if subject.basis == Basis::Continued => {}
             verdict => verdict?,
         }
         let capability = found.profile.get(kind).ok_or(Reason::NoCapability)?;
-        let same_node = found.temporary.is_none_or(|temporary| [node, Node::ANY].contains(&temporary.node));
+        let same_node = found
+            .temporary
+            .is_none_or(|temporary| [node, Node::ANY].contains(&temporary.node));
         if found.profile.flags().contains(Flags::SUPPLIED) && same_node {
             // The core has dropped it, for a reason that was not seen.
             self.forget(Reason::CoreOmitted);
             return Err(Reason::CoreOmitted);
         }
-        self.records.shard.withheld(&found).map_or_else(|| Ok(capability.clone()), Err)
+        self.records
+            .shard
+            .withheld(&found)
+            .map_or_else(|| Ok(capability.clone()), Err)
     }
 
     pub fn supply_again(&mut self, delivery: &mut Delivery<'_, '_>) {
-        let sent = self.connection.sent.as_mut().filter(|sent| sent.tsn == delivery.tsn && sent.tries < MAX_TRIES);
+        let sent = self
+            .connection
+            .sent
+            .as_mut()
+            .filter(|sent| sent.tsn == delivery.tsn && sent.tries < MAX_TRIES);
         let again = sent.is_some_and(|sent| {
             sent.tries += 1;
-            self.records.bar(delivery).and_then(|()| self.records.enrich(delivery, &Addition::String(&sent.capability))).is_ok()
+            self.records
+                .bar(delivery)
+                .and_then(|()| {
+                    self.records
+                        .enrich(delivery, &Addition::String(&sent.capability))
+                })
+                .is_ok()
         });
-        let outcome = if again { Outcome::Enriched } else { Outcome::Skipped };
-        self.tell(|records, about| records.post.reporter.report(about, outcome, Some(Reason::Retransmission), None));
+        let outcome = if again {
+            Outcome::Enriched
+        } else {
+            Outcome::Skipped
+        };
+        self.tell(|records, about| {
+            records
+                .post
+                .reporter
+                .report(about, outcome, Some(Reason::Retransmission), None)
+        });
     }
 }

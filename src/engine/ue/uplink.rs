@@ -8,14 +8,16 @@ use crate::engine::records::Records;
 use crate::engine::reporter::About;
 use crate::engine::sctp::precedes;
 use crate::wire::ap::{Field, Message, Pdu, Protocol, Role, values};
-use crate::wire::{Octets, aper};
 use crate::wire::nas::{Guti, Nas, Procedure, Request};
+use crate::wire::{Octets, aper};
 
 /// Why a request deletes the stored capability, if it does.
 fn deletion(system: System, request: &Request) -> Option<Reason> {
     match (request.procedure, system) {
         // TS 23.501 5.4.4.1.
-        (Procedure::Attach | Procedure::Emergency, System::FiveGs) => Some(Reason::InitialRegistration),
+        (Procedure::Attach | Procedure::Emergency, System::FiveGs) => {
+            Some(Reason::InitialRegistration)
+        }
         // TS 23.401 5.11.2.
         (Procedure::Attach | Procedure::Emergency, _) => Some(Reason::Attach),
         // TS 24.301 5.5.3.2.2: the first TAU after a GERAN or UTRAN attach sets the same flag.
@@ -29,7 +31,10 @@ fn deletion(system: System, request: &Request) -> Option<Reason> {
 /// TS 23.501 5.4.4.1 deletes at deregistration. TS 23.401 5.11.2 keeps until the next attach.
 pub(super) fn detach_mark(system: System) -> Mark {
     let forget = (system == System::FiveGs).then_some(Reason::Detach);
-    Mark { forget, ..Mark::flags(Flags::DETACHED, Flags::empty()) }
+    Mark {
+        forget,
+        ..Mark::flags(Flags::DETACHED, Flags::empty())
+    }
 }
 
 fn key(system: System, guti: Guti, node: Node) -> Key {
@@ -38,34 +43,77 @@ fn key(system: System, guti: Guti, node: Node) -> Key {
 
 /// The NAS message of an INITIAL UE MESSAGE, and its S-TMSI IE.
 fn opening(protocol: &Protocol, pdu: &Pdu<'_>) -> (Nas, Option<Guti>) {
-    let nas = pdu.get(Field::Nas).and_then(|value| aper::take_short(&mut Octets(value)));
-    let s_tmsi = pdu.get(Field::STmsi).and_then(|value| protocol.s_tmsi(value));
-    (nas.map_or(Nas::Unreadable, |nas| Nas::parse(protocol.system, nas, true, None)), s_tmsi.map(|s_tmsi| Guti { s_tmsi, realm: None }))
+    let nas = pdu
+        .get(Field::Nas)
+        .and_then(|value| aper::take_short(&mut Octets(value)));
+    let s_tmsi = pdu
+        .get(Field::STmsi)
+        .and_then(|value| protocol.s_tmsi(value));
+    (
+        nas.map_or(Nas::Unreadable, |nas| {
+            Nas::parse(protocol.system, nas, true, None)
+        }),
+        s_tmsi.map(|s_tmsi| Guti {
+            s_tmsi,
+            realm: None,
+        }),
+    )
 }
 
 impl Records {
-    fn forget_all(&mut self, system: System, gutis: [Option<Guti>; 3], node: Node, cause: Cause, reason: Reason) {
+    fn forget_all(
+        &mut self,
+        system: System,
+        gutis: [Option<Guti>; 3],
+        node: Node,
+        cause: Cause,
+        reason: Reason,
+    ) {
         for (index, guti) in gutis.iter().enumerate() {
-            let repeats = |guti: &Guti| gutis[..index].iter().flatten().any(|earlier| earlier.s_tmsi == guti.s_tmsi);
-            guti.filter(|guti| !repeats(guti)).inspect(|&guti| self.forget(key(system, guti, node), cause, reason, guti.realm));
+            let repeats = |guti: &Guti| {
+                gutis[..index]
+                    .iter()
+                    .flatten()
+                    .any(|earlier| earlier.s_tmsi == guti.s_tmsi)
+            };
+            guti.filter(|guti| !repeats(guti))
+                .inspect(|&guti| self.forget(key(system, guti, node), cause, reason, guti.realm));
         }
     }
 
     /// For a message whose connection cannot be followed: deletes whatever it might delete.
-    pub fn delete_unfollowed(&mut self, protocol: &Protocol, message: &Message, pdu: &Pdu<'_>, node: Node, cause: Cause) {
+    pub fn delete_unfollowed(
+        &mut self,
+        protocol: &Protocol,
+        message: &Message,
+        pdu: &Pdu<'_>,
+        node: Node,
+        cause: Cause,
+    ) {
         let system = protocol.system;
-        self.post.reporter.skipped(About::nobody(system, &cause), Reason::OutOfOrder, None);
+        self.post
+            .reporter
+            .skipped(About::nobody(system, &cause), Reason::OutOfOrder, None);
         let (nas, s_tmsi) = opening(protocol, pdu);
-        let mut gutis = [s_tmsi.filter(|_| message.role == Role::InitialUe), None, None];
+        let mut gutis = [
+            s_tmsi.filter(|_| message.role == Role::InitialUe),
+            None,
+            None,
+        ];
         match nas {
-            Nas::Request(request) if message.uplink == Some(true) && request.procedure == Procedure::Other => {
+            Nas::Request(request)
+                if message.uplink == Some(true) && request.procedure == Procedure::Other =>
+            {
                 // What the core answers will not be seen either.
                 let named = [gutis[0], request.guti].into_iter().flatten();
-                return named.for_each(|guti| self.mark(key(system, guti, node), cause, Mark::BLIND));
+                return named
+                    .for_each(|guti| self.mark(key(system, guti, node), cause, Mark::BLIND));
             }
             Nas::Request(request) if message.uplink == Some(true) => {
                 (gutis[1], gutis[2]) = (request.guti, request.additional);
-                request.imsi.inspect(|&imsi| self.forget(Key::imsi(system, imsi), cause, Reason::OutOfOrder, None));
+                request.imsi.inspect(|&imsi| {
+                    self.forget(Key::imsi(system, imsi), cause, Reason::OutOfOrder, None)
+                });
             }
             _ => {}
         }
@@ -77,7 +125,11 @@ impl Records {
             super::downlink::each_nas(pdu, |nas| gutis[1] = gutis[1].or(nas.and_then(handed_out)));
         }
         for guti in gutis.into_iter().flatten() {
-            let mark = Mark { unlink: true, realm: guti.realm, ..Mark::forget(Reason::OutOfOrder) };
+            let mark = Mark {
+                unlink: true,
+                realm: guti.realm,
+                ..Mark::forget(Reason::OutOfOrder)
+            };
             self.mark(key(system, guti, node), cause, mark);
         }
     }
@@ -86,9 +138,20 @@ impl Records {
     pub(super) fn deliver_unfollowed(&mut self, delivery: &mut Delivery<'_, '_>) {
         let cause = delivery.cause;
         let about = About::nobody(delivery.protocol.system, &cause);
-        capabilities(delivery, false, |kind, octets| octets.filter(|octets| !octets.is_empty()).into_iter().for_each(|octets| self.post.reporter.learned(about, kind, octets)));
+        capabilities(delivery, false, |kind, octets| {
+            octets
+                .filter(|octets| !octets.is_empty())
+                .into_iter()
+                .for_each(|octets| self.post.reporter.learned(about, kind, octets))
+        });
         if delivery.pdu.has(Field::Nas) {
-            self.delete_unfollowed(delivery.protocol, delivery.message, delivery.pdu, delivery.node, cause);
+            self.delete_unfollowed(
+                delivery.protocol,
+                delivery.message,
+                delivery.pdu,
+                delivery.node,
+                cause,
+            );
         }
     }
 }
@@ -106,17 +169,29 @@ impl Visit<'_> {
                 *subject = Subject {
                     standing: Standing::Claimed,
                     temporary: request.guti.map(|guti| key(system, guti, node)),
-                    evidence: Evidence { imsi: request.imsi, realm, roams: realm.is_some(), ..Evidence::default() },
+                    evidence: Evidence {
+                        imsi: request.imsi,
+                        realm,
+                        roams: realm.is_some(),
+                        ..Evidence::default()
+                    },
                     basis: Basis::Claimed,
                     nb_iot: subject.nb_iot,
-                    may_repeat: system == System::FiveGs && request.procedure == Procedure::Mobility,
+                    may_repeat: system == System::FiveGs
+                        && request.procedure == Procedure::Mobility,
                     ..Subject::default()
                 };
                 self.requested(&request, s_tmsi, node);
                 self.fetch();
             }
             // It may have been any request at all.
-            (_, s_tmsi) => self.records.forget_all(system, [s_tmsi, None, None], node, self.cause, Reason::Malformed),
+            (_, s_tmsi) => self.records.forget_all(
+                system,
+                [s_tmsi, None, None],
+                node,
+                self.cause,
+                Reason::Malformed,
+            ),
         }
         // TS 36.413 9.1.7.1: the eNB may give the QMC capability here.
         if delivery.pdu.has(Field::Qmc) {
@@ -126,9 +201,23 @@ impl Visit<'_> {
 
     /// Whether the phone is on NB-IoT, if the message says where it is.
     pub fn take_location(&mut self, delivery: &Delivery<'_, '_>) {
-        let (listed, configured) = (delivery.association.nb_iot_tacs.as_deref().unwrap_or_default(), &self.records.policy.learn.nb_iot_tacs);
-        if let Some(location) = delivery.pdu.get(Field::Location).filter(|_| !listed.is_empty() || !configured.is_empty()) {
-            self.connection.subject.nb_iot = delivery.protocol.eutra_tac(location).is_some_and(|tac| listed.contains(&tac) || configured.contains(&tac));
+        let (listed, configured) = (
+            delivery
+                .association
+                .nb_iot_tacs
+                .as_deref()
+                .unwrap_or_default(),
+            &self.records.policy.learn.nb_iot_tacs,
+        );
+        if let Some(location) = delivery
+            .pdu
+            .get(Field::Location)
+            .filter(|_| !listed.is_empty() || !configured.is_empty())
+        {
+            self.connection.subject.nb_iot = delivery
+                .protocol
+                .eutra_tac(location)
+                .is_some_and(|tac| listed.contains(&tac) || configured.contains(&tac));
         }
     }
 
@@ -137,9 +226,22 @@ impl Visit<'_> {
         if let Some(reason) = deletion(system, request) {
             self.begin_afresh(reason);
             let (known, cause) = (self.connection.subject.temporary, self.cause);
-            let other = |guti: Option<Guti>| guti.filter(|&guti| Some(key(system, guti, node)) != known);
-            self.records.forget_all(system, [request.guti, request.additional, s_tmsi].map(other), node, cause, reason);
-            request.imsi.filter(|_| request.imsi != self.connection.subject.imsi()).inspect(|&imsi| self.records.forget(Key::imsi(system, imsi), cause, reason, None));
+            let other =
+                |guti: Option<Guti>| guti.filter(|&guti| Some(key(system, guti, node)) != known);
+            self.records.forget_all(
+                system,
+                [request.guti, request.additional, s_tmsi].map(other),
+                node,
+                cause,
+                reason,
+            );
+            request
+                .imsi
+                .filter(|_| request.imsi != self.connection.subject.imsi())
+                .inspect(|&imsi| {
+                    self.records
+                        .forget(Key::imsi(system, imsi), cause, reason, None)
+                });
         }
         match request.procedure {
             Procedure::Detach => self.mark(detach_mark(system)),
@@ -159,7 +261,11 @@ impl Visit<'_> {
     pub fn nas_is_in_order(&mut self, uplink: bool, tsn: u32) -> bool {
         let last = &mut self.connection.nas_tsns[usize::from(uplink)];
         let late = last.is_some_and(|last| precedes(tsn, last));
-        if late { self.lose_track() } else { *last = Some(tsn) }
+        if late {
+            self.lose_track()
+        } else {
+            *last = Some(tsn)
+        }
         !late
     }
 
@@ -167,7 +273,9 @@ impl Visit<'_> {
         let (system, node) = (self.connection.system, delivery.node);
         self.take_location(delivery);
         let nas = delivery.pdu.string(Field::Nas, &mut delivery.scratch);
-        let nas = nas.map_or(Nas::Unreadable, |nas| Nas::parse(system, nas, true, self.connection.subject.null_cipher));
+        let nas = nas.map_or(Nas::Unreadable, |nas| {
+            Nas::parse(system, nas, true, self.connection.subject.null_cipher)
+        });
         if !matches!(nas, Nas::Other | Nas::Unreadable) {
             self.nas_is_in_order(true, delivery.tsn);
         }
@@ -175,14 +283,29 @@ impl Visit<'_> {
         match nas {
             Nas::Request(request) | Nas::Repeated(request) => {
                 let other_imsi = request.imsi.is_some() && request.imsi != subject.imsi();
-                let other_guti = request.guti.zip(subject.temporary).is_some_and(|(guti, known)| key(system, guti, node).id() != known.id());
-                subject.may_repeat &= matches!(nas, Nas::Request(_)) ;
+                let other_guti = request
+                    .guti
+                    .zip(subject.temporary)
+                    .is_some_and(|(guti, known)| key(system, guti, node).id() != known.id());
+                subject.may_repeat &= matches!(nas, Nas::Request(_));
                 let disputed = subject.standing == Standing::Claimed && (other_imsi || other_guti);
                 if subject.standing == Standing::Unknown && request.procedure == Procedure::Detach {
-                    request.guti.inspect(|&guti| self.records.mark(key(system, guti, node), self.cause, Mark { realm: guti.realm, ..detach_mark(system) }));
+                    request.guti.inspect(|&guti| {
+                        self.records.mark(
+                            key(system, guti, node),
+                            self.cause,
+                            Mark {
+                                realm: guti.realm,
+                                ..detach_mark(system)
+                            },
+                        )
+                    });
                 }
                 // A repeated request says nothing new where the first has already deleted.
-                if !(matches!(nas, Nas::Repeated(_)) && self.connection.subject.forbids && !disputed) {
+                if !(matches!(nas, Nas::Repeated(_))
+                    && self.connection.subject.forbids
+                    && !disputed)
+                {
                     self.requested(&request, None, node);
                 }
                 if disputed {
@@ -191,7 +314,9 @@ impl Visit<'_> {
             }
             Nas::Identity(imsi) => self.identified(imsi),
             // TS 24.501 4.4.6: the whole request may be inside, with its capability update.
-            Nas::Unreadable if subject.may_repeat => self.begin_afresh(Reason::UnreadableRegistration),
+            Nas::Unreadable if subject.may_repeat => {
+                self.begin_afresh(Reason::UnreadableRegistration)
+            }
             // The phone's first word after acceptance completes the procedure.
             _ => subject.forbids &= subject.standing != Standing::Accepted,
         }
@@ -205,7 +330,11 @@ impl Visit<'_> {
             (Standing::Claimed, None) if requested => {
                 subject.evidence.imsi = imsi;
                 if subject.forbids {
-                    self.forget(if self.connection.system == System::Eps { Reason::Attach } else { Reason::InitialRegistration });
+                    self.forget(if self.connection.system == System::Eps {
+                        Reason::Attach
+                    } else {
+                        Reason::InitialRegistration
+                    });
                 }
                 self.fetch();
             }
@@ -217,7 +346,10 @@ impl Visit<'_> {
 
     /// TS 38.413 8.14.1, TS 36.413 8.9: each part replaces the corresponding one.
     pub fn indication(&mut self, delivery: &mut Delivery<'_, '_>) {
-        let late = self.connection.indication_tsn.is_some_and(|last| precedes(delivery.tsn, last));
+        let late = self
+            .connection
+            .indication_tsn
+            .is_some_and(|last| precedes(delivery.tsn, last));
         if !late {
             self.connection.indication_tsn = Some(delivery.tsn);
         }
@@ -227,8 +359,16 @@ impl Visit<'_> {
     }
 
     pub fn check_response(&mut self, delivery: &Delivery<'_, '_>) {
-        match delivery.pdu.get(Field::Voice).and_then(values::voice_supported) {
-            Some(true) => self.write(None, Flags::VOICE_KNOWN | Flags::VOICE_SUPPORTED, Flags::empty()),
+        match delivery
+            .pdu
+            .get(Field::Voice)
+            .and_then(values::voice_supported)
+        {
+            Some(true) => self.write(
+                None,
+                Flags::VOICE_KNOWN | Flags::VOICE_SUPPORTED,
+                Flags::empty(),
+            ),
             Some(false) => self.write(None, Flags::VOICE_KNOWN, Flags::VOICE_SUPPORTED),
             None => {}
         }

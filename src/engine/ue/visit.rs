@@ -3,7 +3,9 @@
 use super::connections::{Connection, Ticket};
 use super::subject::Standing;
 use super::{Delivery, Talk, capabilities};
-use crate::cache::{Basis, Cause, Evidence, Flags, Found, Imsi, Key, Link, Mark, Reason, Update, judge};
+use crate::cache::{
+    Basis, Cause, Evidence, Flags, Found, Imsi, Key, Link, Mark, Reason, Update, judge,
+};
 use crate::engine::records::Records;
 use crate::engine::reporter::About;
 use crate::wire::ap::{Field, values};
@@ -19,14 +21,29 @@ impl Visit<'_> {
     /// The subscriber for an event: its IMSI is the connection's, or that of a record whose link is shown.
     pub fn whom(&mut self) -> (Option<Imsi>, Option<Key>) {
         let subject = self.connection.subject;
-        let guess = (subject.imsi().is_none() && self.records.post.reporter.is_watched()).then(|| self.record().ok()).flatten();
-        let guess = guess.zip(subject.temporary).filter(|(found, key)| judge(found, *key, &subject.evidence).is_ok());
-        (subject.imsi().or(guess.and_then(|(found, _)| found.imsi)), subject.temporary)
+        let guess = (subject.imsi().is_none() && self.records.post.reporter.is_watched())
+            .then(|| self.record().ok())
+            .flatten();
+        let guess = guess
+            .zip(subject.temporary)
+            .filter(|(found, key)| judge(found, *key, &subject.evidence).is_ok());
+        (
+            subject.imsi().or(guess.and_then(|(found, _)| found.imsi)),
+            subject.temporary,
+        )
     }
 
     pub fn tell(&mut self, report: impl FnOnce(&mut Records, About<'_>)) {
         let (imsi, temporary) = self.whom();
-        report(self.records, About { system: self.connection.system, cause: &self.cause, imsi, temporary });
+        report(
+            self.records,
+            About {
+                system: self.connection.system,
+                cause: &self.cause,
+                imsi,
+                temporary,
+            },
+        );
     }
 
     pub fn passed(&mut self, mark: u64) {
@@ -38,10 +55,19 @@ impl Visit<'_> {
     /// The record under the connection's identity, as it is now.
     pub fn record(&mut self) -> Result<Found, Reason> {
         let subject = &self.connection.subject;
-        let key = subject.key(self.connection.system).ok_or(Reason::NoIdentity)?;
+        let key = subject
+            .key(self.connection.system)
+            .ok_or(Reason::NoIdentity)?;
         let found = match &self.connection.fetched {
             _ if self.records.owns(key) => self.records.find(key, subject.evidence.realm),
-            Some((fetched, found)) if *fetched == key && found.as_ref().is_none_or(|found| self.records.shard.is_current(found)) => found.clone(),
+            Some((fetched, found))
+                if *fetched == key
+                    && found
+                        .as_ref()
+                        .is_none_or(|found| self.records.shard.is_current(found)) =>
+            {
+                found.clone()
+            }
             _ => return Err(Reason::NotFetched),
         };
         found.ok_or(Reason::UnknownSubscriber)
@@ -49,14 +75,26 @@ impl Visit<'_> {
 
     /// Has the record ready for the core's next message: in this core's cache, or sent by its owner.
     pub fn fetch(&mut self) {
-        let Some(key) = self.connection.subject.key(self.connection.system) else { return };
+        let Some(key) = self.connection.subject.key(self.connection.system) else {
+            return;
+        };
         let (owner, post) = (self.records.post.owner(key), &mut self.records.post);
         if owner == post.me {
             self.records.warm(key);
         } else {
             self.connection.fetched = None;
-            let ticket = Some(Ticket { place: self.place, opened: self.connection.opened });
-            post.talk(owner, Talk::Fetch { key, realm: self.connection.subject.evidence.realm, ticket });
+            let ticket = Some(Ticket {
+                place: self.place,
+                opened: self.connection.opened,
+            });
+            post.talk(
+                owner,
+                Talk::Fetch {
+                    key,
+                    realm: self.connection.subject.evidence.realm,
+                    ticket,
+                },
+            );
         }
     }
 
@@ -66,7 +104,11 @@ impl Visit<'_> {
         // Under an IMSI that came from the record, the temporary identity is still good.
         let keeps_link = subject.standing == Standing::Accepted;
         for key in subject.keys(system) {
-            let mark = Mark { unlink: key.is_imsi() && !keeps_link, realm: subject.evidence.realm, ..Mark::forget(reason) };
+            let mark = Mark {
+                unlink: key.is_imsi() && !keeps_link,
+                realm: subject.evidence.realm,
+                ..Mark::forget(reason)
+            };
             self.records.mark(key, self.cause, mark);
             if keeps_link {
                 break;
@@ -79,7 +121,14 @@ impl Visit<'_> {
     pub fn mark(&mut self, mark: Mark) {
         let subject = &self.connection.subject;
         if let Some(key) = subject.key(self.connection.system) {
-            self.records.mark(key, self.cause, Mark { realm: subject.evidence.realm, ..mark });
+            self.records.mark(
+                key,
+                self.cause,
+                Mark {
+                    realm: subject.evidence.realm,
+                    ..mark
+                },
+            );
             self.fetch();
         }
     }
@@ -112,31 +161,63 @@ impl Visit<'_> {
     /// Notes the Masked IMEISV and the security capabilities that the message shows.
     pub fn take_evidence(&mut self, delivery: &Delivery<'_, '_>) {
         let subject = &mut self.connection.subject;
-        let device = delivery.pdu.get(Field::MaskedImeisv).and_then(values::masked_imeisv).unwrap_or(0);
-        let security = delivery.pdu.get(Field::Security).map(|value| delivery.protocol.security(value));
+        let device = delivery
+            .pdu
+            .get(Field::MaskedImeisv)
+            .and_then(values::masked_imeisv)
+            .unwrap_or(0);
+        let security = delivery
+            .pdu
+            .get(Field::Security)
+            .map(|value| delivery.protocol.security(value));
         if device != 0 && ![0, device].contains(&subject.evidence.device) {
             // The ids have passed to another phone unseen.
             subject.disbelieve();
             (self.connection.parts, self.connection.clear) = Default::default();
         }
-        subject.evidence.device = if device == 0 { subject.evidence.device } else { device };
+        subject.evidence.device = if device == 0 {
+            subject.evidence.device
+        } else {
+            device
+        };
         subject.evidence.security = security.or(subject.evidence.security);
     }
 
     /// Takes the message's capabilities into the connection, and reports each.
     pub fn learn(&mut self, delivery: &mut Delivery<'_, '_>, keep: bool) -> bool {
         let (imsi, temporary) = self.whom();
-        let about = About { system: self.connection.system, cause: &self.cause, imsi, temporary };
+        let about = About {
+            system: self.connection.system,
+            cause: &self.cause,
+            imsi,
+            temporary,
+        };
         let (connection, records, mut any) = (&mut *self.connection, &mut *self.records, false);
-        capabilities(delivery, connection.subject.nb_iot, |kind, octets| match octets {
-            None => records.post.reporter.skipped(about, Reason::Malformed, Some(kind)),
-            Some(octets) => {
-                any = true;
-                if keep && records.take_in(about, kind, octets, &mut connection.parts, &mut connection.clear) || !keep && !octets.is_empty() {
-                    records.post.reporter.learned(about, kind, octets);
+        capabilities(
+            delivery,
+            connection.subject.nb_iot,
+            |kind, octets| match octets {
+                None => records
+                    .post
+                    .reporter
+                    .skipped(about, Reason::Malformed, Some(kind)),
+                Some(octets) => {
+                    any = true;
+                    if keep
+                        && records.take_in(
+                            about,
+                            kind,
+                            octets,
+                            &mut connection.parts,
+                            &mut connection.clear,
+                        )
+                        || !keep && !octets.is_empty()
+                    {
+                        records.post.reporter.learned(about, kind, octets);
+                    }
                 }
-            }
-        });
+            },
+        );
         any
     }
 
@@ -147,33 +228,82 @@ impl Visit<'_> {
             subject.standing = Standing::Accepted;
         }
         subject.may_repeat = false;
-        let (Ok(found), Some(key), Standing::Accepted) = (record, subject.key(self.connection.system), subject.standing) else { return };
-        let doubted = self.records.shard.withheld(found).is_some_and(|reason| matches!(reason, Reason::Unconfirmed | Reason::Loading));
+        let (Ok(found), Some(key), Standing::Accepted) = (
+            record,
+            subject.key(self.connection.system),
+            subject.standing,
+        ) else {
+            return;
+        };
+        let doubted = self
+            .records
+            .shard
+            .withheld(found)
+            .is_some_and(|reason| matches!(reason, Reason::Unconfirmed | Reason::Loading));
         if subject.basis == Basis::Continued || doubted {
             return;
         }
         // After an attach the SIM may be in another phone.
-        let of_the_sim = Evidence { device: 0, security: None, ..subject.evidence };
-        if judge(found, key, &subject.evidence).is_ok() || subject.basis == Basis::Fresh && judge(found, key, &of_the_sim).is_ok() {
+        let of_the_sim = Evidence {
+            device: 0,
+            security: None,
+            ..subject.evidence
+        };
+        if judge(found, key, &subject.evidence).is_ok()
+            || subject.basis == Basis::Fresh && judge(found, key, &of_the_sim).is_ok()
+        {
             subject.evidence.imsi = subject.imsi().or(found.imsi);
-            subject.basis = if subject.basis == Basis::Fresh { Basis::Fresh } else { Basis::Continued };
+            subject.basis = if subject.basis == Basis::Fresh {
+                Basis::Fresh
+            } else {
+                Basis::Continued
+            };
         }
     }
 
     /// Writes what the connection has learned, once the core has accepted it or has `given` it an identity.
     pub fn write(&mut self, given: Option<(Key, Option<u64>)>, set: Flags, unset: Flags) {
-        let (connection, system) = (&mut *self.connection, self.connection.system);
+        let (system, connection) = (self.connection.system, &mut *self.connection);
         let subject = &mut connection.subject;
-        let Some(key) = subject.key(system).filter(|_| subject.standing == Standing::Accepted).or(given.map(|(key, _)| key)) else { return };
-        let mut update = Update { basis: subject.basis, evidence: subject.evidence, set, unset, ..Update::default() };
-        (update.parts, update.clear) = (std::mem::take(&mut connection.parts), std::mem::take(&mut connection.clear));
-        if subject.nb_iot { update.set |= Flags::NB_IOT } else { update.unset |= Flags::NB_IOT }
+        let Some(key) = subject
+            .key(system)
+            .filter(|_| subject.standing == Standing::Accepted)
+            .or(given.map(|(key, _)| key))
+        else {
+            return;
+        };
+        let mut update = Update {
+            basis: subject.basis,
+            evidence: subject.evidence,
+            set,
+            unset,
+            ..Update::default()
+        };
+        (update.parts, update.clear) = (
+            std::mem::take(&mut connection.parts),
+            std::mem::take(&mut connection.clear),
+        );
+        if subject.nb_iot {
+            update.set |= Flags::NB_IOT
+        } else {
+            update.unset |= Flags::NB_IOT
+        }
         if let Some((new, realm)) = given {
             // The former identity's entry is found within its own realm.
-            update.evidence.realm = if key.is_imsi() || key == new { realm } else { update.evidence.realm };
-            (update.link, update.realm, update.set) = (Link::Given(new), realm, update.set | Flags::SHOWN);
+            update.evidence.realm = if key.is_imsi() || key == new {
+                realm
+            } else {
+                update.evidence.realm
+            };
+            (update.link, update.realm, update.set) =
+                (Link::Given(new), realm, update.set | Flags::SHOWN);
             update.unset |= Flags::BLIND;
-            (subject.temporary, subject.evidence.realm, subject.blind, subject.standing) = (Some(new), realm, false, Standing::Accepted);
+            (
+                subject.temporary,
+                subject.evidence.realm,
+                subject.blind,
+                subject.standing,
+            ) = (Some(new), realm, false, Standing::Accepted);
         } else if subject.blind {
             (update.set, update.unset) = (update.set | Flags::BLIND, update.unset | Flags::SHOWN);
         }

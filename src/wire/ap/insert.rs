@@ -20,7 +20,11 @@ impl Addition<'_> {
         let string = |octets: Option<&[u8]>| octets.map_or(0, |octets| wrapped_len(octets.len()));
         match *self {
             Self::String(octets) => wrapped_len(octets.len()),
-            Self::Paging([nr, eutra, nb_iot]) => 1 + string(nr) + string(eutra) + nb_iot.map_or(0, |_| 5 + wrapped_len(string(nb_iot))),
+            Self::Paging([nr, eutra, nb_iot]) => {
+                1 + string(nr)
+                    + string(eutra)
+                    + nb_iot.map_or(0, |_| 5 + wrapped_len(string(nb_iot)))
+            }
         }
     }
 
@@ -28,12 +32,22 @@ impl Addition<'_> {
         match *self {
             Self::String(octets) => aper::put_string(out, octets),
             Self::Paging(parts @ [nr, eutra, nb_iot]) => {
-                out.push(parts.iter().fold(0, |bits, part| bits << 1 | u8::from(part.is_some())) << 4);
-                [nr, eutra].into_iter().flatten().for_each(|octets| aper::put_string(out, octets));
+                out.push(
+                    parts
+                        .iter()
+                        .fold(0, |bits, part| bits << 1 | u8::from(part.is_some()))
+                        << 4,
+                );
+                [nr, eutra]
+                    .into_iter()
+                    .flatten()
+                    .for_each(|octets| aper::put_string(out, octets));
                 if let Some(octets) = nb_iot {
                     let [high, low] = PAGING_NB_IOT.to_be_bytes();
                     out.extend([0, 0, high, low, IGNORE]);
-                    aper::wrap(out, wrapped_len(octets.len()), |out| aper::put_string(out, octets));
+                    aper::wrap(out, wrapped_len(octets.len()), |out| {
+                        aper::put_string(out, octets)
+                    });
                 }
             }
         }
@@ -52,7 +66,13 @@ impl Pdu<'_> {
 
     /// Appends the PDU with the capability IE of its `role`. Every other octet stays as it was.
     /// None, with nothing written, if an IE is itself fragmented or there is no room in the count.
-    pub fn write_with(&self, protocol: &Protocol, role: Role, addition: &Addition<'_>, out: &mut Vec<u8>) -> Option<()> {
+    pub fn write_with(
+        &self,
+        protocol: &Protocol,
+        role: Role,
+        addition: &Addition<'_>,
+        out: &mut Vec<u8>,
+    ) -> Option<()> {
         let place = match role {
             Role::ContextSetup => &protocol.context_setup,
             Role::Check => &protocol.check,

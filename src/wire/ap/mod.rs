@@ -92,15 +92,33 @@ pub struct Message {
 }
 
 const fn up(outcome: u8, procedure: u8, role: Role, name: &'static str) -> Message {
-    Message { outcome, procedure, role, name, uplink: Some(true) }
+    Message {
+        outcome,
+        procedure,
+        role,
+        name,
+        uplink: Some(true),
+    }
 }
 
 const fn down(outcome: u8, procedure: u8, role: Role, name: &'static str) -> Message {
-    Message { outcome, procedure, role, name, uplink: Some(false) }
+    Message {
+        outcome,
+        procedure,
+        role,
+        name,
+        uplink: Some(false),
+    }
 }
 
 const fn either(procedure: u8, role: Role, name: &'static str) -> Message {
-    Message { outcome: 0, procedure, role, name, uplink: None }
+    Message {
+        outcome: 0,
+        procedure,
+        role,
+        name,
+        uplink: None,
+    }
 }
 
 /// An IE that enrichment adds, and those that come before it in its message's object set.
@@ -143,8 +161,14 @@ impl Protocol {
     /// The protocol of a DATA chunk. Some stacks send the identifier as 0 or in their own byte order.
     #[inline]
     pub fn of(ppid: u32, ports: [u16; 2]) -> Option<&'static Self> {
-        let named = [&S1AP, &NGAP].into_iter().find(|protocol| [ppid, ppid.swap_bytes()].contains(&protocol.ppid));
-        named.or_else(|| [&S1AP, &NGAP].into_iter().find(|protocol| ppid == 0 && ports.contains(&protocol.port)))
+        let named = [&S1AP, &NGAP]
+            .into_iter()
+            .find(|protocol| [ppid, ppid.swap_bytes()].contains(&protocol.ppid));
+        named.or_else(|| {
+            [&S1AP, &NGAP]
+                .into_iter()
+                .find(|protocol| ppid == 0 && ports.contains(&protocol.port))
+        })
     }
 
     #[inline]
@@ -156,7 +180,10 @@ impl Protocol {
     #[inline]
     pub fn message(&self, pdu: &[u8]) -> Option<&'static Message> {
         let &[choice, procedure] = pdu.first_chunk()?;
-        *self.messages.get(usize::from(choice >> 5))?.get(usize::from(procedure))?
+        *self
+            .messages
+            .get(usize::from(choice >> 5))?
+            .get(usize::from(procedure))?
     }
 }
 
@@ -178,7 +205,13 @@ impl<'a> Pdu<'a> {
     pub fn parse(protocol: &Protocol, pdu: &'a [u8], scratch: &mut Scratch<'a>) -> Option<Self> {
         let mut rest = Octets(pdu);
         let (head, body) = (rest.array()?, aper::take(&mut rest, scratch)?);
-        let mut pdu = Self { head, body, trailer: rest.0, values: [None; FIELDS], is_whole: false };
+        let mut pdu = Self {
+            head,
+            body,
+            trailer: rest.0,
+            values: [None; FIELDS],
+            is_whole: false,
+        };
         pdu.is_whole = pdu.read_ies(protocol, scratch).is_some();
         Some(pdu)
     }
@@ -189,7 +222,10 @@ impl<'a> Pdu<'a> {
         for _ in 0..rest.u16()? {
             let [high, low, _criticality] = rest.array()?;
             let value = aper::take(&mut rest, scratch)?;
-            if let Some(&Some(field)) = protocol.fields.get(usize::from(u16::from_be_bytes([high, low]))) {
+            if let Some(&Some(field)) = protocol
+                .fields
+                .get(usize::from(u16::from_be_bytes([high, low])))
+            {
                 let place = &mut self.values[field as usize];
                 if place.is_some() && field != Field::NbIot {
                     return None;

@@ -11,7 +11,10 @@ pub(super) const PAGING_NB_IOT: u16 = 214;
 /// A UE id: its length in the first octet, then the number.
 #[inline]
 pub fn ue_id(value: &[u8]) -> Option<u64> {
-    value.get(1..).filter(|id| (1..=5).contains(&id.len())).map(number)
+    value
+        .get(1..)
+        .filter(|id| (1..=5).contains(&id.len()))
+        .map(number)
 }
 
 #[inline]
@@ -21,20 +24,31 @@ pub fn masked_imeisv(value: &[u8]) -> Option<u64> {
 
 /// Whether a voice support result says "supported"; none for an extension value.
 pub fn voice_supported(value: &[u8]) -> Option<bool> {
-    value.first().filter(|&&octet| octet < 0x80).map(|octet| octet & 0x40 == 0)
+    value
+        .first()
+        .filter(|&&octet| octet < 0x80)
+        .map(|octet| octet & 0x40 == 0)
 }
 
 /// NGAP's UE Radio Capability for Paging: NR, E-UTRA and NB-IoT.
-pub fn paging_parts<'a>(value: &'a [u8], scratch: &mut Scratch<'a>) -> Option<[Option<&'a [u8]>; 3]> {
+pub fn paging_parts<'a>(
+    value: &'a [u8],
+    scratch: &mut Scratch<'a>,
+) -> Option<[Option<&'a [u8]>; 3]> {
     let mut rest = Octets(value);
     let present = rest.u8()?;
     let mut parts = [None; 3];
-    for (part, _) in parts.iter_mut().zip([0x40, 0x20]).filter(|(_, bit)| present & bit != 0) {
+    for (part, _) in parts
+        .iter_mut()
+        .zip([0x40, 0x20])
+        .filter(|(_, bit)| present & bit != 0)
+    {
         *part = Some(aper::take(&mut rest, scratch)?);
     }
     if present & 0x10 != 0 {
         for _ in 0..=rest.u16()? {
-            let (id, _criticality, value) = (rest.u16()?, rest.u8()?, aper::take(&mut rest, scratch)?);
+            let (id, _criticality, value) =
+                (rest.u16()?, rest.u8()?, aper::take(&mut rest, scratch)?);
             if id == PAGING_NB_IOT {
                 parts[2] = Some(aper::take(&mut Octets(value), scratch)?);
             }
@@ -76,7 +90,8 @@ impl Protocol {
         match (self.is_ngap(), value.first()? >> 6) {
             (true, 0 | 1) => self.s_tmsi_after(3, value).map(PagingIdentity::Temporary),
             (false, 0) => self.s_tmsi_after(4, value).map(PagingIdentity::Temporary),
-            (false, 1) => Imsi::from_digits(nibbles(&value[1..]).take_while(|&digit| digit != 15)).map(PagingIdentity::Imsi),
+            (false, 1) => Imsi::from_digits(nibbles(&value[1..]).take_while(|&digit| digit != 15))
+                .map(PagingIdentity::Imsi),
             _ => None,
         }
     }
@@ -85,13 +100,20 @@ impl Protocol {
     pub fn core_node(&self, value: &[u8]) -> Option<CoreNode> {
         let mut rest = Octets(value.get(1..)?);
         let (group, code) = if self.is_ngap() { (1, 2) } else { (2, 1) };
-        Some(CoreNode { realm: rest.number(3)? << 16 | rest.number(group)?, code: rest.number(code)? })
+        Some(CoreNode {
+            realm: rest.number(3)? << 16 | rest.number(group)?,
+            code: rest.number(code)?,
+        })
     }
 
     /// The algorithm masks, 16 bits each behind an extension bit.
     #[inline]
     pub fn security(&self, value: &[u8]) -> u64 {
-        let bits = value.iter().chain(&[0; 9]).take(9).fold(0, |bits, &octet| bits << 8 | u128::from(octet));
+        let bits = value
+            .iter()
+            .chain(&[0; 9])
+            .take(9)
+            .fold(0, |bits, &octet| bits << 8 | u128::from(octet));
         let mask = |index: u32| (bits >> (72 - 19 - 17 * index)) as u64 & 0xffff;
         (0..if self.is_ngap() { 4 } else { 2 }).fold(0, |all, index| all << 16 | mask(index))
     }
@@ -111,14 +133,22 @@ impl Protocol {
         let mut bits = BitReader::aligned(value);
         for _ in 0..bits.number(1, 256)? {
             let (extended, has_extensions) = (bits.bit()?, bits.bit()?);
-            let tac = if self.is_ngap() { number(bits.octets(3)?) } else { bits.bits(16)? };
+            let tac = if self.is_ngap() {
+                number(bits.octets(3)?)
+            } else {
+                bits.bits(16)?
+            };
             if self.is_ngap() {
                 (0..bits.number(1, 12)?).try_for_each(|_| skip_broadcast_plmn(&mut bits))?;
             } else {
                 (0..bits.number(1, 6)?).try_for_each(|_| bits.octets(3).map(drop))?;
             }
             // RAT-Information "nb-IoT", and RAT-Type "nbiot".
-            let nb_iot: (usize, &[u8]) = if self.is_ngap() { (179, &[0x40]) } else { (232, &[0x00]) };
+            let nb_iot: (usize, &[u8]) = if self.is_ngap() {
+                (179, &[0x40])
+            } else {
+                (232, &[0x00])
+            };
             extensions(&mut bits, has_extensions, extended, |id, value| {
                 if (id, value) == nb_iot {
                     visit(tac as u32);
@@ -129,13 +159,21 @@ impl Protocol {
     }
 
     /// The core and RAN ids of each connection that a reset lists. False if it resets them all.
-    pub fn reset_list(&self, value: &[u8], mut visit: impl FnMut(Option<u64>, Option<u64>)) -> Result<bool, BitError> {
+    pub fn reset_list(
+        &self,
+        value: &[u8],
+        mut visit: impl FnMut(Option<u64>, Option<u64>),
+    ) -> Result<bool, BitError> {
         let mut bits = BitReader::aligned(value);
         if bits.bits(2)? != 1 {
             return Ok(false);
         }
         // X.691 11.9.4.1: a count that may reach 64K is written as an unconstrained length.
-        let count = if self.is_ngap() { bits.length()?.0 } else { bits.number(1, 256)? };
+        let count = if self.is_ngap() {
+            bits.length()?.0
+        } else {
+            bits.number(1, 256)?
+        };
         for _ in 0..count {
             if !self.is_ngap() {
                 bits.octets(3)?;
@@ -143,7 +181,11 @@ impl Protocol {
             }
             let (extended, mut present) = (bits.bit()?, bits.presence(3)?);
             let mut id = |length_bits| {
-                let read = |bits: &mut BitReader<'_>| bits.bits(length_bits).and_then(|len| bits.octets(len as usize + 1)).map(number);
+                let read = |bits: &mut BitReader<'_>| {
+                    bits.bits(length_bits)
+                        .and_then(|len| bits.octets(len as usize + 1))
+                        .map(number)
+                };
                 present.take().then(|| read(&mut bits)).transpose()
             };
             let (core, ran) = (id(if self.is_ngap() { 3 } else { 2 })?, id(2)?);
@@ -155,7 +197,12 @@ impl Protocol {
 }
 
 /// The end of a SEQUENCE: its `iE-Extensions`, and any additions after its marker.
-fn extensions<'a>(bits: &mut BitReader<'a>, present: bool, extended: bool, mut visit: impl FnMut(usize, &'a [u8])) -> Result<(), BitError> {
+fn extensions<'a>(
+    bits: &mut BitReader<'a>,
+    present: bool,
+    extended: bool,
+    mut visit: impl FnMut(usize, &'a [u8]),
+) -> Result<(), BitError> {
     for _ in 0..if present { bits.number(1, 65_535)? } else { 0 } {
         let id = bits.number(0, 65_535)?;
         bits.skip(2)?;
@@ -166,7 +213,10 @@ fn extensions<'a>(bits: &mut BitReader<'a>, present: bool, extended: bool, mut v
 }
 
 /// A SEQUENCE whose only optional field is its `iE-Extensions`.
-fn skip_sequence(bits: &mut BitReader<'_>, fields: impl FnOnce(&mut BitReader<'_>) -> Result<(), BitError>) -> Result<(), BitError> {
+fn skip_sequence(
+    bits: &mut BitReader<'_>,
+    fields: impl FnOnce(&mut BitReader<'_>) -> Result<(), BitError>,
+) -> Result<(), BitError> {
     let (extended, has_extensions) = (bits.bit()?, bits.bit()?);
     fields(bits)?;
     extensions(bits, has_extensions, extended, |_, _| {})
@@ -210,11 +260,18 @@ fn item_nas(item: &[u8]) -> Result<&[u8], BitError> {
     let _qci = bits.octets(1)?;
     skip_sequence(&mut bits, |priority| priority.skip(6))?;
     if present.take() {
-        let skip_rate = |bits: &mut BitReader<'_>| bits.bits(3).and_then(|len| bits.octets(len as usize + 1).map(drop));
+        let skip_rate = |bits: &mut BitReader<'_>| {
+            bits.bits(3)
+                .and_then(|len| bits.octets(len as usize + 1).map(drop))
+        };
         skip_sequence(&mut bits, |rates| (0..4).try_for_each(|_| skip_rate(rates)))?;
     }
     extensions(&mut bits, present.take(), extended, |_, _| {})?;
-    let address_bits = if bits.bit()? { bits.length()?.0 } else { bits.number(1, 160)? };
+    let address_bits = if bits.bit()? {
+        bits.length()?.0
+    } else {
+        bits.number(1, 160)?
+    };
     let _address_and_teid = bits.octets(address_bits.div_ceil(8) + 4)?;
     let len = bits.length()?.0;
     bits.octets(len)

@@ -12,7 +12,10 @@ const CONTAINER: u8 = 0x71;
 const GUTI: u8 = 0x77;
 const SUCI: u8 = 1;
 
-const OPTIONAL: Format = Format { fixed: &[(0x46, 1), (0x47, 7), (0x52, 6)], long: Some(0x70..=0x7f) };
+const OPTIONAL: Format = Format {
+    fixed: &[(0x46, 1), (0x47, 7), (0x52, 6)],
+    long: Some(0x70..=0x7f),
+};
 
 pub fn parse(pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Option<Nas> {
     let [MM, security, ..] = pdu else { return None };
@@ -22,7 +25,9 @@ pub fn parse(pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Option<Nas>
         2 | 4 if null_cipher != Some(false) => pdu.get(7..)?,
         _ => return None,
     };
-    let [MM, 0, kind @ 0x41..=0x6a, body @ ..] = plain else { return None };
+    let [MM, 0, kind @ 0x41..=0x6a, body @ ..] = plain else {
+        return None;
+    };
     let mut body = Octets(body);
     // TS 24.501 9.11.3.20: access type 2 leaves 3GPP access registered.
     let leaves_3gpp = body.0.first().is_some_and(|kind| kind & 3 != 2);
@@ -30,16 +35,32 @@ pub fn parse(pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Option<Nas>
         (REGISTRATION_REQUEST, true) => Nas::Request(registration(body, true)?),
         (0x45, true) => {
             body.u8()?;
-            Nas::Request(named(if leaves_3gpp { Procedure::Detach } else { Procedure::Other }, body.lv_e()?))
+            Nas::Request(named(
+                if leaves_3gpp {
+                    Procedure::Detach
+                } else {
+                    Procedure::Other
+                },
+                body.lv_e()?,
+            ))
         }
-        (0x4c, true) => Nas::Request(body.u8().and_then(|_type| body.lv_e()).map(|identity| named(Procedure::Other, identity))?),
-        (0x4f, true) => Nas::Request(Request { by_s_tmsi: true, ..Request::default() }),
+        (0x4c, true) => Nas::Request(
+            body.u8()
+                .and_then(|_type| body.lv_e())
+                .map(|identity| named(Procedure::Other, identity))?,
+        ),
+        (0x4f, true) => Nas::Request(Request {
+            by_s_tmsi: true,
+            ..Request::default()
+        }),
         (0x5c, true) => match body.lv_e()? {
             identity if identity.first()? & 7 == SUCI => Nas::Identity(suci(identity)),
             _ => Nas::Other,
         },
         (0x5e, true) => match OPTIONAL.find(body, CONTAINER) {
-            Some([MM, 0, REGISTRATION_REQUEST, inner @ ..]) => Nas::Repeated(registration(Octets(inner), false)?),
+            Some([MM, 0, REGISTRATION_REQUEST, inner @ ..]) => {
+                Nas::Repeated(registration(Octets(inner), false)?)
+            }
             _ => Nas::Other,
         },
         (0x42, false) => Nas::Accept(body.lv().and_then(|_result| allocated(body))?),
@@ -48,7 +69,9 @@ pub fn parse(pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Option<Nas>
         (0x44 | 0x4d | 0x58, false) => Nas::Reject,
         (0x47, false) if leaves_3gpp => Nas::Detach,
         (0x5b, false) if !(2..=7).contains(&(body.0.first()? & 7)) => Nas::IdentityRequest,
-        (0x5d, false) => Nas::SecurityMode { null_cipher: body.u8()? >> 4 == 0 },
+        (0x5d, false) => Nas::SecurityMode {
+            null_cipher: body.u8()? >> 4 == 0,
+        },
         _ => Nas::Other,
     })
 }
@@ -61,19 +84,38 @@ fn guti(value: &[u8]) -> Option<Guti> {
         4 => None,
         _ => return None,
     };
-    Some(Guti { realm, s_tmsi: rest.number(6)? })
+    Some(Guti {
+        realm,
+        s_tmsi: rest.number(6)?,
+    })
 }
 
 /// The IMSI of a SUCI under the null scheme.
 fn suci(value: &[u8]) -> Option<Imsi> {
     let ([kind, mcc, mixed, mnc, _, _, scheme, _], msin) = value.split_first_chunk()?;
     (kind & 0x77 == SUCI && scheme & 15 == 0).then_some(())?;
-    let home = [mcc & 15, mcc >> 4, mixed & 15, mnc & 15, mnc >> 4, mixed >> 4];
-    Imsi::from_digits(home.into_iter().chain(nibbles(msin)).filter(|&digit| digit != 15))
+    let home = [
+        mcc & 15,
+        mcc >> 4,
+        mixed & 15,
+        mnc & 15,
+        mnc >> 4,
+        mixed >> 4,
+    ];
+    Imsi::from_digits(
+        home.into_iter()
+            .chain(nibbles(msin))
+            .filter(|&digit| digit != 15),
+    )
 }
 
 fn named(procedure: Procedure, identity: &[u8]) -> Request {
-    Request { procedure, imsi: suci(identity), guti: guti(identity), ..Request::default() }
+    Request {
+        procedure,
+        imsi: suci(identity),
+        guti: guti(identity),
+        ..Request::default()
+    }
 }
 
 /// The GUTI among a message's optional IEs. The outer none: it might be there and cannot be read.
@@ -111,12 +153,20 @@ fn registration(mut body: Octets<'_>, outer: bool) -> Option<Request> {
         Some(_) => None,
     };
     Some(match inner {
-        Some(inner) if (inner.procedure, inner.imsi, inner.guti) == (procedure, request.imsi, request.guti) => Request {
-            capability_update: request.capability_update || inner.capability_update,
-            from_epc: request.from_epc || inner.from_epc,
-            hidden: request.hidden || inner.hidden,
+        Some(inner)
+            if (inner.procedure, inner.imsi, inner.guti)
+                == (procedure, request.imsi, request.guti) =>
+        {
+            Request {
+                capability_update: request.capability_update || inner.capability_update,
+                from_epc: request.from_epc || inner.from_epc,
+                hidden: request.hidden || inner.hidden,
+                ..request
+            }
+        }
+        _ => Request {
+            hidden: true,
             ..request
         },
-        _ => Request { hidden: true, ..request },
     })
 }

@@ -55,7 +55,9 @@ pub enum Nas {
     Identity(Option<Imsi>),
     /// A request for the IMSI or SUCI.
     IdentityRequest,
-    SecurityMode { null_cipher: bool },
+    SecurityMode {
+        null_cipher: bool,
+    },
     /// Of an attach, a tracking area update or a registration, with any new GUTI.
     Accept(Option<Guti>),
     ServiceAccept,
@@ -72,7 +74,11 @@ impl Nas {
     /// as readable if it begins as a mobility message of its direction does.
     #[inline]
     pub fn parse(system: System, pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Self {
-        let parse = if system == System::FiveGs { five_gs::parse } else { eps::parse };
+        let parse = if system == System::FiveGs {
+            five_gs::parse
+        } else {
+            eps::parse
+        };
         parse(pdu, uplink, null_cipher).unwrap_or(Self::Unreadable)
     }
 }
