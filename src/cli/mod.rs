@@ -1,6 +1,7 @@
 //! The command line.
 
 mod ask;
+mod check;
 mod decode;
 #[cfg(feature = "dpdk")]
 mod doctor;
@@ -10,6 +11,8 @@ mod load;
 mod manual;
 mod progress;
 pub mod replay;
+#[cfg(feature = "dpdk")]
+mod run;
 mod show;
 mod top;
 mod trace;
@@ -27,6 +30,11 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Runs the appliance
+    #[cfg(feature = "dpdk")]
+    Run(check::Args),
+    /// Validates a configuration without opening its ports
+    Check(check::Args),
     Replay(replay::Args),
     Top(top::Args),
     Trace(trace::Args),
@@ -45,6 +53,9 @@ enum Command {
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
+        #[cfg(feature = "dpdk")]
+        Command::Run(args) => run::run(&args),
+        Command::Check(args) => check::run(&args),
         Command::Replay(args) => replay::run(&args),
         Command::Top(args) => top::run(&args),
         Command::Trace(args) => trace::run(&args),

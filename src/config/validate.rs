@@ -174,6 +174,10 @@ fn ports(config: &Config) -> Result<(), Problem> {
             Some(name) if name.trim().is_empty() => {
                 return Err(Problem::new(key, "the port is empty", FIX));
             }
+            #[cfg(feature = "dpdk")]
+            Some(name) if let Err(cause) = name.parse::<capcache_dpdk::PortSpec>() => {
+                return Err(Problem::new(key, cause, FIX));
+            }
             Some(_) => {}
         }
     }

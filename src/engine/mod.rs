@@ -243,11 +243,17 @@ impl<F: Frame> Engine<F> {
 
     /// Whether so much waits for another worker that the control plane should hold back.
     pub fn is_congested(&self) -> bool {
-        self.records
+        let notes = self
+            .records
             .post
             .outboxes
             .iter()
-            .any(|mail| mail.notes.len() > post::OUTBOX_LIMIT / 4)
+            .map(|mail| mail.notes.len().max(mail.talk.len()));
+        let frames = self.steered.iter().map(|frames| 2 * frames.len());
+        notes
+            .chain(frames)
+            .chain([self.requests.len()])
+            .any(|waiting| waiting > post::OUTBOX_LIMIT / 4)
     }
 
     /// Forwards every frame that the engine holds, for a stop.

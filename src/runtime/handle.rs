@@ -64,7 +64,10 @@ pub(super) struct Inner {
     pub seed: Seed,
     pub clock: Clock,
     pub detail: AtomicU8,
+    pub shedding: AtomicBool,
+    pub stopping: AtomicBool,
     pub stopped: AtomicBool,
+    pub policy: Mutex<Policy>,
     pub hardware: Mutex<Hardware>,
 }
 
@@ -165,7 +168,7 @@ impl Handle {
     /// Up to 7,168 records, perhaps none, and where to go on. A record that exists throughout a scan
     /// is given exactly once. Records in doubt have `UNCONFIRMED` set; some have an empty profile.
     ///
-    /// A busy worker gives a scan a twentieth of its time.
+    /// A busy worker gives a scan a twenty-fifth of its time.
     pub fn scan(
         &self,
         Cursor { worker, segment }: Cursor,
@@ -173,20 +176,13 @@ impl Handle {
         if worker >= self.workers() {
             return Ok((Vec::new(), None));
         }
-        let Reply::Segment(records, more) = self.wait(&self.send(worker, Task::Scan(segment))?)?
+        let Reply::Segment(records, next) = self.wait(&self.send(worker, Task::Scan(segment))?)?
         else {
             return Err(Stopped);
         };
-        let next = if more {
-            Cursor {
-                worker,
-                segment: segment + 1,
-            }
-        } else {
-            Cursor {
-                worker: worker + 1,
-                segment: 0,
-            }
+        let next = Cursor {
+            worker: worker + usize::from(next.is_none()),
+            segment: next.unwrap_or(0),
         };
         Ok((records, (next.worker < self.workers()).then_some(next)))
     }
@@ -206,7 +202,22 @@ impl Handle {
             .collect()
     }
 
+    /// The policy in force, which a reload may have changed.
+    pub fn policy(&self) -> Policy {
+        self.0
+            .policy
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
+    }
+
+    /// Has the workers report only the events of these subscribers, or with none those of all.
+    pub fn set_focus(&self, focus: &[Identity]) -> Result<(), Stopped> {
+        self.ask_all(|| Task::Focus(focus.to_vec())).map(drop)
+    }
+
     pub fn set_policy(&self, policy: &Policy) -> Result<(), Stopped> {
+        *self.0.policy.lock().unwrap_or_else(PoisonError::into_inner) = policy.clone();
         self.ask_all(|| Task::Policy(policy.clone())).map(drop)
     }
 

@@ -1,11 +1,14 @@
 //! The rings between the control plane and one worker.
 
-use crate::cache::{Change, Key, Origin, Record};
+use crate::cache::{Change, Identity, Key, Origin, Record};
 use crate::config::Policy;
 use crate::engine::{Counters, Event};
 use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::CachePadded;
-use std::sync::{Arc, atomic::AtomicU64};
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, AtomicU64},
+};
 
 pub(super) enum Task {
     /// Every record under this key's identity, whatever its node.
@@ -14,6 +17,7 @@ pub(super) enum Task {
     Scan(usize),
     Counters,
     Policy(Policy),
+    Focus(Vec<Identity>),
     /// Returns once all that other workers had sent is applied.
     Barrier,
 }
@@ -22,8 +26,8 @@ pub(super) enum Reply {
     Done,
     /// Entries as they stand in one table, each with its cell.
     Entries(Vec<(Record, Option<[u8; 8]>)>),
-    /// A segment's records, and whether more segments follow.
-    Segment(Vec<Record>, bool),
+    /// A segment's records, and the next segment.
+    Segment(Vec<Record>, Option<usize>),
     Counters(Box<Counters>),
 }
 
@@ -38,6 +42,8 @@ pub(super) struct Mailbox {
     pub events: ArrayQueue<Event>,
     /// The stamp of the worker's last turn.
     pub heartbeat: CachePadded<AtomicU64>,
+    /// During a stop: whether the worker has nothing left to do or to send.
+    pub calm: AtomicBool,
 }
 
 impl Default for Mailbox {
@@ -47,6 +53,7 @@ impl Default for Mailbox {
             bulk: ArrayQueue::new(64),
             events: ArrayQueue::new(4096),
             heartbeat: CachePadded::default(),
+            calm: false.into(),
         }
     }
 }

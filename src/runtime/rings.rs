@@ -54,6 +54,13 @@ impl<F: Frame> Rings<F> {
         self.mesh.inboxes[self.me].len() + self.arrived.len()
     }
 
+    /// Whether every batch that this worker has sent has been taken in.
+    pub fn all_returned(&self) -> bool {
+        self.mesh.empties[self.me * self.workers()..][..self.workers()]
+            .iter()
+            .all(ArrayQueue::is_full)
+    }
+
     /// Takes the waiting batches off the ring, before the turn's time is read. True if there were any.
     #[inline]
     pub fn collect(&mut self) -> bool {
