@@ -134,8 +134,9 @@ mod tests {
         assert_eq!(fs::metadata(&path).unwrap().mode() & 0o777, 0o660);
         assert!(refusal().contains("another process"));
 
-        std::mem::forget(file);
-        drop(socket);
+        drop((socket, file));
+        let dead = nonblocking(Domain::UNIX).unwrap();
+        dead.bind(&SockAddr::unix(&path).unwrap()).unwrap();
         let replaced = bind_unix(&path, 0o600).unwrap();
         assert_eq!(fs::metadata(&path).unwrap().mode() & 0o777, 0o600);
         drop(replaced);
