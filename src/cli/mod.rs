@@ -7,6 +7,7 @@ mod decode;
 mod doctor;
 mod export;
 mod import;
+mod inventory;
 mod load;
 mod manual;
 mod progress;
@@ -40,6 +41,7 @@ enum Command {
     Trace(trace::Args),
     Show(show::Args),
     Decode(decode::Args),
+    Inventory(inventory::Args),
     Import(import::Args),
     Export(export::Args),
     Ask(ask::Args),
@@ -61,6 +63,7 @@ pub fn main() -> ExitCode {
         Command::Trace(args) => trace::run(&args),
         Command::Show(args) => show::run(&args),
         Command::Decode(args) => decode::run(args),
+        Command::Inventory(args) => inventory::run(&args),
         Command::Import(args) => import::run(&args),
         Command::Export(args) => export::run(&args),
         Command::Ask(args) => ask::run(&args),

@@ -25,6 +25,15 @@ pub enum Detail {
     Trace,
 }
 
+/// What an S1 or N2 connection knows of its phone, beside identities. Both are 0 if unknown.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Phone {
+    /// The Masked IMEISV.
+    pub device: u64,
+    /// When the connection was opened, which tells it from the worker's others.
+    pub connection: Stamp,
+}
+
 /// One decision. It serialises to a line of `replay --json`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Event {
@@ -46,6 +55,8 @@ pub struct Event {
     pub capability: Option<Vec<u8>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<Reason>,
+    #[serde(skip)]
+    pub phone: Phone,
     #[serde(skip)]
     pub worker: usize,
     #[serde(skip)]

@@ -17,7 +17,7 @@ mod slab;
 mod ue;
 
 pub use counters::{Counter, Counters, Gauge};
-pub use event::{Detail, Event, Outcome};
+pub use event::{Detail, Event, Outcome, Phone};
 pub use frame::{Frame, Output, Side};
 pub use post::Batch;
 

@@ -187,6 +187,7 @@ impl Effects for Post {
         self.reporter.report(
             About {
                 system: kind.system(),
+                phone: Default::default(),
                 cause,
                 imsi,
                 temporary,

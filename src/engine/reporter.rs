@@ -1,6 +1,6 @@
 //! Counts each decision, and makes an event of it for whoever watches.
 
-use super::{Counters, Detail, Event, Outcome};
+use super::{Counters, Detail, Event, Outcome, Phone};
 use crate::cache::{Cause, Identity, Imsi, Key, Kind, Reason, System};
 
 /// Whom and what a decision concerns.
@@ -10,6 +10,7 @@ pub struct About<'a> {
     pub cause: &'a Cause,
     pub imsi: Option<Imsi>,
     pub temporary: Option<Key>,
+    pub phone: Phone,
 }
 
 impl<'a> About<'a> {
@@ -20,6 +21,7 @@ impl<'a> About<'a> {
             cause,
             imsi: None,
             temporary: None,
+            phone: Phone::default(),
         }
     }
 }
@@ -134,6 +136,7 @@ impl Reporter {
                 kind,
                 capability,
                 reason,
+                phone: about.phone,
                 worker: self.worker,
                 stamp,
             });

@@ -143,6 +143,7 @@ impl Records {
         let cause = self.cause(arrival.number, peer, name(pdu.kind, gmm));
         let about = About {
             system: System::Gprs,
+            phone: Default::default(),
             cause: &cause,
             imsi,
             temporary: Some(key),

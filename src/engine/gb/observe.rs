@@ -126,6 +126,7 @@ impl Records {
     fn report(&mut self, seen: &Observation) {
         let mut about = About {
             system: System::Gprs,
+            phone: Default::default(),
             cause: &seen.cause,
             imsi: seen.imsi,
             temporary: Some(seen.key),
@@ -496,6 +497,7 @@ impl Records {
         {
             let about = About {
                 system: System::Gprs,
+                phone: Default::default(),
                 cause: &seen.cause,
                 imsi: seen.imsi,
                 temporary: Some(seen.key),

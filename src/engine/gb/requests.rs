@@ -413,6 +413,7 @@ fn report(
     };
     let about = About {
         system: System::Gprs,
+        phone: Default::default(),
         cause: &cause,
         imsi: verdict.imsi,
         temporary: Some(request.key),

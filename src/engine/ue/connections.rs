@@ -2,6 +2,7 @@
 
 use super::subject::{Standing, Subject};
 use crate::cache::{Basis, Blob, Found, Index, Key, Node, Parts, Seed, Stamp, System};
+use crate::engine::Phone;
 use crate::engine::sctp::Association;
 use crate::engine::slab::Slab;
 
@@ -67,6 +68,16 @@ pub struct Connection {
     /// The last word from the worker that owns the record.
     pub fetched: Option<(Key, Option<Found>)>,
     pub sent: Option<Sent>,
+}
+
+impl Connection {
+    #[inline]
+    pub fn phone(&self) -> Phone {
+        Phone {
+            device: self.subject.evidence.device,
+            connection: self.opened,
+        }
+    }
 }
 
 pub struct Connections {

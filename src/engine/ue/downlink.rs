@@ -244,6 +244,7 @@ impl Records {
         };
         let about = About {
             system,
+            phone: Default::default(),
             cause: &cause,
             imsi: None,
             temporary,

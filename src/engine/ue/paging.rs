@@ -108,6 +108,7 @@ impl Ues {
             .or(record.as_ref().ok().and_then(|found| found.imsi));
         let about = About {
             system,
+            phone: Default::default(),
             cause: &cause,
             imsi,
             temporary: key.filter(|key| !key.is_imsi()),

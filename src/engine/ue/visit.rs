@@ -39,6 +39,7 @@ impl Visit<'_> {
             self.records,
             About {
                 system: self.connection.system,
+                phone: self.connection.phone(),
                 cause: &self.cause,
                 imsi,
                 temporary,
@@ -188,6 +189,7 @@ impl Visit<'_> {
         let (imsi, temporary) = self.whom();
         let about = About {
             system: self.connection.system,
+            phone: self.connection.phone(),
             cause: &self.cause,
             imsi,
             temporary,
