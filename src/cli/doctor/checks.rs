@@ -2,8 +2,9 @@
 
 use super::host::{Device, Host};
 use crate::config::Config;
+use crate::runtime::port_config;
 use anyhow::{Context, Result, ensure};
-use capcache_dpdk::{Eal, PortConfig, PortSpec};
+use capcache_dpdk::{Eal, PortSpec};
 use serde::Serialize;
 use std::collections::BTreeSet;
 use std::fmt;
@@ -89,13 +90,7 @@ impl Plan {
             !ports.is_empty() && !dpdk.cores.is_empty(),
             "the configuration needs ports and cores under [dpdk]"
         );
-        let port = PortConfig {
-            queues: dpdk.cores.len() as u16,
-            mtu: dpdk.receive_mtu.unwrap_or(dpdk.mtu) as u16,
-            descriptors: dpdk.descriptors,
-            ..PortConfig::default()
-        };
-        let packet_memory = Eal::memory_for(&ports, &port) as u64;
+        let packet_memory = Eal::memory_for(&ports, &port_config(config)) as u64;
         Ok(Self {
             ports,
             cores: dpdk.cores.iter().copied().collect(),
