@@ -23,6 +23,6 @@ pub use op::{Action, Basis, Cause, Effects, Evidence, Link, Mark, Op, QmcChange,
 pub use profile::{Facts, Flags, Parts, Profile};
 pub use reason::Reason;
 pub(crate) use reason::described;
-pub use record::{Change, Entry, Journal, Origin, Peer, Record, SECOND, Stamp};
+pub use record::{Change, Context, Entry, Journal, Origin, Peer, Record, SECOND, Stamp};
 pub use shard::{Commons, Found, Scan, Shard, TRANSIENT_TTL, Totals, judge};
 pub use trust::Trust;

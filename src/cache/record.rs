@@ -103,18 +103,22 @@ pub enum Entry<'a> {
     },
 }
 
+/// What tells a `Put` that writes from one that only carries the rest of its record along.
+#[derive(Clone, Copy, Debug)]
+pub struct Context<'a> {
+    /// The record's link and profile before, if it existed.
+    pub old: Option<(Option<Key>, &'a Profile)>,
+    /// A radio capability has just passed, even if it is the one that was held.
+    pub taught: bool,
+}
+
 /// Where one worker reports its changes. It runs on the packet path: it must not block, make a
 /// system call or, in steady state, allocate.
 pub trait Journal: Send {
     fn write(&mut self, entry: Entry<'_>, origin: Origin);
 
-    /// A `Put`, with the temporary identity and the profile that the record had before, if it existed.
-    fn write_over(
-        &mut self,
-        entry: Entry<'_>,
-        origin: Origin,
-        _old: Option<(Option<Key>, &Profile)>,
-    ) {
+    /// Every `Put` comes this way.
+    fn write_over(&mut self, entry: Entry<'_>, origin: Origin, _context: Context<'_>) {
         self.write(entry, origin);
     }
 

@@ -13,8 +13,9 @@ pub use read::{Found, judge};
 use super::pool::{EMPTY, Lookup, Pool};
 use super::table::{Slot, Table};
 use super::{
-    Action, Blob, Cause, Effects, Entry, Flags, Hash, Interner, Journal, Key, Kind, Link, Mark, Op,
-    Origin, Peer, Reason, Report, SECOND, Seed, Stamp, Store, StoreFull, System, Trust,
+    Action, Blob, Cause, Context, Effects, Entry, Flags, Hash, Interner, Journal, Key, Kind, Link,
+    Mark, Op, Origin, Peer, RADIO, Reason, Report, SECOND, Seed, Stamp, Store, StoreFull, System,
+    Trust,
 };
 use crate::memory::{Arena, Placement};
 use std::{io, sync::Arc};
@@ -54,6 +55,8 @@ pub struct Shard {
     interner: Interner,
     journals: Vec<Box<dyn Journal>>,
     uncommitted: bool,
+    /// The key of the last operation, if that brought a radio capability.
+    taught: Option<Key>,
     /// Deletions of absent keys, which an older write may still be travelling toward.
     forgotten: Box<[(u64, Stamp)]>,
     upkeep: upkeep::Upkeep,
@@ -91,6 +94,7 @@ impl Shard {
             interner: Interner::new(commons.store.clone(), commons.capacity),
             journals,
             uncommitted: false,
+            taught: None,
             forgotten: vec![(0, 0); RECENTLY_FORGOTTEN].into(),
             upkeep: upkeep::Upkeep::default(),
             totals: Totals::default(),
@@ -183,6 +187,8 @@ impl Shard {
             cause,
             effects,
         };
+        self.taught = matches!(&action, Action::Update(update) if update.parts[RADIO].is_some())
+            .then_some(key);
         match action {
             Action::Update(update) if key.is_imsi() => self.update_imsi(&mut step, &update),
             Action::Update(update) => self.update_temporary(&mut step, update),
@@ -326,18 +332,27 @@ impl Shard {
                     origin,
                 );
             }
-        } else if changed || origin == Origin::Api || old.map(epoch) != Some(epoch(slot)) {
-            let profile = self.pool.get(slot.profile()).clone();
-            self.journal(
-                Entry::Put {
-                    key,
-                    link: slot.linked(),
-                    device: device(&slot),
-                    stamp,
-                    profile: &profile,
-                },
-                origin,
-            );
+        } else if origin != Origin::Disk
+            && (changed
+                || origin == Origin::Api
+                || old.is_none_or(|old| epoch(old) != epoch(slot) || self.is_suspect(&old, false)))
+        {
+            let entry = Entry::Put {
+                key,
+                link: slot.linked(),
+                device: device(&slot),
+                stamp,
+                profile: self.pool.get(slot.profile()),
+            };
+            let old = old.filter(|old| !old.is_copy());
+            let context = Context {
+                old: old.map(|old| (old.linked(), &**self.pool.get(old.profile()))),
+                taught: self.taught == Some(key),
+            };
+            for journal in &mut self.journals {
+                journal.write_over(entry, origin, context);
+            }
+            self.uncommitted = true;
         }
     }
 

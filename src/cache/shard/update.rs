@@ -37,6 +37,10 @@ impl Shard {
             (Link::Uses(key) | Link::Given(key), _) => Some(key),
         };
         if old.is_none() && link.is_none() && !update.has_content() && update.evidence.device == 0 {
+            // Another appliance may hold what this one lacks.
+            if step.cause.origin == Origin::Api && update.clear != 0 {
+                self.announce(step.key, None, step.cause.stamp);
+            }
             return;
         }
         let keep = old.is_some_and(|old| self.outlives(step, old, update));

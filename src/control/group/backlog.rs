@@ -2,7 +2,7 @@
 
 use super::claims::scope;
 use super::row::MARKS;
-use crate::cache::{Entry, Flags, Journal, Key, Node, Origin, Profile, QMC_CONFIG, Stamp};
+use crate::cache::{Context, Entry, Flags, Journal, Key, Node, Origin, Profile, QMC_CONFIG, Stamp};
 use crossbeam_queue::ArrayQueue;
 use foldhash::HashMap;
 use std::collections::{VecDeque, hash_map};
@@ -111,12 +111,7 @@ impl Journal for Outlet {
         }
     }
 
-    fn write_over(
-        &mut self,
-        entry: Entry<'_>,
-        origin: Origin,
-        old: Option<(Option<Key>, &Profile)>,
-    ) {
+    fn write_over(&mut self, entry: Entry<'_>, origin: Origin, context: Context<'_>) {
         if !is_shared(entry, origin) {
             return;
         }
@@ -126,7 +121,7 @@ impl Journal for Outlet {
         } = entry
         {
             let (parts, flags) = (&profile.parts()[..QMC_CONFIG], profile.flags());
-            let (taught, linked, marked) = match old {
+            let (taught, linked, marked) = match context.old {
                 None => {
                     let linked = link.is_some() || !key.is_imsi();
                     (parts.iter().any(Option::is_some), linked, linked)
@@ -139,7 +134,7 @@ impl Journal for Outlet {
                 ),
             };
             // An API call that binds nothing writes or deletes, even if it finds things as it wants them.
-            let taught = taught || (origin == Origin::Api && !marked);
+            let taught = taught || context.taught || (origin == Origin::Api && !marked);
             let when = |changed: bool| if changed { note.stamp } else { 0 };
             (note.taught, note.linked, note.marked) = (when(taught), when(linked), when(marked));
         }
