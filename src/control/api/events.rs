@@ -4,6 +4,7 @@ use super::focus::Focus;
 use super::reply::{self, JSON_LINES, Piece, Problem, Reply};
 use super::route::Call;
 use super::view;
+use crate::cache::Identity;
 use crate::engine::{Counter, Detail, Event, Outcome};
 use crate::runtime::{Handle, Stopped};
 use hyper::StatusCode;
@@ -18,7 +19,7 @@ const MOST_FRAMES: usize = 100_000;
 /// The octets that may wait for one watcher, beside those on their way. Beyond, its events are lost.
 const BACKLOG: usize = 1 << 20;
 const TICK: Duration = Duration::from_millis(5);
-/// How often the workers are asked for losses and identities when there are many events, or none.
+/// How often the workers are asked how many events they dropped.
 const SLOW_TICK: Duration = Duration::from_millis(200);
 
 #[derive(Clone)]
@@ -32,6 +33,8 @@ struct Hub {
     watchers: Vec<Watcher>,
     pumping: bool,
     detail: Detail,
+    /// Whose events the workers report; everybody's if empty.
+    focus: Vec<Identity>,
     /// What the workers had dropped when they were last asked, and when that was.
     dropped: u64,
     asked: Option<Instant>,
@@ -155,11 +158,7 @@ impl Hub {
             self.asked = Some(Instant::now());
         }
         for watcher in &mut self.watchers {
-            if let Some(focus) = watcher
-                .focus
-                .as_mut()
-                .filter(|_| due || (1..256).contains(&events.len()))
-            {
+            if let Some(focus) = &mut watcher.focus {
                 focus.refresh(handle)?;
             }
             watcher.take(&events, dropped);
@@ -168,7 +167,23 @@ impl Hub {
         self.adjust(handle)
     }
 
+    /// Has the workers report no more than is wanted, so that others' events cannot crowd one subscriber's out.
     fn adjust(&mut self, handle: &Handle) -> Result<(), Stopped> {
+        let followed: Option<Vec<_>> = self
+            .watchers
+            .iter()
+            .map(|watcher| watcher.focus.as_ref())
+            .collect();
+        let mut focus: Vec<_> = followed
+            .into_iter()
+            .flatten()
+            .flat_map(Focus::identities)
+            .collect();
+        focus.sort();
+        if focus != self.focus && !self.watchers.is_empty() {
+            handle.set_focus(&focus)?;
+            self.focus = focus;
+        }
         let wanted = self
             .watchers
             .iter()

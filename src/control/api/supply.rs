@@ -29,7 +29,7 @@ fn obstacle(server: &Server, record: &Record) -> Option<Reason> {
     let (system, flags, policy) = (
         record.key.system(),
         record.profile.flags(),
-        server.config.policy(),
+        server.handle.policy(),
     );
     let gb = system == System::Gprs;
     let part = if flags.contains(Flags::NB_IOT) {
