@@ -25,7 +25,7 @@ described! {
         AssociationsEvicted = "associations_evicted", "Associations forgotten at limits.associations.";
         ConnectionsEvicted = "connections_evicted", "UE connections forgotten at limits.connections.";
         ConnectionsExpired = "connections_expired", "UE connections forgotten after limits.connection_ttl_s, or with their association.";
-        ProceduresEvicted = "gb_procedures_evicted", "GMM procedures forgotten at limits.gb_procedures.";
+        ProceduresEvicted = "gmm_procedures_evicted", "GMM procedures forgotten at limits.gb_procedures.";
         RecordsEvicted = "records_evicted", "Records removed to make room.";
         RecordsExpired = "records_expired", "Records removed after limits.record_ttl_s.";
         EventsDropped = "events_dropped", "Events that a watcher was too slow to take.";
@@ -42,7 +42,7 @@ described! {
         TableOctets = "table_bytes", "Memory mapped for the two tables.";
         Associations = "associations", "SCTP associations that are followed.";
         Connections = "connections", "UE connections that are followed.";
-        Procedures = "gb_procedures", "GMM procedures that are followed.";
+        Procedures = "gmm_procedures", "GMM procedures that are followed.";
         ReassemblyOctets = "reassembly_bytes", "Memory that holds incomplete IP datagrams and SCTP messages.";
         HeldFrames = "held_frames", "Frames that wait behind a Gb lookup.";
         RingBacklog = "ring_backlog", "Batches that wait in this worker's ring.";

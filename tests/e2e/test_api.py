@@ -127,7 +127,7 @@ def test_a_gb_subscriber_shows_its_context(api):
     assert subscriber["capabilities"]["gprs"]["decoded"]["rats"] == ["geran"]
     gb.detach(phone)
     assert api.subscriber(phone.imsi)["systems"]["gprs"]["state"] == "detached"
-    assert supply(api, phone, "gprs")[0] == "no"
+    assert supply(api, phone, "gprs") == ("no", "detach")
     assert gb.ask(phone.tmsi).supplied() is None
 
 

@@ -131,7 +131,7 @@ FLOODS = {
     ip_fragments: "datagrams_dropped",
     endless_messages: 'reason="incomplete"',
     half_open_connections: "connections_evicted",
-    random_tllis: "gb_procedures_evicted",
+    random_tllis: "gmm_procedures_evicted",
     subscribers_of_one_peer: "records_evicted",
     distinct_large_capabilities: 'records_evicted|reason="store_full"',
 }

@@ -6,7 +6,7 @@ import re
 import signal
 import subprocess
 
-from kit import S1, Gb, Phone, wait_for
+from kit import Gb, Phone, wait_for
 from kit.api import temporary
 from kit.appliance import PATIENCE
 from kit.frames import RAN
@@ -33,6 +33,14 @@ class Trace:
         return self.log.read_text().split("UTC.\n")[1].splitlines()
 
 
+def ask_often(appliance, tlli, count):
+    (frame,) = Gb(appliance).frames(RAN, update(tlli, 1))
+    for sent in range(200, count + 1, 200):
+        for _ in range(200):
+            appliance.ports[RAN].send(frame)
+        appliance.expect(sent)
+
+
 def test_events_begin_with_the_response_and_each_watcher_gets_its_own(api):
     gb, phone, other = Gb(api.appliance), Phone(), Phone()
     gb.attach(other)
@@ -47,35 +55,27 @@ def test_events_begin_with_the_response_and_each_watcher_gets_its_own(api):
 
 
 def test_the_workers_stop_reporting_when_the_last_watcher_is_killed(api):
-    trace = Trace(api, "imsi-001010000000001")
+    trace = Trace(api, "tlli-c0000001")
     assert api.metrics()[WATCHERS] == 1
     trace.process.kill()
     api.await_metric(WATCHERS, 0)
     # More than a worker's ring of events holds, and nobody empties it.
-    (frame,) = Gb(api.appliance).frames(RAN, update(new_tmsi(), 1))
-    for sent in range(100, 5001, 100):
-        for _ in range(100):
-            api.appliance.ports[RAN].send(frame)
-        api.appliance.expect(sent)
+    ask_often(api.appliance, 0xC000_0001, 5000)
     assert api.metrics()['capcache_events_dropped_total{worker="0"}'] == 0
 
 
 def test_a_watcher_that_does_not_read_is_told_what_it_lost(api):
-    phone, count = Phone(), 60
-    api.put(phone.imsi, "eps", phone.capability)
-    link = S1(api.appliance)
-    ue = link.register(phone, release=False)
-    phone.capability *= 150
-    with api.events() as events:
-        for _ in range(count):
-            ue.report()
-        learned = lost = 0
-        while learned + lost < count:
-            event = next(events)
-            learned += event["event"] == "learned"
+    phone, count, answered, lost = Phone(), 12_000, 0, 0
+    api.put(phone.imsi, "gprs", bytes(255))
+    api.bind(phone.imsi, "tlli-c0000001")
+    with api.open("GET", "/v1/events") as lines:
+        ask_often(api.appliance, 0xC000_0001, count)
+        while answered + lost < count:
+            event = json.loads(next(lines))
+            answered += event["event"] == "answered"
             lost += event.get("count", 0)
     assert lost > 0
-    assert learned + lost == count
+    assert answered + lost == count
 
 
 def test_trace_explains_the_next_frames_and_ends(api):

@@ -43,6 +43,7 @@ fn obstacle(server: &Server, record: &Record) -> Option<Reason> {
         policy.enrich.context_setup || policy.enrich.check
     };
     let obstacles = [
+        flags.contains(Flags::DETACHED).then_some(Reason::Detach),
         record.profile.parts()[part]
             .is_none()
             .then_some(Reason::NoCapability),

@@ -14,8 +14,13 @@ const READY_TIMER: Stamp = 44 * SECOND;
 
 /// Whether a record is more than the trace of a deletion or of a running procedure.
 pub fn is_present(record: &Record) -> bool {
-    !record.profile.flags().contains(Flags::TRANSIENT)
-        && (!record.profile.is_empty() || record.link.is_some())
+    let flags = record.profile.flags();
+    // A Gb detach takes the capabilities and the TLLI, and leaves only the state to show.
+    let detached = record.key.is_imsi()
+        && record.key.system() == System::Gprs
+        && flags.contains(Flags::DETACHED);
+    !flags.contains(Flags::TRANSIENT)
+        && (!record.profile.is_empty() || record.link.is_some() || detached)
 }
 
 /// RFC 3339, in UTC.
