@@ -112,16 +112,14 @@ impl Shard {
             ),
             None => {}
         }
-        self.remember_deletion(
-            step,
-            step.key.is_imsi() || step.cause.origin != Origin::Disk,
-        );
+        self.remember_deletion(step, true);
     }
 
     /// Makes an older write that is still to come lose against the step's deletion.
     fn remember_deletion(&mut self, step: &mut Step<'_, impl Effects>, leave_entry: bool) {
         self.note_forgotten(step);
-        if leave_entry && self.commons.trust.is_loading() {
+        // The disk gives its own deletions after what they delete.
+        if leave_entry && step.cause.origin != Origin::Disk && self.commons.trust.is_loading() {
             self.store(step, Slot::new(step.key), Lookup::Known(EMPTY));
         }
     }

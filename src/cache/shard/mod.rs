@@ -2,6 +2,7 @@
 
 mod control;
 mod copy;
+mod loading;
 mod mark;
 mod read;
 mod update;
@@ -59,6 +60,7 @@ pub struct Shard {
     taught: Option<Key>,
     /// Deletions of absent keys, which an older write may still be travelling toward.
     forgotten: Box<[(u64, Stamp)]>,
+    missed: loading::Missed,
     upkeep: upkeep::Upkeep,
     totals: Totals,
     now: Stamp,
@@ -96,6 +98,7 @@ impl Shard {
             uncommitted: false,
             taught: None,
             forgotten: vec![(0, 0); RECENTLY_FORGOTTEN].into(),
+            missed: loading::Missed::new(share * usize::from(commons.trust.is_loading())),
             upkeep: upkeep::Upkeep::default(),
             totals: Totals::default(),
             now: 0,
@@ -189,6 +192,7 @@ impl Shard {
         };
         self.taught = matches!(&action, Action::Update(update) if update.parts[RADIO].is_some())
             .then_some(key);
+        let missed = self.commons.trust.is_loading() && self.note_while_loading(&step, &action);
         match action {
             Action::Update(update) if key.is_imsi() => self.update_imsi(&mut step, &update),
             Action::Update(update) => self.update_temporary(&mut step, update),
@@ -203,6 +207,9 @@ impl Shard {
             } => self.take_copy(&mut step, imsi, detail, profile),
             Action::Drop { imsi } => self.drop_copy(&mut step, imsi),
             Action::Touch { temporary } => self.touch(&mut step, temporary),
+        }
+        if missed {
+            self.withhold_loaded(&mut step);
         }
     }
 

@@ -239,6 +239,17 @@ impl<'a> Decoder<'a> {
     }
 }
 
+/// Gives only the [`Change::Forget`]s of a block, which depend on no other record.
+pub fn forgets(records: &[u8], out: &mut impl FnMut(Change)) -> Result<(), Fault> {
+    let mut octets = Octets(records);
+    while !octets.0.is_empty() {
+        if let Raw::Deletion(change @ Change::Forget { .. }) = record(&mut octets)? {
+            out(change);
+        }
+    }
+    Ok(())
+}
+
 /// Reads octets as each kind of state file, and as the records behind a checksum, for fuzzing.
 pub fn read_any(octets: &[u8]) -> Vec<Change> {
     let store = Store::new(1 << 20);

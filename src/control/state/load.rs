@@ -1,6 +1,9 @@
 //! Reads a folder's snapshot and journals, in the order in which they were written.
+//!
+//! A Forget may precede, in another worker's stream, the Put that it deletes. So Forgets are left for
+//! a second pass, and the workers need not remember deletions, of which a flood leaves millions.
 
-use super::decode::Decoder;
+use super::decode::{self, Decoder};
 use super::folder::{Damage, Folder, Found, Name, Survey, private_file};
 use super::format::{self, Blocks, Fault, Role};
 use crate::cache::{Change, Stamp, Store};
@@ -47,6 +50,9 @@ struct Loader<'a, F> {
     changes: u64,
     deliver: F,
     abandoned: bool,
+    second_pass: bool,
+    /// The journals that hold a Forget.
+    with_forgets: Vec<u64>,
 }
 
 impl<F: FnMut(Vec<Change>) -> bool> Loader<'_, F> {
@@ -55,6 +61,12 @@ impl<F: FnMut(Vec<Change>) -> bool> Loader<'_, F> {
         let mut blocks = Blocks::new(source, number);
         while !self.abandoned {
             let mut out = |change| {
+                if matches!(change, Change::Forget { .. }) && !self.second_pass {
+                    if self.with_forgets.last() != Some(&number) {
+                        self.with_forgets.push(number);
+                    }
+                    return;
+                }
                 self.changes += 1;
                 self.batch.push(change);
                 if self.batch.len() == BATCH {
@@ -64,6 +76,7 @@ impl<F: FnMut(Vec<Change>) -> bool> Loader<'_, F> {
             };
             let decoded = match blocks.next() {
                 Ok(None) => break,
+                Ok(Some((_, records))) if self.second_pass => decode::forgets(records, &mut out),
                 // A block that passed its checksum was written whole.
                 Ok(Some((place, records))) => match self.decoder.block(place, records, &mut out) {
                     Err(Fault::Short) => Err(Fault::Record("no end")),
@@ -119,6 +132,8 @@ pub fn read(
         changes: 0,
         deliver,
         abandoned: false,
+        second_pass: false,
+        with_forgets: Vec::new(),
     };
     let mut report = Report::default();
     let snapshot = plan.survey.snapshot;
@@ -143,6 +158,17 @@ pub fn read(
     let number = plan.survey.next_number;
     if let (offset, Some(fault)) = loader.blocks(&plan.salvaged[..], number) {
         (report.damage).push(folder.damage(Name::Journal(number), offset, fault));
+    }
+    loader.second_pass = true;
+    for journal in std::mem::take(&mut loader.with_forgets) {
+        let name = Name::Journal(journal);
+        if journal == number {
+            loader.blocks(&plan.salvaged[..], number);
+        } else if let (offset, Some(fault @ Fault::Io(_))) =
+            loader.file(folder, name, Role::Journal, journal)
+        {
+            report.damage.push(folder.damage(name, offset, fault));
+        }
     }
     let whole = !loader.abandoned && (loader.deliver)(loader.batch);
     whole.then_some(Report {

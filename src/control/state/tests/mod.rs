@@ -113,12 +113,13 @@ impl Site {
     }
 }
 
-/// Each key is written by one worker here, so the order of the changes is enough.
+/// As the workers do, it remembers no deletion.
 fn apply(records: &mut BTreeMap<Key, Record>, change: Change) {
     let stamp = records.get(&change.key()).map_or(0, |record| record.stamp);
     match change {
         Change::Restore(record) if record.stamp >= stamp => _ = records.insert(record.key, record),
         Change::Remove { key, before } if stamp < before => _ = records.remove(&key),
+        Change::Forget { key, before, .. } if stamp < before => _ = records.remove(&key),
         _ => {}
     }
 }

@@ -38,6 +38,24 @@ fn a_crash_between_the_write_and_the_release_repeats_nothing() {
 }
 
 #[test]
+fn a_deletion_holds_that_its_owner_never_got() {
+    for commit in [false, true] {
+        let site = Site::new();
+        let mut process = site.start();
+        // The other worker's stream comes first in the journal.
+        let (key, realm, stamp) = (key(1), None, process.put(1, "a").stamp + 1);
+        process.journal(0, Entry::Forget { key, realm, stamp }, Origin::Wire);
+        process.put(3, "b");
+        if commit {
+            process.commit();
+        }
+        drop(process);
+        assert_eq!(site.start().held(), "b");
+        assert_eq!(site.start().held(), "b");
+    }
+}
+
+#[test]
 fn a_power_loss_leaves_records_unconfirmed_through_later_restarts() {
     let mut site = Site::new();
     site.start().put(1, "a").put(2, "b").commit().remove(1);
