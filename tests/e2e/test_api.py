@@ -27,6 +27,18 @@ def test_the_document_is_valid_openapi(api):
     assert api.get("/readyz") == {"status": "ready"}
 
 
+def test_readiness_names_what_is_awaited_while_the_rest_is_served(new_api):
+    api = new_api(group={"servers": ["redis://127.0.0.1:6379"]})
+    response = api.call("GET", "/readyz")
+    assert response.problem == (503, "not_ready")
+    assert response.json()["waiting"]["group"]
+    assert api.metrics()["capcache_ready"] == 0
+    assert api.get("/healthz")["status"] == "ok"
+    api.put(IMSI, "eps", b"held")
+    api.bind(IMSI, "s-tmsi-01c0000001")
+    assert api.subscriber(IMSI)["systems"]["eps"]["supply"]["reason"] == "group_unreachable"
+
+
 def test_each_kind_is_put_read_and_deleted_by_itself(api):
     kinds = api.document["components"]["schemas"]["Kind"]["enum"]
     held = {kind: octets(2) for kind in kinds if not kind.endswith("qmc-config")}
@@ -179,6 +191,18 @@ def test_a_binding_shows_the_link_that_ciphering_hides(api, system):
     assert supply(api, phone, link.KIND) == ("yes", None)
     assert link.service(phone).supplied() == phone.capability
     assert link.service(other).supplied() is None
+
+
+def test_the_verdict_says_when_only_a_masked_imeisv_shows_the_link(api, system):
+    link, phone = system(api.appliance), Phone(ciphered=True, tmsi=new_tmsi())
+    ue = link.request_service(phone)
+    ue.context_setup(masked=True)
+    ue.report()
+    ue.release()
+    verdict = api.subscriber(temporary(link, phone))["systems"][link.KIND]["supply"]
+    assert (verdict["verdict"], verdict["reason"]) == ("if_imeisv_matches", "link_not_shown")
+    assert link.service(phone, masked=True).supplied() == phone.capability
+    assert link.service(phone).supplied() is None
 
 
 def test_the_verdict_follows_a_reloaded_policy(api):

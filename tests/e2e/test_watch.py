@@ -93,6 +93,15 @@ def test_trace_explains_the_next_frames_and_ends(api):
     assert "forwarded" in other
 
 
+def test_a_trace_of_one_subscriber_loses_nothing_to_the_traffic_of_others(api):
+    gb, phone = Gb(api.appliance), Phone()
+    gb.attach(phone)
+    with api.events(f"subscriber={phone.imsi}&trace=true&frames=1") as events:
+        ask_often(api.appliance, new_tmsi(), 5000)
+        gb.ask(phone.tmsi)
+        assert [event["event"] for event in events] == ["answered"]
+
+
 def test_trace_says_why_a_subscriber_misses_under_an_identity_given_later(api, system):
     link, phone, other = system(api.appliance), Phone(), Phone()
     link.register(other)
@@ -130,7 +139,7 @@ def test_top_prints_plain_text_to_a_pipe(api):
         gb.ask(tlli)
     text = capcache("top", "-d", "0.1", cwd=api.appliance.folder).stdout
     assert "\x1b" not in text
-    assert "1 subscribers of 10,000" in text
+    assert "Subscribers: 1 of 10,000" in text
     assert re.search(r"^gb +0 +0 +- +0 +0 +2$", text, re.M)
     assert re.search(r"^gb unknown_subscriber +0 +1$", text, re.M)
     assert capcache("top", "-d", "0.1", "-n", "3", "--socket", api.path).stdout.count("PORT") == 3
@@ -148,13 +157,13 @@ def test_top_is_live_in_a_terminal_and_outlasts_a_restart(api):
     script = f"{CAPCACHE} top -d 0.2; echo left with $?; cat"
     run(*tmux, "new-session", "-d", "-x", "80", "-y", "24", "-c", appliance.folder, script)
     try:
-        shows("^0 subscribers")
+        shows("^Subscribers: 0 ")
         Gb(appliance).attach(Phone())
-        shows("^1 subscribers")
+        shows("^Subscribers: 1 ")
         appliance.stop(signal.SIGKILL)
         shows("^cannot reach")
         appliance.start()
-        shows("^0 subscribers")
+        shows("^Subscribers: 0 ")
         run(*tmux, "send-keys", "q")
         shows("^left with 0")
     finally:

@@ -95,14 +95,14 @@ impl Interval<'_> {
                 about("mode")
             ),
             format!(
-                "{} subscribers of {}; {} distinct capabilities in {}",
+                "Subscribers: {} of {}. Distinct capabilities: {}, in {}.",
                 count(total("subscribers")),
                 count(total("capacity")),
                 count(total("capabilities")),
                 BinaryBytes(total("capability_bytes") as u64),
             ),
             format!(
-                "{} of memory; {} mbufs of {} in use",
+                "Memory: {}. Mbufs in use: {} of {}.",
                 BinaryBytes(memory as u64),
                 count(total("mbufs_in_use")),
                 count(total("mbufs"))
