@@ -1,6 +1,7 @@
 //! Makes up the Ethernet, IP and SCTP headers that a capture leaves out.
 
 use super::link::{IPV4, IPV6, Payload};
+use crate::wire::{checksum::Sum, sctp};
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
@@ -118,8 +119,8 @@ impl Carrier {
                 source.octets(),
                 destination.octets(),
             ];
-            let checksum = internet_checksum(header.as_flattened());
-            header[2][2..].copy_from_slice(&checksum.to_be_bytes());
+            let checksum = Sum::default().with(header.as_flattened());
+            header[2][2..].copy_from_slice(&checksum.field());
             self.ethernet(SOURCE_MAC, IPV4);
             self.frame.extend(header.as_flattened());
         } else {
@@ -159,8 +160,7 @@ impl Carrier {
         self.frame.extend(pdu);
         self.frame.resize(start + length, 0);
         *sent = sent.wrapping_add(1);
-        let checksum = crc32c(&self.frame[start..]);
-        self.frame[start + 8..start + SCTP_HEADER].copy_from_slice(&checksum.to_le_bytes());
+        sctp::seal(&mut self.frame[start..]);
         Some(())
     }
 }
@@ -170,19 +170,4 @@ fn to_ipv6(address: IpAddr) -> Ipv6Addr {
         IpAddr::V4(address) => address.to_ipv6_mapped(),
         IpAddr::V6(address) => address,
     }
-}
-
-fn internet_checksum(header: &[u8]) -> u16 {
-    let words = header.as_chunks().0.iter();
-    let sum: u32 = words.map(|&word| u32::from(u16::from_be_bytes(word))).sum();
-    let sum = (sum & 0xffff) + (sum >> 16);
-    !((sum + (sum >> 16)) as u16)
-}
-
-fn crc32c(octets: &[u8]) -> u32 {
-    !octets.iter().fold(!0, |crc, &octet| {
-        (0..8).fold(crc ^ u32::from(octet), |crc: u32, _| {
-            crc >> 1 ^ (0x82f6_3b78 * (crc & 1))
-        })
-    })
 }

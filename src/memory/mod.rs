@@ -21,6 +21,13 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
+/// Keeps the process on small pages. One that ends soon would spend its time zeroing huge ones.
+pub fn forgo_huge_pages() {
+    let (on, unused): (libc::c_ulong, libc::c_ulong) = (1, 0);
+    // SAFETY: the call takes only integers, and changes no mapping's contents.
+    unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, on, unused, unused, unused) };
+}
+
 /// Confines the calling thread, and the threads that it starts, to `cores`.
 pub fn confine_thread(cores: &[usize]) -> std::io::Result<()> {
     // SAFETY: a `cpu_set_t` is plain bits; `CPU_SET` stays within it, and the call only reads it.

@@ -3,9 +3,9 @@
 use super::{Octets, mobile_identity};
 use crate::cache::Imsi;
 
-pub(super) const NS_UNITDATA: u8 = 0x00;
+pub const NS_UNITDATA: u8 = 0x00;
 
-pub(super) mod pdu {
+pub mod pdu {
     pub const DL_UNITDATA: u8 = 0x00;
     pub const UL_UNITDATA: u8 = 0x01;
     pub const RA_CAPABILITY: u8 = 0x02;
@@ -13,7 +13,7 @@ pub(super) mod pdu {
     pub const RA_CAPABILITY_UPDATE_ACK: u8 = 0x09;
 }
 
-pub(super) mod iei {
+pub mod iei {
     pub const CELL: u8 = 0x08;
     pub const IMSI: u8 = 0x0d;
     pub const LLC: u8 = 0x0e;
@@ -25,6 +25,16 @@ pub(super) mod iei {
 
 /// The top bit of a length that takes one octet.
 pub(super) const SHORT: u8 = 0x80;
+
+/// The value that follows an IEI, after its length (TS 48.016 10.1.2).
+#[inline(always)]
+pub fn take_value<'a>(rest: &mut Octets<'a>) -> Option<&'a [u8]> {
+    let len = match rest.u8()? {
+        short @ SHORT.. => usize::from(short - SHORT),
+        high => usize::from(high) << 8 | usize::from(rest.u8()?),
+    };
+    rest.take(len)
+}
 
 /// RA-Cap-UPD-Cause (TS 48.018 11.3.30).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,11 +110,7 @@ impl<'a> Pdu<'a> {
             mut tlli,
         ] = [None; 7];
         while let Some(id) = rest.u8() {
-            let len = match rest.u8()? {
-                short @ SHORT.. => usize::from(short - SHORT),
-                high => usize::from(high) << 8 | usize::from(rest.u8()?),
-            };
-            let value = rest.take(len)?;
+            let value = take_value(&mut rest)?;
             let place = match id {
                 iei::CELL => &mut cell,
                 iei::IMSI => &mut imsi,

@@ -8,7 +8,7 @@ pub mod checksum;
 pub mod gmm;
 pub mod ip;
 mod ip_writer;
-mod mobile_identity;
+pub mod mobile_identity;
 pub mod nas;
 mod octets;
 mod optional;

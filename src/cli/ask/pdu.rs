@@ -2,8 +2,10 @@
 
 use super::cell::Cell;
 use crate::cache::Imsi;
+use crate::wire::bssgp::pdu::{RA_CAPABILITY_UPDATE, RA_CAPABILITY_UPDATE_ACK};
+use crate::wire::bssgp::{NS_UNITDATA, iei, take_value};
+use crate::wire::{Octets, mobile_identity};
 
-const NS_UNITDATA: u8 = 0x00;
 const NS_RESET: u8 = 0x02;
 const NS_RESET_ACK: u8 = 0x03;
 pub const NS_UNBLOCK: u8 = 0x06;
@@ -15,20 +17,12 @@ const NS_CAUSE: u8 = 0x00;
 const NS_VCI: u8 = 0x01;
 const NSEI: u8 = 0x04;
 
-const RA_CAPABILITY_UPDATE: u8 = 0x08;
-const RA_CAPABILITY_UPDATE_ACK: u8 = 0x09;
 const BVC_RESET: u8 = 0x22;
 const BVC_RESET_ACK: u8 = 0x23;
 const STATUS: u8 = 0x41;
 const BVCI: u8 = 0x04;
 const CAUSE: u8 = 0x07;
-const CELL_IDENTIFIER: u8 = 0x08;
-const IMSI: u8 = 0x0d;
-const MS_RADIO_ACCESS_CAPABILITY: u8 = 0x13;
 const PDU_IN_ERROR: u8 = 0x15;
-const RA_CAP_UPD_CAUSE: u8 = 0x1a;
-const TAG: u8 = 0x1e;
-const TLLI: u8 = 0x1f;
 
 pub const SIGNALLING_BVCI: u16 = 0;
 
@@ -88,37 +82,23 @@ pub fn parse(ns: &[u8]) -> Option<Received<'_>> {
         ] => Received::Ack {
             bvci: u16::from_be_bytes([high, low]),
             request: tlli_and_tag(ies)?,
-            cause: *find(ies, RA_CAP_UPD_CAUSE)?.first()?,
-            imsi: find(ies, IMSI).and_then(imsi),
-            capability: find(ies, MS_RADIO_ACCESS_CAPABILITY).filter(|value| !value.is_empty()),
+            cause: *find(ies, iei::CAUSE)?.first()?,
+            imsi: find(ies, iei::IMSI).and_then(mobile_identity::imsi),
+            capability: find(ies, iei::CAPABILITY).filter(|value| !value.is_empty()),
         },
         _ => return None,
     })
 }
 
 fn tlli_and_tag(ies: &[u8]) -> Option<(u32, u8)> {
-    let tlli = u32::from_be_bytes(find(ies, TLLI)?.try_into().ok()?);
-    Some((tlli, *find(ies, TAG)?.first()?))
+    let tlli = u32::from_be_bytes(find(ies, iei::TLLI)?.try_into().ok()?);
+    Some((tlli, *find(ies, iei::TAG)?.first()?))
 }
 
-fn find(mut ies: &[u8], wanted: u8) -> Option<&[u8]> {
-    loop {
-        let (iei, length, rest) = match *ies {
-            [iei, short @ 0x80..=0xff, ref rest @ ..] => (iei, usize::from(short & 0x7f), rest),
-            [iei, high, low, ref rest @ ..] => (iei, u16::from_be_bytes([high, low]).into(), rest),
-            _ => return None,
-        };
-        let value;
-        (value, ies) = rest.split_at_checked(length)?;
-        if iei == wanted {
-            return Some(value);
-        }
-    }
-}
-
-fn imsi(value: &[u8]) -> Option<Imsi> {
-    let nibbles = value.iter().flat_map(|octet| [octet & 15, octet >> 4]);
-    Imsi::from_digits(nibbles.skip(1).take_while(|&nibble| nibble != 15))
+fn find(ies: &[u8], wanted: u8) -> Option<&[u8]> {
+    let mut rest = Octets(ies);
+    let mut ies = std::iter::from_fn(|| Some((rest.u8()?, take_value(&mut rest)?)));
+    ies.find(|&(id, _)| id == wanted).map(|(_, value)| value)
 }
 
 /// A PDU whose IEs are each under 128 octets.
@@ -154,7 +134,7 @@ pub fn bvc_reset(bvci: u16, cell: Cell) -> Vec<u8> {
     let ies: [(u8, &[u8]); 3] = [
         (BVCI, &bvci.to_be_bytes()),
         (CAUSE, &[O_AND_M_INTERVENTION]),
-        (CELL_IDENTIFIER, &cell.0),
+        (iei::CELL, &cell.0),
     ];
     let count = if bvci == SIGNALLING_BVCI { 2 } else { 3 };
     bssgp(SIGNALLING_BVCI, BVC_RESET, &ies[..count])
@@ -164,6 +144,6 @@ pub fn ra_capability_update(bvci: u16, tlli: u32, tag: u8) -> Vec<u8> {
     bssgp(
         bvci,
         RA_CAPABILITY_UPDATE,
-        &[(TLLI, &tlli.to_be_bytes()), (TAG, &[tag])],
+        &[(iei::TLLI, &tlli.to_be_bytes()), (iei::TAG, &[tag])],
     )
 }

@@ -27,8 +27,6 @@ pub trait Observer {
     }
 }
 
-impl Observer for () {}
-
 #[derive(Default)]
 pub struct Totals {
     pub frames: u64,
@@ -118,7 +116,7 @@ impl Clock {
     }
 }
 
-pub fn name(file: &Path) -> String {
+fn name(file: &Path) -> String {
     if is_standard_stream(file) {
         "standard input".to_owned()
     } else {

@@ -11,7 +11,6 @@ use anyhow::{Result, ensure};
 use clap::value_parser;
 use feed::Inputs;
 use report::{Report, Style};
-use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -42,24 +41,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
-    match replay(args) {
-        Ok(damaged) => Ok(u8::from(damaged && args.strict).into()),
-        // The reader, such as `head`, has all that it wants.
-        Err(error) if is_closed_pipe(&error) => Ok(ExitCode::SUCCESS),
-        Err(error) => Err(error),
-    }
-}
-
-/// Runs captures through an engine, and hands it back with what it learned.
-pub fn learn(files: &[PathBuf], config: &Config) -> Result<Offline> {
-    let mut engine = Offline::new(config, 1, Detail::Off)?;
-    engine.set_keep_frames(false);
-    Inputs::check(files)?.feed(&mut engine, &mut ())?;
-    Ok(engine)
-}
-
-/// Says whether a file was damaged.
-fn replay(args: &Args) -> Result<bool> {
+    crate::memory::forgo_huge_pages();
     let frames_to_stdout = args.write.as_deref().is_some_and(is_standard_stream);
     ensure!(
         !(args.json && frames_to_stdout),
@@ -83,14 +65,9 @@ fn replay(args: &Args) -> Result<bool> {
     report.finish(&mut engine, totals.frames)?;
     // The process is about to end, which frees the tables faster than dropping them does.
     std::mem::forget(engine);
-    Ok(totals.damaged)
+    Ok(u8::from(totals.damaged && args.strict).into())
 }
 
 fn is_standard_stream(path: &Path) -> bool {
     path == Path::new("-")
-}
-
-fn is_closed_pipe(error: &anyhow::Error) -> bool {
-    let cause = error.downcast_ref::<io::Error>();
-    cause.is_some_and(|cause| cause.kind() == ErrorKind::BrokenPipe)
 }
