@@ -47,3 +47,9 @@ pub fn confine_thread(cores: &[usize]) -> std::io::Result<()> {
         Err(std::io::Error::last_os_error())
     }
 }
+
+/// Leaves the calling thread about a tenth of a core that another thread wants, for good.
+pub fn lower_thread_priority() {
+    // SAFETY: the call takes no pointer. On Linux it concerns this thread alone.
+    unsafe { libc::nice(10) };
+}

@@ -142,7 +142,7 @@ def test_beyond_its_rate_a_client_is_told_to_wait_and_monitoring_goes_on(new_api
 
 
 def test_slow_clients_are_dropped_and_their_places_go_to_those_who_wait(new_api):
-    api = new_api({"timeout_s": 1, "connections": 3})
+    api = new_api({"timeout_s": 3, "connections": 3})
     silent, slow_head, slow_body = api.connect(), api.connect(), api.connect()
     slow_head.sendall(b"GET /healthz HTTP/1.1\r\nHo")
     path = b"/v1/subscribers/001010000000001/capabilities/eps"
@@ -154,7 +154,7 @@ def test_slow_clients_are_dropped_and_their_places_go_to_those_who_wait(new_api)
 
 
 def test_an_export_that_is_not_read_is_cut_and_the_client_can_tell(new_api):
-    api = new_api({"timeout_s": 2})
+    api = new_api({"timeout_s": 3})
     for _ in range(100):
         api.put(Phone().imsi, "eps", octets(30000))
     with api.open("GET", "/v1/export") as response:

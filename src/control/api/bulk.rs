@@ -23,6 +23,21 @@ fn segments(handle: &Handle) -> impl Iterator<Item = Result<Vec<Record>, Stopped
     })
 }
 
+/// Runs a walk over all records in a thread that yields to the journal's, and to a worker on its core.
+fn in_background<T: Send>(walk: impl FnOnce() -> T + Send) -> Result<T, Problem> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().name("api-walk".into());
+        let started = thread.spawn_scoped(scope, || {
+            crate::memory::lower_thread_priority();
+            walk()
+        });
+        started
+            .map_err(Problem::internal)?
+            .join()
+            .map_err(|_| Problem::internal("the walk failed"))
+    })
+}
+
 /// A response's body. Writing waits for the client, and fails once it has gone.
 struct Sink(Sender<Piece>);
 
@@ -52,7 +67,7 @@ pub fn export(server: &Server, call: &Call, turn: Turn) -> Result<Reply, Problem
         Some(_) => return Err(Problem::invalid("format is jsonl or csv")),
     };
     let ((sender, reply), handle) = (reply::streamed(content_type), server.handle.clone());
-    tokio::task::spawn_blocking(move || -> io::Result<()> {
+    let walk = move || -> io::Result<()> {
         let _turn = turn;
         let mut writer = Writer::new(Sink(sender), format);
         for records in segments(&handle) {
@@ -60,7 +75,8 @@ pub fn export(server: &Server, call: &Call, turn: Turn) -> Result<Reply, Problem
             records.iter().try_for_each(|record| writer.write(record))?;
         }
         writer.finish()?.send(Piece::End)
-    });
+    };
+    tokio::task::spawn_blocking(|| in_background(walk));
     Ok(reply)
 }
 
@@ -88,11 +104,13 @@ pub fn import(server: &Server, call: &Call) -> Result<Reply, Problem> {
 
 pub fn inventory(server: &Server, call: &Call) -> Result<Reply, Problem> {
     let filter = Filter::from_pairs(call.query.iter().cloned()).map_err(Problem::invalid)?;
-    let mut inventory = Inventory::new(filter);
-    for records in segments(&server.handle) {
-        records?
-            .iter()
-            .for_each(|record| inventory.add(record, &server.memo));
-    }
-    Ok(reply::json(&json!(inventory.report())))
+    in_background(|| {
+        let mut inventory = Inventory::new(filter);
+        for records in segments(&server.handle) {
+            records?
+                .iter()
+                .for_each(|record| inventory.add(record, &server.memo));
+        }
+        Ok(reply::json(&json!(inventory.report())))
+    })?
 }

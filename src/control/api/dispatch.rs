@@ -148,13 +148,7 @@ impl Server {
         };
         let (call, server) = (Call::new(operation, head, body)?, self.clone());
         let handled = tokio::task::spawn_blocking(move || server.handle(&call, turn)).await;
-        handled.map_err(|_| {
-            Problem::new(
-                StatusCode::INTERNAL_SERVER_ERROR,
-                "internal",
-                "the request's thread ended",
-            )
-        })?
+        handled.map_err(|_| Problem::internal("the request's thread ended"))?
     }
 
     fn handle(&self, call: &Call, turn: Turn) -> Result<Reply, Problem> {

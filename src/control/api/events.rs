@@ -7,7 +7,6 @@ use super::view;
 use crate::cache::Identity;
 use crate::engine::{Counter, Detail, Event, Outcome};
 use crate::runtime::{Handle, Stopped};
-use hyper::StatusCode;
 use serde::Serialize;
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -117,9 +116,7 @@ impl Watchers {
             let thread = std::thread::Builder::new()
                 .name("api-events".into())
                 .spawn(move || watchers.pump());
-            thread.map_err(|cause| {
-                Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", cause)
-            })?;
+            thread.map_err(Problem::internal)?;
             hub.pumping = true;
         }
         hub.watchers.push(watcher);

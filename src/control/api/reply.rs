@@ -123,6 +123,10 @@ impl Problem {
         Self::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", detail)
     }
 
+    pub fn internal(detail: impl Display) -> Self {
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", detail)
+    }
+
     pub fn unavailable(code: &'static str, detail: impl Display) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, code, detail)
     }
