@@ -2,6 +2,7 @@
 
 mod codec;
 mod damage;
+mod fixture;
 mod restart;
 
 use super::encode::Encoder;
