@@ -14,6 +14,7 @@ mod progress;
 pub mod replay;
 #[cfg(feature = "dpdk")]
 mod run;
+mod scaling;
 mod show;
 mod top;
 mod trace;
@@ -46,6 +47,8 @@ enum Command {
     Export(export::Args),
     Ask(ask::Args),
     Load(load::Args),
+    #[command(hide = true)]
+    Scaling(scaling::Args),
     #[cfg(feature = "dpdk")]
     Doctor(doctor::Args),
     Completions(manual::CompletionsArgs),
@@ -67,6 +70,7 @@ pub fn main() -> ExitCode {
         Command::Import(args) => import::run(&args),
         Command::Export(args) => export::run(&args),
         Command::Ask(args) => ask::run(&args),
+        Command::Scaling(args) => scaling::run(&args),
         Command::Load(args) => load::run(&args),
         #[cfg(feature = "dpdk")]
         Command::Doctor(args) => doctor::run(&args),

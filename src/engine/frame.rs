@@ -49,12 +49,15 @@ pub trait Frame: Send + Sized {
 }
 
 impl Frame for Vec<u8> {
-    type Pool = ();
+    /// Buffers to use again.
+    type Pool = Vec<Self>;
 
+    #[inline]
     fn head(&self) -> &[u8] {
         self
     }
 
+    #[inline]
     fn is_contiguous(&self) -> bool {
         true
     }
@@ -71,8 +74,13 @@ impl Frame for Vec<u8> {
         written.is_some()
     }
 
-    fn make(_: &mut (), head: &[u8], body: &[u8]) -> Option<Self> {
-        Some([head, body].concat())
+    #[inline]
+    fn make(spare: &mut Vec<Self>, head: &[u8], body: &[u8]) -> Option<Self> {
+        let mut frame = spare.pop().unwrap_or_default();
+        frame.clear();
+        frame.extend_from_slice(head);
+        frame.extend_from_slice(body);
+        Some(frame)
     }
 }
 

@@ -95,6 +95,9 @@ mod tests {
             scopes.core(Address::v4([10, 1, 2, 3]), 7),
             cell,
         ];
-        assert_eq!(nodes.map(|node| node.0), [0, 0, 0, 0]);
+        assert_eq!(
+            nodes.map(|node| node.0),
+            [3_594_718_162, 3_202_952_511, 3_829_899_397, 1_314_681_685]
+        );
     }
 }

@@ -5,6 +5,7 @@
 
 pub mod calls;
 pub mod gb;
+pub mod in_process;
 pub mod other;
 #[cfg(feature = "dpdk")]
 pub mod ports;

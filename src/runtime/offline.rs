@@ -3,7 +3,7 @@
 use super::rings::Rings;
 use crate::cache::{Change, Commons, Origin, Record, SECOND, Seed, Stamp};
 use crate::config::Config;
-use crate::engine::{Counters, Detail, Engine, Event, Output, Shared, Side};
+use crate::engine::{Counters, Detail, Engine, Event, Frame, Output, Shared, Side};
 use crate::memory::Placement;
 use std::{io, time::Duration};
 
@@ -44,7 +44,7 @@ impl Offline {
         Ok(Self {
             workers: engines,
             shared,
-            out: Output::new(()),
+            out: Output::new(Vec::new()),
             burst: Vec::new(),
             left: Vec::new(),
             keep_frames: true,
@@ -79,10 +79,8 @@ impl Offline {
         frame: &[u8],
     ) {
         self.advance(time);
-        let mut copy = self.out.spent.pop().unwrap_or_default();
-        copy.clear();
-        copy.extend_from_slice(frame);
-        self.burst.push(copy);
+        self.burst
+            .extend(Vec::make(&mut self.out.spent, &[], frame));
         let engine = &mut self.workers[worker].0;
         engine.set_frame_number(number);
         engine.set_time(self.now);

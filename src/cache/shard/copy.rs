@@ -4,7 +4,8 @@ use super::{Shard, Step};
 use crate::cache::pool::Lookup;
 use crate::cache::table::Slot;
 use crate::cache::{
-    Action, Cause, Effects, Flags, Imsi, Key, Mark, Node, Op, Origin, Profile, Reason, System,
+    Action, Cause, Effects, Flags, Imsi, Key, Mark, Node, Op, Origin, Profile, RADIO, Reason,
+    System,
 };
 use smallvec::SmallVec;
 use std::sync::Arc;
@@ -54,6 +55,16 @@ impl Shard {
         }
         let mut slot = Slot::new(step.key);
         match self.tables[0].get(step.key, step.hash) {
+            // A TLLI takes a new capability at once, so an older copy must not bring back the last.
+            Some(own)
+                if own.link == master.id()
+                    && step.key.system() == System::Gprs
+                    && step.cause.origin == Origin::Wire
+                    && own.stamp > step.cause.stamp
+                    && self.pool.get(own.profile()).parts()[RADIO] != profile.parts()[RADIO] =>
+            {
+                return self.discard(&step.cause, own);
+            }
             Some(own) if own.link == master.id() => slot = own,
             Some(other) if other.stamp > step.cause.stamp && step.cause.origin != Origin::Api => {
                 // While state loads, an entry without an IMSI stands for a deletion.

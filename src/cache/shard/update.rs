@@ -130,11 +130,11 @@ impl Shard {
             basis => basis,
         };
         match (own, same) {
-            // Until the new copy comes, the old one must not answer.
-            (_, Some(same))
-                if !follows_copy || system == System::Gprs && update.parts[RADIO].is_some() =>
-            {
-                self.discard(&step.cause, same)
+            (_, Some(same)) if !follows_copy => self.discard(&step.cause, same),
+            // Until the IMSI's entry sends its copy, the TLLI answers with the new capability.
+            (_, Some(copy)) if system == System::Gprs && update.parts[RADIO].is_some() => {
+                let profile = self.merge(step, Some(copy), true, Flags::empty(), &update);
+                self.store(step, copy, profile);
             }
             (Some(other), None) => self.evict(step, other, Reason::IdentityReused),
             _ => {}
