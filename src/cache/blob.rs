@@ -81,7 +81,9 @@ struct Ledger {
 #[error("the capability store is full; raise limits.capability_memory_mb")]
 pub struct StoreFull;
 
-type Stripe = HashTable<(u64, Weak<Stored>)>;
+/// A blob's hash, and a way to it that does not keep it.
+type Trace = (u64, Weak<Stored>);
+type Stripe = HashTable<Trace>;
 
 /// All distinct capabilities of the process.
 pub struct Store {
@@ -200,7 +202,7 @@ impl Store {
 }
 
 #[inline]
-fn revive(entry: &(u64, Weak<Stored>), hash: u64, octets: &[u8]) -> Option<Blob> {
+fn revive(entry: &Trace, hash: u64, octets: &[u8]) -> Option<Blob> {
     (entry.0 == hash)
         .then(|| entry.1.upgrade())?
         .map(Blob)
@@ -210,7 +212,7 @@ fn revive(entry: &(u64, Weak<Stored>), hash: u64, octets: &[u8]) -> Option<Blob>
 /// One worker's way into the store. It finds what it has met before without a lock.
 pub struct Interner {
     store: Arc<Store>,
-    recent: Box<[[(u64, Weak<Stored>); 4]]>,
+    recent: Box<[[Trace; 4]]>,
 }
 
 impl Interner {

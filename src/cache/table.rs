@@ -226,9 +226,9 @@ impl Table {
         if segment.len() == segment.capacity() {
             self.spare.extend(segment.drain());
             segment.reserve(SEGMENT_CAPACITY, rehash);
-            self.spare
-                .drain(..)
-                .for_each(|slot| drop(segment.insert_unique(rehash(&slot), slot, rehash)));
+            for slot in self.spare.drain(..) {
+                segment.insert_unique(rehash(&slot), slot, rehash);
+            }
         }
         segment.insert_unique(hash.0, slot, rehash);
         self.len += 1;

@@ -1,7 +1,7 @@
 //! The control plane's way to the workers. Every call goes through a ring, and may block its caller.
 
 use super::Clock;
-use super::mailbox::{Mailbox, Reply, ReplySlot, Task};
+use super::mailbox::{Entries, Mailbox, Reply, ReplySlot, Task};
 use crate::cache::{Change, Identity, Key, Node, Origin, Record, Seed, Store, System, Trust};
 use crate::config::Policy;
 use crate::engine::{Counters, Detail, Event};
@@ -246,7 +246,7 @@ impl Handle {
         self.0.seed.hash(key.id()).owner(self.workers())
     }
 
-    fn entries(&self, key: Key) -> Result<Vec<(Record, Option<[u8; 8]>)>, Stopped> {
+    fn entries(&self, key: Key) -> Result<Entries, Stopped> {
         match self.wait(&self.send(self.owner(key), Task::Get(key))?)? {
             Reply::Entries(entries) => Ok(entries),
             _ => Err(Stopped),

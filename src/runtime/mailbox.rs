@@ -22,10 +22,12 @@ pub(super) enum Task {
     Barrier,
 }
 
+/// Entries as they stand in one table, each with its cell.
+pub(super) type Entries = Vec<(Record, Option<[u8; 8]>)>;
+
 pub(super) enum Reply {
     Done,
-    /// Entries as they stand in one table, each with its cell.
-    Entries(Vec<(Record, Option<[u8; 8]>)>),
+    Entries(Entries),
     /// A segment's records, and the next segment.
     Segment(Vec<Record>, Option<usize>),
     Counters(Box<Counters>),

@@ -10,8 +10,10 @@ use std::{io, time::Duration};
 /// Keeps a capture's time clear of zero, which stands for "never".
 const EPOCH: Stamp = SECOND;
 
+type Worker = (Engine<Vec<u8>>, Rings<Vec<u8>>);
+
 pub struct Offline {
-    workers: Vec<(Engine<Vec<u8>>, Rings<Vec<u8>>)>,
+    workers: Vec<Worker>,
     shared: Shared,
     out: Output<Vec<u8>>,
     burst: Vec<Vec<u8>>,

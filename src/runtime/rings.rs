@@ -9,9 +9,12 @@ use std::sync::Arc;
 
 const BATCHES_PER_PAIR: usize = 8;
 
+/// A batch with its sender.
+type Parcel<F> = (usize, Box<Batch<F>>);
+
 struct Mesh<F> {
-    /// For each receiver, batches with their senders.
-    inboxes: Box<[ArrayQueue<(usize, Box<Batch<F>>)>]>,
+    /// For each receiver.
+    inboxes: Box<[ArrayQueue<Parcel<F>>]>,
     /// For each sender and then each receiver, the empty batches.
     empties: Box<[ArrayQueue<Box<Batch<F>>>]>,
 }
@@ -20,7 +23,7 @@ struct Mesh<F> {
 pub struct Rings<F> {
     me: usize,
     mesh: Arc<Mesh<F>>,
-    arrived: Vec<(usize, Box<Batch<F>>)>,
+    arrived: Vec<Parcel<F>>,
 }
 
 impl<F: Frame> Rings<F> {

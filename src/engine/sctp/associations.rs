@@ -239,9 +239,9 @@ impl Associations {
     }
 
     fn add_path(&mut self, half: Half, route: &Route) {
-        self.slab
-            .get_mut(half.place)
-            .map(|association| association.paths.push(route.path));
+        if let Some(association) = self.slab.get_mut(half.place) {
+            association.paths.push(route.path);
+        }
         self.paths
             .insert(route.path, (half.place, (half.direction ^ route.end) as u8));
     }
