@@ -2,6 +2,7 @@
 
 use super::claims::scope;
 use super::row::MARKS;
+use super::sent::Sent;
 use crate::cache::{Context, Entry, Flags, Journal, Key, Node, Origin, Profile, QMC_CONFIG, Stamp};
 use crossbeam_queue::ArrayQueue;
 use foldhash::HashMap;
@@ -152,11 +153,7 @@ pub struct Backlog {
     forgets: HashMap<u64, usize>,
     /// The waiting notes that a scan could not make again.
     deletions: usize,
-    /// Notes with their time in `order` and the time of sending, kept in case Redis loses them.
-    sent: VecDeque<(Note, Stamp, Stamp)>,
-    /// When the newest note that is no longer kept was sent.
-    pub kept_since: Stamp,
-    pub last_sent: Stamp,
+    pub sent: Sent,
     /// Every change before this time has left the rings.
     collected: Stamp,
     /// No change before this time is among those that were lost.
@@ -181,9 +178,7 @@ impl Backlog {
             order: VecDeque::new(),
             forgets: HashMap::default(),
             deletions: 0,
-            sent: VecDeque::new(),
-            kept_since: 0,
-            last_sent: 0,
+            sent: Sent::new(limit),
             collected: 0,
             lost_since: None,
             lost: 0,
@@ -257,8 +252,7 @@ impl Backlog {
                 }
             }
             self.deletions -= usize::from(note.profile.is_none());
-            self.sent.push_back((note.clone(), since, now));
-            self.last_sent = now;
+            self.sent.push(note.clone(), since, now);
             notes.push(note);
         }
         notes
@@ -266,21 +260,11 @@ impl Backlog {
 
     /// Queues again all that is still kept. Sending a note twice does no harm.
     pub fn resend(&mut self) {
-        while let Some((note, since, _)) = self.sent.pop_back() {
+        while let Some((note, since)) = self.sent.pop_newest() {
             let subject = note.subject;
             // A subject that waits already is listed twice, and goes at its earlier place.
             self.add(note);
             self.order.push_front((subject, since));
-        }
-    }
-
-    /// Lets go of what was sent before `time`, and of what exceeds the limit.
-    pub fn release(&mut self, time: Stamp) {
-        while let Some(&(_, _, sent_at)) = self.sent.front()
-            && (sent_at < time || self.sent.len() > self.limit)
-        {
-            self.kept_since = sent_at;
-            self.sent.pop_front();
         }
     }
 

@@ -51,13 +51,20 @@ pub struct Page {
 
 impl Page {
     pub fn generation(&self) -> u64 {
-        let rows = self.rows.iter().flat_map(|(_, row)| row);
-        rows.map(|row| row.generation).max().unwrap_or(0)
+        self.rows()
+            .map(|(_, row)| row.generation)
+            .max()
+            .unwrap_or(0)
     }
 
     pub fn digests(&self) -> impl Iterator<Item = Digest> {
-        let rows = self.rows.iter().flat_map(|(_, row)| row);
-        rows.flat_map(|row| row.content.parts).flatten()
+        self.rows().flat_map(|(_, row)| row.content.parts).flatten()
+    }
+
+    pub fn rows(&self) -> impl Iterator<Item = (Key, &Row)> {
+        self.rows
+            .iter()
+            .filter_map(|(key, row)| Some((*key, row.as_ref()?)))
     }
 
     pub fn is_empty(&self) -> bool {

@@ -73,6 +73,8 @@ pub struct Member {
     pub(super) first_generation: u64,
     pub(super) scan: Option<Scan>,
     pub(super) loss: Loss,
+    /// With [`Loss::Missed`], the group's time up to which changes are gone.
+    pub(super) missed_until: u64,
     /// For [`Beat::kept_since`].
     pub(super) kept_since: u64,
     next_beat: Instant,
@@ -106,6 +108,7 @@ impl Member {
             generation_since: 0,
             first_generation: 0,
             loss: Loss::None,
+            missed_until: 0,
             kept_since: 0,
             next_beat: Instant::now(),
             status: Status::default(),
@@ -178,7 +181,7 @@ impl Member {
             busy |= self.follow(layout)?;
         }
         let kept = KEPT_WINDOWS * self.window().as_nanos() as u64;
-        self.backlog.release(self.now().saturating_sub(kept));
+        self.backlog.sent.release(self.now().saturating_sub(kept));
         self.capabilities.trim(self.handle.store());
         Ok(match busy {
             _ if self.backlog.len() >= BATCH => Duration::ZERO,
@@ -287,7 +290,11 @@ impl Member {
             row.marked_at = row.marked_at.max(since);
         }
         let suspect = self.loss == Loss::Missed && note.taught == 0;
-        if suspect && unsent.is_some() {
+        // A write from the time that was missed may have been replaced by one that is gone.
+        let outdated =
+            self.loss == Loss::Missed && note.taught != 0 && row.taught_at < self.missed_until;
+        let doubted = (outdated || (suspect && unsent.is_some())) && !row.content.is_void();
+        if doubted {
             row.content.facts.flags |= Flags::UNCONFIRMED;
         }
         Offer {
@@ -302,11 +309,14 @@ impl Member {
                 0
             },
             creates: !suspect || unsent.is_some(),
-            doubted: suspect && unsent.is_some(),
+            doubted,
         }
     }
 
     fn publish(&mut self, batch: &Batch, layout: &mut Layout) -> Result<()> {
+        if self.loss == Loss::Seen && !batch.offers.is_empty() {
+            self.loss = Loss::Refilling;
+        }
         let stale = batch.publish(layout, self.id, self.generation)?;
         self.follower.mark_stale(stale);
         self.status.published += (batch.offers.len() + batch.forgets.len()) as u64;
@@ -343,9 +353,6 @@ impl Member {
             .into_iter()
             .filter(|record| !self.backlog.has_write(record.key));
         let notes: Vec<_> = records.map(note).collect();
-        if self.loss == Loss::Seen && !notes.is_empty() {
-            self.loss = Loss::Refilling;
-        }
         let batch = self.batch(&notes, layout, true)?;
         self.publish(&batch, layout)?;
         self.scan = next.map(|cursor| Scan { cursor, ..scan });
@@ -363,6 +370,11 @@ impl Member {
         // A lost change may be newer than the page, and only a scan can tell.
         if self.backlog.lost_since().is_some() {
             return Ok(true);
+        }
+        for (key, row) in page.rows().filter(|(_, row)| row.writer != self.id) {
+            let [taught, linked] =
+                [row.taught_from, row.linked_at].map(|time| self.clock.stamp(time));
+            self.backlog.sent.supersede(key, taught, linked);
         }
         let moment = (now, self.generation);
         let changes = self
@@ -398,7 +410,7 @@ impl Member {
         };
         // A memo is up to a second old when the process is killed.
         let sent_until = match last {
-            true => self.clock.of(self.backlog.last_sent),
+            true => self.clock.of(self.backlog.sent.last),
             false => self.memo.beat + 2 * SECOND,
         };
         memo.sent_until = memo.sent_until.max(sent_until);

@@ -14,6 +14,7 @@ mod peers;
 mod publish;
 mod review;
 mod row;
+mod sent;
 mod server;
 #[cfg(test)]
 mod tests;

@@ -63,6 +63,7 @@ impl Member {
         self.check_epochs(&metas);
         if !self.joined {
             self.join(layout, &metas)?;
+            return self.review(layout);
         }
         self.peers.review(&metas, self.id);
         self.check_missed(layout, &metas)?;
@@ -81,7 +82,7 @@ impl Member {
 
     fn kept_since(&self) -> u64 {
         self.clock
-            .of(self.backlog.kept_since)
+            .of(self.backlog.sent.kept_since)
             .max(self.memo.sent_until)
     }
 
@@ -163,9 +164,10 @@ impl Member {
     /// Finds out whether Redis has dropped changes that this member never read.
     fn check_missed(&mut self, layout: &mut Layout, metas: &[Meta]) -> Result<()> {
         let caught_up = self.memo.caught_up;
-        let mut beats = metas.iter().flat_map(|meta| &meta.beats);
-        let lost = self.loss != Loss::None
-            && beats.any(|(id, beat)| *id != self.id && beat.kept_since > caught_up);
+        let beats = metas.iter().flat_map(|meta| &meta.beats);
+        let others = beats.filter(|(id, _)| **id != self.id);
+        self.missed_until = others.map(|(_, beat)| beat.kept_since).max().unwrap_or(0);
+        let lost = self.loss != Loss::None && self.missed_until > caught_up;
         let age = Duration::from_nanos(self.clock.now().saturating_sub(caught_up));
         let expired = age > self.settings.record_ttl.max(self.window() * 2);
         if caught_up == 0 || self.loss == Loss::Missed || !(lost || expired) {

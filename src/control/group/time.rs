@@ -49,6 +49,9 @@ impl GroupClock {
     }
 
     pub fn stamp(&self, time: u64) -> Stamp {
+        if time == 0 {
+            return 0;
+        }
         time.saturating_add_signed(self.offset.unwrap_or(0).saturating_neg())
     }
 }
