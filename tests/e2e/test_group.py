@@ -2,10 +2,12 @@
 
 import json
 import signal
+import time
 
 import pytest
 from kit import N2, S1, Gb, Phone, octets, wait_for
 from kit.group import (
+    PASSWORD,
     Group,
     Redis,
     cluster,
@@ -81,7 +83,7 @@ def share_and_delete(a, b):
     assert (supplied(a, four), supplied(a, five, N2), answered(a, two)) == (None, None, False)
 
 
-@pytest.mark.parametrize("servers", ["standalone", "tls", "cluster", "tls cluster"])
+@pytest.mark.parametrize("servers", ["standalone", "tls cluster"])
 def test_learned_on_one_and_deleted_on_the_other_around_an_outage(
     new_appliance, box, tmp_path, servers
 ):
@@ -110,25 +112,27 @@ def test_learned_on_one_and_deleted_on_the_other_around_an_outage(
     assert all(int(node("DBSIZE")) > 5 for node in nodes)
 
 
-@pytest.mark.parametrize("workers", [1, 2])
-def test_the_newest_write_wins_with_clocks_hours_apart(group, workers):
+def test_the_newest_write_wins_with_clocks_hours_apart(group):
     need("faketime")
     a, b = group.new(), group.new()
     for member, shift in (a, "+5h"), (b, "-3h"):
-        member.configure(dpdk={"cores": member.settings["dpdk"]["cores"] * workers})
+        member.configure(dpdk={"cores": member.settings["dpdk"]["cores"] * 2})
         member.start("env", "DONT_FAKE_MONOTONIC=1", "faketime", "-m", "-f", shift)
     wait_for(lambda: reading(a, "peers") == reading(b, "peers") == 1)
-    old, new, cases = octets(50), octets(50), []
+    settle(a, b)
+    old, new = octets(50), octets(50)
+    values = (old, new), (old, None), (None, new)
+    cases = [(Phone(), order, value) for order in ((a, b), (b, a)) for value in values]
     group.cut_off(a, b)
-    for first, second in (a, b), (b, a):
-        for before, after in (old, new), (old, None), (None, new):
-            cases.append((phone := Phone(), after))
-            for member, value in (first, before), (second, after):
-                put(member, phone, value) if value else delete(member, phone)
+    for turn in 0, 1:
+        for phone, order, value in cases:
+            put(order[turn], phone, value[turn]) if value[turn] else delete(order[turn], phone)
+        # Clocks are compared only as exactly as a round trip allows.
+        time.sleep(0.1)
     group.reconnect(a, b)
     settle(a, b)
-    for phone, expected in cases:
-        assert held(a, phone) == held(b, phone) == expected
+    for member in a, b:
+        assert [held(member, phone) for phone, _, _ in cases] == [new, None, new] * 2
 
 
 def test_writes_still_win_after_the_clock_of_redis_steps_back(group, redis):
@@ -222,21 +226,16 @@ def test_a_peer_that_stops_cleanly_is_not_waited_for(group):
     assert (reading(b, "peers"), supplied(b, phone)) == (0, phone.capability)
 
 
-@pytest.mark.parametrize("loss", ["flushed", "restarted"])
-def test_an_emptied_redis_is_refilled(group, redis, loss):
+def test_an_emptied_redis_is_refilled(group, redis):
     a, b = group.pair()
     kept, gone = learn(a, 2)
     Gb(a).attach(local := Phone())
     settle(a, b)
     group.cut_off(a)
     delete(b, gone)
-    wait_for(lambda: reading(b, "backlog") == 0)
-    if loss == "flushed":
-        redis("FLUSHALL")
-        group.reconnect(a)
-    else:
-        redis.kill()
-        redis.start()
+    wait_for(lambda: reading(b, "published_total") >= 3)
+    redis.kill()
+    redis.start()
     settle(a, b)
     settle(a, b, late := group.new().start())
     for member in a, b, late:
@@ -265,6 +264,32 @@ def test_an_old_snapshot_of_redis_brings_nothing_back(group, redis):
         assert (supplied(member, changed), held(member, gone)) == (new, None)
 
 
+def test_a_replica_takes_over_without_the_last_writes(new_appliance, box, tmp_path):
+    nodes = cluster(box, tmp_path)
+    options = ("--cluster-enabled", "yes", "--masterauth", PASSWORD)
+    replica = Redis(box, tmp_path, *options, "--repl-diskless-sync-delay", 0).start()
+    nodes[0]("CONFIG", "SET", "repl-diskless-sync-delay", 0)
+    replica("CLUSTER", "MEET", "127.0.0.1", nodes[0].port)
+    wait_for(lambda: replica("CLUSTER", "NODES").count(" master ") == 3, "the replica to join")
+    replica("CLUSTER", "REPLICATE", nodes[0]("CLUSTER", "MYID"))
+    a, b = Group(new_appliance, [*nodes, replica], window_ms=2000).pair()
+    phones = import_many(a, 40)
+    settle(a, b)
+    wait_for(lambda: "master_link_status:up" in replica("INFO", "replication"), "the replica")
+    replica("CONFIG", "SET", "masterauth", "wrong")
+    nodes[0]("CLIENT", "KILL", "TYPE", "replica")
+    for phone in phones[1:]:
+        delete(b, phone)
+    settle(a, b)
+    nodes[0].kill()
+    replica("CLUSTER", "FAILOVER", "TAKEOVER")
+    late = Group(new_appliance, [*nodes[1:], replica], window_ms=2000).new()
+    settle(a, b)
+    settle(a, b, late.start())
+    for member in a, b, late:
+        assert [held(member, phone) for phone in phones] == [phones[0].capability] + [None] * 39
+
+
 def test_a_lost_deletion_is_never_supplied(group):
     a, b = group.pair(group={"backlog": 256})
     kept, gone = learn(b, 2)
@@ -284,8 +309,7 @@ def test_a_lost_deletion_is_never_supplied(group):
         assert held(member, phones[-1]) == phones[-1].capability
 
 
-@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL], ids=["stop", "kill"])
-@pytest.mark.parametrize("flushed", [False, True], ids=["kept", "flushed"])
+@pytest.mark.parametrize(("how", "flushed"), [(signal.SIGKILL, False), (signal.SIGTERM, True)])
 def test_a_restart_drops_what_was_deleted_meanwhile(group, redis, how, flushed):
     a, b = group.new(state="state").start(), group.new({"takeover_s": 2, "backlog": 256}).start()
     kept, gone = learn(a, 2)

@@ -60,11 +60,13 @@ def test_a_missing_password_is_named(new_appliance, box, tmp_path):
     until_not_ready(member, "set group.password_file")
 
 
-def test_a_certificate_of_another_authority_is_refused(new_appliance, box, tmp_path):
-    redis = Redis(box, tmp_path, tls=make_certificates(tmp_path)).start()
+def test_only_a_certificate_of_the_named_authority_is_accepted(new_appliance, box, tmp_path):
+    tls = make_certificates(tmp_path)
+    redis = Redis(box, tmp_path, "--tls-auth-clients", "no", tls=tls).start()
     (other := tmp_path / "other").mkdir()
     group = Group(new_appliance, [redis], tls_ca=str(make_certificates(other)[0]))
     until_not_ready(group.new().start(), "invalid peer certificate")
+    settle(group.new({"tls_ca": str(tls[0])}).start())
 
 
 def test_a_newer_layout_is_left_untouched(new_appliance, box, tmp_path):

@@ -416,10 +416,8 @@ impl Shard {
                 imsi,
             );
         }
-        // A TLLI's owner also ends what it serves for the same procedure.
-        if hash.owner(self.commons.workers) != self.me || link.system() == System::Gprs {
-            step.send(link, Action::Drop { imsi });
-        }
+        // Also if it is here: a copy may still be on its way.
+        step.send(link, Action::Drop { imsi });
     }
 
     fn report_deleted(
