@@ -261,7 +261,8 @@ def test_an_old_snapshot_of_redis_brings_nothing_back(group, redis):
     settle(a, b)
     settle(a, b, late := group.new().start())
     for member in a, b, late:
-        assert (supplied(member, changed), held(member, gone)) == (new, None)
+        assert (held(member, changed), held(member, gone)) == (new, None)
+        assert supplied(member, changed) == new
 
 
 def test_a_replica_takes_over_without_the_last_writes(new_appliance, box, tmp_path):

@@ -186,11 +186,20 @@ impl Layout {
         Ok(metas)
     }
 
-    pub fn end_epoch(&mut self, partition: usize) -> Result<()> {
-        let mut command = call(&self.epoch, &[self.name(partition, "meta")]);
-        let (old, new) = (self.epochs[partition], fastrand::u64(1..));
-        command.arg((old, new, VERSION, self.long_ttl_ms()));
-        self.server.run::<()>([command]).map(drop)
+    /// In one pipeline, so that a peer does not meet a server with only some of them ended.
+    pub fn end_epochs(&mut self, partitions: &[usize]) -> Result<()> {
+        let command = |&at: &usize| {
+            let mut command = call(&self.epoch, &[self.name(at, "meta")]);
+            command.arg((
+                self.epochs[at],
+                fastrand::u64(1..),
+                VERSION,
+                self.long_ttl_ms(),
+            ));
+            command
+        };
+        let commands: Vec<_> = partitions.iter().map(command).collect();
+        self.server.run::<()>(commands).map(drop)
     }
 
     pub fn tick(&mut self, not_before: u64, generation: u64, raise: bool) -> Result<Tick> {

@@ -10,6 +10,7 @@ mod follow;
 mod layout;
 mod member;
 mod memo;
+mod offer;
 mod peers;
 mod publish;
 mod review;

@@ -52,7 +52,7 @@ impl Member {
             .filter(|&at| self.is_unusable(at, &metas[at]))
             .collect();
         if !unusable.is_empty() {
-            unusable.iter().try_for_each(|&at| layout.end_epoch(at))?;
+            layout.end_epochs(&unusable)?;
             metas = layout.metas()?;
             ensure!(
                 metas.iter().all(|meta| meta.epoch != 0),
@@ -89,7 +89,12 @@ impl Member {
     /// Whether the partition is empty, or has gone back further than this member can repair.
     fn is_unusable(&self, at: usize, meta: &Meta) -> bool {
         let last = meta.beats.get(&self.memo.member).map_or(0, |beat| beat.at);
-        let went_back = last < self.memo.beat.min(self.kept_since());
+        // A peer may keep less than this member does, but hardly less than a window.
+        let repairable = self
+            .memo
+            .beat
+            .saturating_sub(self.window().as_nanos() as u64);
+        let went_back = last < self.memo.beat.min(self.kept_since().max(repairable));
         let age = Duration::from_nanos(self.clock.now().saturating_sub(self.memo.beat));
         // A heartbeat that is older than every record may have been cleared away.
         let went_back = went_back && age < self.settings.record_ttl;
