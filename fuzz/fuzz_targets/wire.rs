@@ -19,7 +19,7 @@ libfuzzer_sys::fuzz_target!(|octets: &[u8]| {
     sctp(octets);
     black_box(bssgp::Pdu::parse(octets));
     for uplink in [true, false] {
-        black_box(Gmm::parse(octets, uplink));
+        black_box(Gmm::parse(octets, uplink, &mut Default::default()));
         for null_cipher in [None, Some(true), Some(false)] {
             black_box(Nas::parse(System::Eps, octets, uplink, null_cipher));
             black_box(Nas::parse(System::FiveGs, octets, uplink, null_cipher));
