@@ -19,9 +19,9 @@ end
 -- Sends `count` frames of a port's pcap, which repeats, at a percentage of the link's rate.
 local function send(port, count, percent)
     local name = tostring(port)
-    pktgen.pcap(name, "on")
     pktgen.set(name, "count", count)
-    pktgen.set(name, "rate", percent)
+    -- An lcore that serves both ports paces them by the first one's rate.
+    pktgen.set("all", "rate", percent)
     pktgen.start(name)
     repeat
         pktgen.delay(100)
@@ -31,6 +31,7 @@ end
 
 local function main()
     pktgen.screen("off")
+    pktgen.pcap("all", "on")
     send(CORE, setting("SUBSCRIBERS"), setting("TEACH_RATE"))
     local ran, core = counters()
     local teaching, taught = core.opackets, ran.ipackets

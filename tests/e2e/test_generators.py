@@ -75,7 +75,8 @@ def test_pktgen_gb(pktgen, lab):
         *(ROOT / "bench/pktgen/run", "--pktgen", pktgen, "--capcache", CAPCACHE),
         *("--subscribers", 10_000, "--requests", 25_000, "--rate", 0.02, "--teach-rate", 0.02),
         *("--", "-l", "0,1", "--no-huge", "-m", 4096, "--no-pci", "--no-shconf"),
-        *("--vdev", "net_af_packet0,iface=gen-ran", "--vdev", "net_af_packet1,iface=gen-core"),
+        *("--vdev", "net_af_packet0,iface=gen-ran,framecnt=32768"),
+        *("--vdev", "net_af_packet1,iface=gen-core"),
     )
     counts = json.loads(done.stdout)
     sent = [counts["requests"], counts["teaching"]]
