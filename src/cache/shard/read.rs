@@ -87,7 +87,7 @@ impl Shard {
         if let Some(own) = self
             .table(key)
             .get(key, hash)
-            .filter(|slot| !self.has_expired(slot))
+            .filter(|slot| self.covers(key, realm, slot) && !self.has_expired(slot))
         {
             return Some(own);
         }
@@ -159,6 +159,11 @@ impl Shard {
             || age >= TRANSIENT_TTL
                 && slot.key().system() == System::Gprs
                 && self.flags(slot).contains(Flags::TRANSIENT)
+    }
+
+    /// Whether a message about this key may have been lost since `stamp`.
+    pub fn has_lost(&self, key: Key, stamp: u64) -> bool {
+        self.is_doubted(stamp, [Some(key), None])
     }
 
     /// Whether a change to a record with these keys was lost after its stamp.

@@ -170,13 +170,8 @@ impl Records {
             }
             (Gmm::Device(device), Some(claim)) => claim.device = device,
             (Gmm::Detach, _) => self.detached(&seen),
+            _ if contests => self.contest(&seen),
             (_, Some(_)) => {}
-            (_, None) if contests => {
-                self.apply(
-                    &seen,
-                    Action::Mark(Mark::flags(Flags::CONTESTED, Flags::empty())),
-                );
-            }
             (gmm, None) => {
                 let device = if let Gmm::Device(device) = gmm {
                     device
@@ -307,21 +302,52 @@ impl Records {
                 if let Gmm::Challenge { for_imsi: true } = gmm {
                     (claim.imsi_is_requested, claim.request.p_tmsi) = (true, None);
                 }
+                let so_far = claim.clone();
                 claim.stated = seen.imsi.or(claim.stated);
-                // Until it has accepted, the SGSN may only be repeating the phone's claim.
-                let repeats = claim.disputed
-                    || !supersedes(seen.parts[RADIO].as_ref(), claim.parts[RADIO].as_ref());
-                if !local {
-                    self.serve_for_now(&seen, seen.imsi, &seen.parts);
-                } else if !repeats {
-                    self.apply(&seen, Action::Update(seen.teaching()));
-                }
+                self.stated_during(&so_far, &seen);
             }
             (Gmm::Challenge { .. }, None) if !local => {
                 self.serve_for_now(&seen, seen.imsi, &seen.parts)
             }
             (_, None) => self.apply(&seen, Action::Update(seen.teaching())),
         }
+    }
+
+    /// What the SGSN says of a TLLI while a claim is open. Under ciphering its accept is one such message.
+    fn stated_during(&mut self, claim: &Claim, seen: &Observation) {
+        // The IMSI's record may be filed under a TLLI that the request did not name.
+        if let Some(imsi) = seen.imsi.filter(|&imsi| Some(imsi) != claim.stated) {
+            self.post.note(Note::Gb(Observation {
+                key: Key::imsi(System::Gprs, imsi),
+                what: What::Claimed {
+                    area: claim.request.area,
+                },
+                parts: claim.parts.clone(),
+                clear: claim.clear,
+                ..seen.clone()
+            }));
+        }
+        if !is_local(seen.tlli()) {
+            return self.serve_for_now(seen, seen.imsi, &seen.parts);
+        }
+        // Until it has accepted, the SGSN may only be repeating the phone's claim.
+        let mut update = seen.teaching();
+        if claim.disputed || !supersedes(seen.parts[RADIO].as_ref(), claim.parts[RADIO].as_ref()) {
+            update.parts[RADIO] = None;
+            if claim.request.attach || claim.request.imsi.is_some() {
+                let held = self.held(seen).and_then(|held| held.imsi);
+                if held.zip(seen.imsi).is_some_and(|(a, b)| a != b) {
+                    self.contest(seen);
+                }
+                return;
+            }
+        }
+        self.apply(seen, Action::Update(update));
+    }
+
+    fn contest(&mut self, seen: &Observation) {
+        let mark = Mark::flags(Flags::CONTESTED, Flags::empty());
+        self.apply(seen, Action::Mark(mark));
     }
 
     /// Serves the TLLI for the length of a procedure, without touching the IMSI's record.
@@ -342,12 +368,18 @@ impl Records {
     }
 
     fn accepted(&mut self, seen: &Observation, p_tmsi: Option<u32>, readable: bool) {
+        let since = self
+            .procedures
+            .get(seen.key, self.now)
+            .map_or(0, |procedure| procedure.since);
         let Some(State::Claim(claim)) = self.procedures.end(seen.key) else {
             return;
         };
-        let Claim {
-            request, disputed, ..
-        } = claim;
+        // The request that is accepted may have been lost, and this one left by another phone.
+        let request = claim.request;
+        let disputed = claim.disputed
+            || self.shard.has_lost(seen.key, since)
+            || request.imsi.zip(seen.imsi).is_some_and(|(a, b)| a != b);
         let source = request.p_tmsi.map(|p_tmsi| local_key(p_tmsi, seen.sgsn));
         let target = p_tmsi
             .map(|p_tmsi| local_key(p_tmsi, seen.sgsn))
