@@ -22,6 +22,7 @@ struct State {
     loading_since: AtomicU64,
     isolated: AtomicBool,
     latest_doubt: AtomicU64,
+    lost_moves: AtomicU32,
 }
 
 impl Trust {
@@ -72,6 +73,16 @@ impl Trust {
             (flags.intersects(Flags::WITHHELD) || stamp < self.floor())
                 .then_some(Reason::Unconfirmed)
         }
+    }
+
+    /// A phone has left its connection by a path switch, and no worker can tell which connection.
+    pub fn lose_move(&self) {
+        self.state.lost_moves.fetch_add(1, Relaxed);
+    }
+
+    #[inline]
+    pub fn lost_moves(&self) -> u32 {
+        self.state.lost_moves.load(Relaxed)
     }
 
     pub(super) fn floor(&self) -> Stamp {

@@ -136,13 +136,15 @@ impl Post {
         }
     }
 
-    /// Losing one of these costs a miss at most.
-    pub fn talk(&mut self, worker: usize, talk: Talk) {
-        if self.outboxes[worker].talk.len() < self.limit {
+    /// False if it is lost, which for a record costs a miss at most.
+    pub fn talk(&mut self, worker: usize, talk: Talk) -> bool {
+        let fits = self.outboxes[worker].talk.len() < self.limit;
+        if fits {
             self.outboxes[worker].talk.push(talk);
         } else {
             self.reporter.counters[Counter::RingFull] += 1;
         }
+        fits
     }
 
     #[inline]

@@ -115,7 +115,7 @@ impl Shard {
             } else if [key.node, other.node].contains(&Node::ANY) {
                 self.evict(step, *other, Reason::IdentityReused);
             } else if self.flags(other).contains(Flags::SHOWN) {
-                self.mark_entry(step, *other, Mark::flags(Flags::empty(), Flags::SHOWN));
+                self.mark_entry(step, *other, Mark::BLIND);
             }
         }
     }

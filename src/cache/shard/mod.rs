@@ -109,6 +109,11 @@ impl Shard {
         })
     }
 
+    #[inline]
+    pub fn trust(&self) -> &Trust {
+        &self.commons.trust
+    }
+
     pub fn arenas(&self) -> [Arc<Arena>; 2] {
         self.tables.each_ref().map(|table| table.arena().clone())
     }

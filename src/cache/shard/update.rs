@@ -78,12 +78,20 @@ impl Shard {
         if old.is_some_and(|old| self.is_unchanged_tlli(step, old, &update)) {
             return;
         }
-        let own = old.filter(|old| old.key() == step.key);
+        let own = self.tables[0]
+            .get(step.key, step.hash)
+            .filter(|own| !self.has_expired(own));
         if step.cause.origin == Origin::Wire && self.is_late(step, own, &update) {
             return;
         }
         let transient = update.set.contains(Flags::TRANSIENT);
         let same = old.filter(|&old| self.is_same_phone(step, old, &update));
+        // If it is that entry's phone after all, it goes on without its record.
+        if let Some(other) =
+            old.filter(|&old| same.is_none() && Some(old) != own && system != System::Gprs)
+        {
+            self.mark_entry(step, other, Mark::BLIND);
+        }
         let stays_transient = same.is_some_and(|same| self.flags(&same).contains(Flags::TRANSIENT))
             && update.basis == Basis::Continued
             && !update.unset.contains(Flags::TRANSIENT);

@@ -3,7 +3,7 @@
 use super::connections::Ticket;
 use super::subject::{Standing, Subject};
 use super::{Delivery, Talk, Ues};
-use crate::cache::{Flags, Peer, Stamp};
+use crate::cache::{Flags, Mark, Peer, Stamp};
 use crate::engine::records::Records;
 use crate::wire::ap::{Field, Role};
 
@@ -13,6 +13,26 @@ pub enum Source {
     /// A hash of the transparent container, which the core passes on untouched.
     Container(u64),
     CoreKey(u64),
+}
+
+impl Records {
+    /// The phone goes on under a connection that does not know its record.
+    pub(super) fn orphan(&mut self, subject: &Subject) {
+        let key = subject
+            .temporary
+            .and_then(|temporary| subject.key(temporary.system()));
+        let (cause, realm) = (self.cause(0, Peer::CONTROL, ""), subject.evidence.realm);
+        key.inspect(|&key| {
+            self.mark(
+                key,
+                cause,
+                Mark {
+                    realm,
+                    ..Mark::BLIND
+                },
+            )
+        });
+    }
 }
 
 impl Ues {
@@ -49,9 +69,14 @@ impl Ues {
             opened: visit.connection.opened,
         };
         let me = records.post.me;
-        (0..records.post.workers())
-            .filter(|&worker| worker != me)
-            .for_each(|worker| records.post.talk(worker, Talk::Seek { source, ticket }));
+        for worker in (0..records.post.workers()).filter(|&worker| worker != me) {
+            // The source of a handover finds out by itself, at its release.
+            if !records.post.talk(worker, Talk::Seek { source, ticket })
+                && matches!(source, Source::CoreKey(_))
+            {
+                records.shard.trust().lose_move();
+            }
+        }
         if let Some((subject, opened)) = self.hand_on(source) {
             self.inherit(ticket, source, subject, opened, records);
         }
@@ -92,7 +117,7 @@ impl Ues {
             .then(|| self.visit(ticket.place, cause, records))
             .flatten()
         else {
-            return;
+            return records.orphan(&subject);
         };
         let own = visit.connection.subject;
         let other_device = own.evidence.device != 0
@@ -105,8 +130,14 @@ impl Ues {
         match (visit.connection.inherited, source) {
             // A core id that was used again belongs to its newest connection.
             (Some(first), Source::CoreKey(_)) if first > opened => return,
-            (None, _) if own.standing == Standing::Accepted => return,
-            (Some(_), Source::Container(_)) => subject.disbelieve(),
+            (None, _) if own.standing == Standing::Accepted => {
+                return visit.records.orphan(&subject);
+            }
+            (Some(_), Source::Container(_)) => {
+                visit.go_blind();
+                visit.records.orphan(&subject);
+                subject.disbelieve();
+            }
             _ if other_device || other_security => {
                 subject = Subject {
                     basis: own.basis,

@@ -120,7 +120,8 @@ impl Ues {
 
     fn deliver_to_connection(&mut self, delivery: &mut Delivery<'_, '_>, records: &mut Records) {
         let (role, mark) = (delivery.message.role, records.post.reporter.decisions);
-        let Some(place) = self.connection_of(delivery) else {
+        let misses = records.misses(delivery.association);
+        let Some(place) = self.connection_of(delivery, misses) else {
             return records.deliver_unfollowed(delivery);
         };
         if let Some(id) = delivery.id(Field::NewCoreId) {
@@ -131,12 +132,14 @@ impl Ues {
             );
         }
         if let Some(mut visit) = self.visit(place, delivery.cause, records) {
-            visit.catch_up(delivery.association.misses);
+            visit.catch_up(misses);
             match role {
                 Role::InitialUe => visit.initial_message(delivery),
                 Role::UplinkNas => visit.uplink_nas(delivery),
                 Role::Indication => visit.indication(delivery),
                 Role::CheckResponse => visit.check_response(delivery),
+                // It has been handed over to a target that is not followed.
+                Role::ReleaseComplete if visit.connection.container.is_some() => visit.go_blind(),
                 Role::PathSwitch | Role::HandoverRequest => visit.take_evidence(delivery),
                 Role::ContextSetup
                 | Role::Check
@@ -173,7 +176,7 @@ impl Ues {
     }
 
     /// The connection that a message is of. One whose start was missed is opened here, without an identity.
-    fn connection_of(&mut self, delivery: &Delivery<'_, '_>) -> Option<u32> {
+    fn connection_of(&mut self, delivery: &Delivery<'_, '_>, misses: u32) -> Option<u32> {
         let (role, system, home) = (
             delivery.message.role,
             delivery.protocol.system,
@@ -224,12 +227,8 @@ impl Ues {
         }
         let (place, had_ran_id, former_core) = known.unwrap_or_else(|| {
             (
-                self.connections.open(
-                    system,
-                    home,
-                    delivery.association.misses,
-                    delivery.cause.stamp,
-                ),
+                self.connections
+                    .open(system, home, misses, delivery.cause.stamp),
                 None,
                 None,
             )
@@ -327,8 +326,8 @@ impl Ues {
                     .for_each(|connection| connection.fetched = Some((key, found.clone())));
             }
             Talk::Seek { source, ticket } => {
-                if let Some((subject, opened)) = self.hand_on(source) {
-                    records.post.talk(
+                if let Some((subject, opened)) = self.hand_on(source)
+                    && !records.post.talk(
                         worker,
                         Talk::Inherit {
                             source,
@@ -336,7 +335,9 @@ impl Ues {
                             opened,
                             ticket,
                         },
-                    );
+                    )
+                {
+                    records.orphan(&subject);
                 }
             }
             Talk::Inherit {
@@ -368,7 +369,8 @@ impl Ues {
                     self.connections.close(place);
                     records.post.reporter.counters[Counter::ConnectionsExpired] += 1;
                 }
-                Some(home) if home.misses != connection.misses => {
+                Some(home) if records.misses(home) != connection.misses => {
+                    let misses = records.misses(home);
                     let cause = records.cause(0, Peer::CONTROL, "");
                     Visit {
                         place,
@@ -376,11 +378,21 @@ impl Ues {
                         cause,
                         records,
                     }
-                    .catch_up(home.misses);
+                    .catch_up(misses);
                 }
                 Some(_) => {}
             }
         }
+    }
+}
+
+impl Records {
+    /// Changes whenever a message about a connection of the association may have been missed.
+    #[inline]
+    fn misses(&self, association: &Association) -> u32 {
+        association
+            .misses
+            .wrapping_add(self.shard.trust().lost_moves())
     }
 }
 

@@ -94,6 +94,9 @@ impl Records {
         self.post
             .reporter
             .skipped(About::nobody(system, &cause), Reason::OutOfOrder, None);
+        if message.role == Role::PathSwitch {
+            self.shard.trust().lose_move();
+        }
         let (nas, s_tmsi) = opening(protocol, pdu);
         let mut gutis = [
             s_tmsi.filter(|_| message.role == Role::InitialUe),

@@ -145,6 +145,8 @@ impl Visit<'_> {
     pub fn catch_up(&mut self, misses: u32) {
         if std::mem::replace(&mut self.connection.misses, misses) != misses {
             self.lose_track();
+            // Its release and the next phone's first message may be among them.
+            self.connection.subject.disbelieve();
         }
     }
 
