@@ -100,7 +100,7 @@ fn value(protocol: &Protocol, octets: &[u8]) {
     let mut room = vec![0; 2 * octets.len()];
     black_box(values::paging_parts(octets, &mut Scratch(&mut room)));
     black_box((
-        values::ue_id(octets),
+        values::ue_id(octets, octets.len() > 3),
         values::masked_imeisv(octets),
         values::voice_supported(octets),
     ));

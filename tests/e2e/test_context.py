@@ -52,7 +52,7 @@ def test_the_sgsn_context_is_kept(appliance):
     assert context(appliance, phone, "gprs").items() >= expected.items()
 
     # TS 23.060 6.9.1.1: any uplink frame is a cell update.
-    Gb(appliance, bvci=8).uplink(phone.tmsi, bytes(10), ciphered=True)
+    Gb(appliance, bvci=8).uplink(phone.tmsi, encode(gmm.GMMStatus))
     assert context(appliance, phone, "gprs")["cell"] == 8
     gb.detach(phone)
     assert context(appliance, phone, "gprs")["state"] == "detached"

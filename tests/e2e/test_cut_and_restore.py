@@ -1,5 +1,6 @@
 """With the capability cut from a core's context setups, `replay --write` gives back its PDUs."""
 
+import pytest
 from kit.codec import codec
 from kit.frames import SCTP_PROTOCOL, datagrams, with_checksum
 from kit.recording import read_pcap, replay, write_pcap
@@ -7,14 +8,27 @@ from kit.tools import capcache, tshark
 from scapy.layers.inet import IP
 from scapy.layers.l2 import Ether
 
-# By payload protocol identifier: the protocol, and the ids of its capability and RAN UE id.
+# By payload protocol identifier: the protocol, and the id of its capability IE.
 PROTOCOLS = {18: ("S1AP", 74), 60: ("NGAP", 117)}
 SETUP = "InitialContextSetupRequest"
 WITH_CAPABILITY = " || ".join(
     f"({p}.{SETUP}_element && {p}.UERadioCapability)" for p in ("s1ap", "ngap")
 )
 
-EXCEPTIONS = {}
+# The setups that must not come back, by what their connection began with.
+# TS 23.401 5.11.2 and TS 23.501 5.4.4.1 forbid the capability during an attach or an initial
+# registration, though these cores send it.
+DELETING = "nas_eps.nas_msg_emm_type == 0x41 || nas_5gs.mm.5gs_reg_type == 1"
+# A TAU whose old GUTI no accept handed out does not show whose record applies.
+FOREIGN_GUTI = "nas_eps.nas_msg_emm_type == 0x48 && nas_eps.emm.m_tmsi != s1ap.m_TMSI"
+# Each capture with such setups, and how many of them come back.
+RESTORED = {
+    "open5gs-testregistration.pcapng": 10,
+    "open5gs-testattach.pcapng": 3,
+    "open5gs-testcups_handover.pcapng": 2,
+    "open5gs-testsimple_null_link.pcapng": 1,
+    "open5gs-ipsec_reg.pcapng": 0,
+}
 
 
 def cut(frame):
@@ -58,3 +72,23 @@ def cut_and_restore(capture, folder):
             assert original in [chunk[16:] for chunk in next(datagrams([out[number - 1]])).chunks()]
             restored.append(number)
     return restored, exceptions
+
+
+@pytest.mark.parametrize("name", RESTORED)
+def test_cut_and_restore(captures, tmp_path, name):
+    restored, exceptions = cut_and_restore(captures / name, tmp_path)
+    initial = "s1ap.InitialUEMessage_element || ngap.InitialUEMessage_element"
+    starts, deleting, foreign = (
+        [int(number) for (number,) in tshark(tmp_path / "cut", where, "frame.number")]
+        for where in (initial, DELETING, FOREIGN_GUTI)
+    )
+    # These captures have one phone at a time, so a setup answers the last initial message.
+    for number, reason in exceptions.items():
+        start = max(frame for frame in starts if frame < number)
+        assert start in deleting + foreign, (number, reason)
+        # Where the eNB's messages have the wrong MME UE id, the connection is not even followed.
+        allowed = (
+            ("procedure_forbids", "no_identity") if start in deleting else ("unknown_subscriber",)
+        )
+        assert reason in allowed, number
+    assert len(restored) == RESTORED[name]

@@ -205,6 +205,13 @@ def test_newer_peers(link):
     assert link.send(CORE, pdu + b"stray octets").supplied() == phone.capability
 
 
+def test_a_stray_octet_after_a_ue_id(link):
+    """An old asn1c encodes so, in one direction only."""
+    link.register(phone := Phone())
+    ue = link.request_service(phone, ran_id=4, ies={link.RAN_ID: Raw(b"\0\x04\0")})
+    assert ue.context_setup().supplied() == phone.capability
+
+
 def test_newer_peers_with_an_extended_message(link):
     ue = connected(link, phone := Phone(capability=octets(20)))
     pdu = bytearray(link.codec.encode(link.INDICATION, ue.report_ies()))

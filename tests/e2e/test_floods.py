@@ -126,7 +126,7 @@ def distinct_large_capabilities():
 
 # Each flood, and a metric that shows that it reached its limit.
 FLOODS = {
-    inits: "associations_evicted",
+    inits: "received_frames",  # A handshake takes no state, and so has no limit.
     associations_joined_midway: "associations_evicted",
     ip_fragments: "datagrams_dropped",
     endless_messages: 'reason="incomplete"',

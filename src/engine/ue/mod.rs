@@ -49,7 +49,8 @@ impl Delivery<'_, '_> {
 
     #[inline]
     fn id(&self, field: Field) -> Option<u64> {
-        values::ue_id(self.pdu.get(field)?)
+        let wide = self.protocol.is_ngap() && !matches!(field, Field::RanId);
+        values::ue_id(self.pdu.get(field)?, wide)
     }
 }
 

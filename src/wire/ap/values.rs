@@ -8,18 +8,19 @@ use crate::wire::{Octets, mobile_identity::nibbles, octets::number};
 
 pub(super) const PAGING_NB_IOT: u16 = 214;
 
-/// A UE id: its length in the first octet, then the number.
+/// A UE id: its length in the first octet, then the number. Some encoders leave an octet after it.
+///
+/// The length takes three bits for an AMF UE NGAP ID, which is `wide`, and two for the others.
 #[inline]
-pub fn ue_id(value: &[u8]) -> Option<u64> {
-    value
-        .get(1..)
-        .filter(|id| (1..=5).contains(&id.len()))
-        .map(number)
+pub fn ue_id(value: &[u8], wide: bool) -> Option<u64> {
+    let (length, rest) = value.split_first()?;
+    let last = usize::from(length >> if wide { 5 } else { 6 });
+    rest.get(..=last).filter(|id| id.len() <= 5).map(number)
 }
 
 #[inline]
 pub fn masked_imeisv(value: &[u8]) -> Option<u64> {
-    value.try_into().ok().map(u64::from_be_bytes)
+    value.first_chunk().copied().map(u64::from_be_bytes)
 }
 
 /// Whether a voice support result says "supported"; none for an extension value.
