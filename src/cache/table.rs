@@ -121,6 +121,7 @@ pub struct Table {
     len: usize,
     limit: usize,
     by_peer: Box<[u32; Peer::COUNT]>,
+    heaviest: Peer,
 }
 
 impl Table {
@@ -135,6 +136,7 @@ impl Table {
             len: 0,
             limit,
             by_peer: Box::new([0; _]),
+            heaviest: Peer::CONTROL,
         })
     }
 
@@ -144,6 +146,11 @@ impl Table {
 
     pub fn limit(&self) -> usize {
         self.limit
+    }
+
+    /// The peer that held the most entries when it last wrote one.
+    pub fn heaviest(&self) -> Peer {
+        self.heaviest
     }
 
     pub fn held_by(&self, peer: Peer) -> usize {
@@ -218,6 +225,9 @@ impl Table {
         let (index, key, seed) = (self.segment_of(hash), slot.key(), &self.seed);
         let segment = &mut self.segments[index];
         self.by_peer[slot.peer().index()] += 1;
+        if self.by_peer[slot.peer().index()] > self.by_peer[self.heaviest.index()] {
+            self.heaviest = slot.peer();
+        }
         if let Some(place) = segment.find_mut(hash.0, |other| other.key() == key) {
             self.by_peer[place.peer().index()] -= 1;
             return Some(std::mem::replace(place, slot));

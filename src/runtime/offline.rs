@@ -5,6 +5,7 @@ use crate::cache::{Change, Commons, Origin, Record, SECOND, Seed, Stamp};
 use crate::config::Config;
 use crate::engine::{Counters, Detail, Engine, Event, Frame, Output, Shared, Side};
 use crate::memory::Placement;
+use crate::wire::ip::Packet;
 use std::{io, time::Duration};
 
 /// Keeps a capture's time clear of zero, which stands for "never".
@@ -62,13 +63,15 @@ impl Offline {
 
     /// Runs a frame of a capture to its end. Frames take turns at the workers.
     pub fn push(&mut self, number: u64, time: Duration, frame: &[u8]) {
-        self.push_at(
-            number as usize % self.workers.len(),
-            Side::Unknown,
-            number,
-            time,
-            frame,
-        );
+        // A port keeps the fragments of a datagram on one queue.
+        let spread = self.workers.len() > 1
+            && Packet::parse(frame).is_none_or(|packet| packet.fragment.is_none());
+        let worker = if spread {
+            number as usize % self.workers.len()
+        } else {
+            0
+        };
+        self.push_at(worker, Side::Unknown, number, time, frame);
     }
 
     /// Runs a frame that one worker has received to its end.

@@ -61,7 +61,7 @@ LINKS = {
     "sll with VLAN": (113, lambda f: b"\0\0\0\x01\0\x06" + MAC + b"\0\0\x81\0\0\x05" + f[12:]),
     "juniper": (178, lambda f: b"MGC\x80\0\x03\x03\x01\x0e" + f),
     "ppi": (192, lambda f: b"\0\0\x08\0\x01\0\0\0" + f),
-    "ipnet": (226, lambda f: b"\x01\x02" + bytes(22) + f[IP:]),
+    "ipnet": (226, lambda f: struct.pack("!BB2xI16x", 1, 2, len(f) - IP) + f[IP:]),
     "ipv4": (228, lambda f: f[IP:]),
     "nflog": (239, lambda f: nflog(f[IP:])),
     "netanalyzer": (240, lambda f: b"\0\x04" + (len(f) + 4).to_bytes(2, "little") + f + bytes(4)),

@@ -78,11 +78,13 @@ def test_paging(link):
     assert link.page(phone, {link.PAGING: link.paging_value(octets(8))}).added() == {}
 
 
-def test_paging_by_imsi_needs_no_shown_link(wire):
-    link = S1(wire)
-    link.register(phone := Phone(paging=octets(8), ciphered=True))
-    assert link.page(phone).added() == {}
-    assert link.page(phone, by_imsi=True).added() == {link.PAGING: phone.paging}
+def test_paging_by_imsi_until_a_guti_is_hidden(wire):
+    """Under a GUTI that was not seen, a capability update would go unnoticed."""
+    link, clear, hidden = S1(wire), Phone(paging=octets(8)), Phone(paging=octets(8), ciphered=True)
+    link.register(clear)
+    link.register(hidden)
+    assert link.page(clear, by_imsi=True).added() == {link.PAGING: clear.paging}
+    assert link.page(hidden, by_imsi=True).added() == link.page(hidden).added() == {}
 
 
 @pytest.mark.parametrize("size", [100, 3000], ids=["fits", "unbundled"])

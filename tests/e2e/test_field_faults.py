@@ -4,6 +4,7 @@ import pytest
 from kit import CORE, RAN, Gb, Path, Phone, octets
 from kit.codec import Raw
 from kit.phone import gprs_capability
+from kit.tools import capcache
 from scapy.layers.sctp import SCTPChunkSACK
 
 # From 16,384 octets APER fragments a length: the PDU's, then the IE's, then the string's.
@@ -119,7 +120,7 @@ def test_endless_message(link):
         link.sctp.send(RAN, chunk)
     link.register(phone := Phone())
     assert link.wire.unchanged()
-    assert link.wire.events("skipped", reason="incomplete")
+    assert " incomplete: " in capcache("replay", link.wire.save()).stdout
     assert link.service(phone).supplied() == phone.capability
 
 

@@ -57,7 +57,7 @@ def test_tshark_reads_each_ack_on_its_requests_path(wire):
     # Each request is replaced by its ACK.
     assert len(wire.out()) == len(wire.packets)
     fields = "ip.dst ipv6.dst ip.checksum.status udp.checksum.status nsip.bvci e212.imsi bssgp.tag"
-    fields += " gsm_a.gm.gmm.rac.gprs_multislot_class"
+    fields += " gsm_a.gm.gmm.rac.gprs_multi_slot_class"
     rows = tshark(wire.output, "bssgp.pdu_type == 9", *fields.split())
     assert [[*row[:-1], str(int(row[-1], 0))] for row in rows] == expected
 
@@ -202,7 +202,7 @@ def test_a_tlli_change_under_ciphering_shows_in_dl_unitdata(gb, phone):
 
 def test_ciphered_llc_is_not_read(gb, phone):
     gb.uplink(phone.tmsi, pdu.area_update_request(Phone()), ciphered=True)
-    gb.downlink(phone.tmsi, encode(gmm.GMMDetachRequestMT, DetachTypeMT=2), ciphered=True)
+    gb.downlink(phone.tmsi, pdu.detach_request(2), ciphered=True)
     assert gb.wire.learned("gprs") == [phone.gprs]
     assert gb.wire.events("deleted") == []
 
@@ -219,14 +219,14 @@ def test_detach(gb, phone, how):
     if how == "by the phone":
         gb.detach(phone)
     elif how == "power off":
-        gb.uplink(phone.tmsi, encode(gmm.GMMDetachRequestMO, DetachTypeMO=0b1001))
+        gb.uplink(phone.tmsi, pdu.detach_request(0b1001))
     else:
-        gb.downlink(phone.tmsi, encode(gmm.GMMDetachRequestMT, DetachTypeMT=2))
+        gb.downlink(phone.tmsi, pdu.detach_request(2))
     assert gb.ask(phone.tmsi).supplied() is None
 
 
 def test_an_imsi_detach_leaves_gprs_attached(gb, phone):
-    gb.uplink(phone.tmsi, encode(gmm.GMMDetachRequestMO, DetachTypeMO=2))
+    gb.uplink(phone.tmsi, pdu.detach_request(2))
     gb.downlink(phone.tmsi, encode(gmm.GMMDetachAcceptMT))
     assert gb.ask(phone.tmsi).supplied() == record(phone)
 
@@ -292,13 +292,13 @@ def test_codecs_and_drx_are_kept(gb):
 def test_at_capacity_the_stalest_go_first(tmp_path):
     wire = Recording(tmp_path)
     wire.configure(capacity=100)
-    gb, phones, asked = Gb(wire), [Phone(tmsi=new_tmsi()) for _ in range(400)], []
+    gb, phones = Gb(wire), [Phone(tmsi=new_tmsi()) for _ in range(400)]
     for number, phone in enumerate(phones):
         gb.downlink(phone.tmsi, b"", imsi=phone.imsi, capability=phone.gprs, ciphered=True)
         wire.wait(20)
         if number % 10 == 0:
-            asked.append(gb.ask(phones[0].tmsi))
+            gb.downlink(phones[0].tmsi, octets(20), imsi=phones[0].imsi, ciphered=True)
     recent, stale = [gb.ask(p.tmsi) for p in phones[-10:]], [gb.ask(p.tmsi) for p in phones[1:11]]
     assert [ask.supplied() for ask in recent] == [record(phone) for phone in phones[-10:]]
     assert [ask.supplied() for ask in stale] == [None] * 10
-    assert asked[-1].supplied() == record(phones[0])
+    assert gb.ask(phones[0].tmsi).supplied() == record(phones[0])

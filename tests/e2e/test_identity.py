@@ -88,10 +88,21 @@ def test_another_device_vetoes(link, change):
 @pytest.mark.parametrize("other", [Path(core="10.0.0.200"), Path(vlans=(7,))], ids=["node", "vlan"])
 def test_temporary_identities_belong_to_their_core(system, wire, other):
     here, there = system(wire), system(wire, other)
+    there.nas = type(system.nas)()
+    there.nas.MME_GROUP, there.nas.REGION = b"\0\x09", 9
     here.register(first := Phone())
     assert there.service(Phone(tmsi=first.tmsi)).supplied() is None
     there.register(second := Phone(), tmsi=first.tmsi)
     assert here.service(first).supplied() == first.capability
+    assert there.service(second).supplied() == second.capability
+
+
+def test_the_same_whole_guti_from_two_addresses(system, wire):
+    """They may be one core node, which has then given it to another phone."""
+    here, there = system(wire), system(wire, Path(core="10.0.0.200"))
+    here.register(first := Phone())
+    there.register(second := Phone(), tmsi=first.tmsi)
+    assert here.service(second).supplied() != first.capability
     assert there.service(second).supplied() == second.capability
 
 

@@ -111,6 +111,13 @@ def abort(link, ue):
     restart(link, ue)
 
 
+def silence(link, _):
+    """Expiry works in bounded steps, which in a replay only frames drive."""
+    for _ in range(200):
+        link.wire.wait(3000)
+        link.wire.send(RAN, bytes(60))
+
+
 ENDINGS = {
     "release": lambda link, ue: ue.release(),
     "release complete alone": lambda link, ue: ue.send(RAN, "UEContextReleaseComplete"),
@@ -120,7 +127,7 @@ ENDINGS = {
     "new setup": lambda link, ue: link.setup(),
     "restart": restart,
     "abort": abort,
-    "a week of silence": lambda link, ue: link.wire.wait(7 * 86400),
+    "a week of silence": silence,
 }
 
 

@@ -10,7 +10,7 @@ CONFIGURE, DEACTIVATE = 328, 329
 def configuration(size=100):
     return {
         "qoEReference": octets(6),
-        "serviceType": "qMC-for-streaming-service",
+        "serviceType": "streaming",
         "areaScopeOfQMC": ("tABased", {"tAListforQMC": [b"\0\0\1"]}),
         "measCollEntityIPAddress": (0x0A00_0001, 32),
         "containerForAppLayerMeasConfig": octets(size),

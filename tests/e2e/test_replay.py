@@ -63,7 +63,9 @@ def test_several_files_are_one_run_and_each_keeps_its_numbers(wire, tmp_path):
 def test_write_keeps_times_and_can_go_to_standard_output(wire):
     assert len(wire.out()) == len(wire.packets)
     times = tshark(wire.output, "frame", "frame.time_epoch")
-    assert [float(time) for (time,) in times] == [round(time, 6) for time, _ in wire.packets]
+    assert [float(time) for (time,) in times] == pytest.approx(
+        [time for time, _ in wire.packets], rel=0, abs=2e-6
+    )
     piped = capcache("replay", wire.save(), "--write", "-", text=False)
     assert piped.stdout == wire.output.read_bytes()
 

@@ -110,7 +110,8 @@ impl Shard {
         }
     }
 
-    /// Evicts until the table can take this key. A peer that holds over a quarter of it pays itself.
+    /// Evicts until the table can take this key. A peer that holds over a quarter of it pays for
+    /// itself, and one that holds over half pays for all.
     #[inline]
     pub(super) fn make_room(&mut self, step: &mut Step<'_, impl Effects>, key: Key, peer: Peer) {
         let (index, table) = (usize::from(key.is_imsi()), self.table(key));
@@ -118,8 +119,10 @@ impl Shard {
         if !crowded && table.len() < table.limit() || table.get(key, step.hash).is_some() {
             return;
         }
-        let heavy =
-            (peer != Peer::CONTROL && table.held_by(peer) > table.limit() / 4).then_some(peer);
+        let holds = |peer, share| {
+            (peer != Peer::CONTROL && table.held_by(peer) > table.limit() / share).then_some(peer)
+        };
+        let heavy = holds(peer, 4).or_else(|| holds(table.heaviest(), 2));
         let victim = if crowded {
             table
                 .segment(table.segment_of(step.hash))

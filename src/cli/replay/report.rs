@@ -54,8 +54,12 @@ impl<'a> Report<'a> {
 
     pub fn finish(mut self, engine: &mut Offline, frames: u64) -> Result<()> {
         if self.style == Style::Summary {
-            self.summary
-                .print(&engine.records(), frames, &mut self.stdout)?;
+            self.summary.print(
+                &engine.records(),
+                &engine.counters(),
+                frames,
+                &mut self.stdout,
+            )?;
         }
         self.waiting()
     }

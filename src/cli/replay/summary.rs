@@ -1,7 +1,7 @@
 //! The table of subscribers that a replay ends with.
 
 use crate::cache::{Identity, Kind, Reason, Record, System};
-use crate::engine::{Event, Outcome};
+use crate::engine::{Counters, Event, Outcome};
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 
@@ -29,20 +29,17 @@ struct Row {
 pub struct Summary {
     /// A subscriber of `None` stands for all that showed no identity.
     rows: BTreeMap<(Option<Identity>, System), Row>,
-    outcomes: [u64; Outcome::COUNT],
-    skipped: BTreeMap<Reason, u64>,
 }
 
 impl Summary {
     pub fn add(&mut self, event: &Event) {
-        self.outcomes[event.event as usize] += 1;
-        let Some(system) = event.interface else {
-            return;
+        let counts = match event.event {
+            Outcome::Learned | Outcome::Deleted => true,
+            Outcome::Answered | Outcome::Enriched => event.reason.is_none(),
+            Outcome::Skipped | Outcome::Forwarded => false,
         };
-        match (event.event, event.reason) {
-            (Outcome::Skipped, Some(reason)) => *self.skipped.entry(reason).or_default() += 1,
-            (Outcome::Learned | Outcome::Deleted, _) | (_, None) => self.add_to_row(system, event),
-            _ => {}
+        if let Some(system) = event.interface.filter(|_| counts) {
+            self.add_to_row(system, event);
         }
     }
 
@@ -74,6 +71,7 @@ impl Summary {
     pub fn print(
         &mut self,
         records: &[Record],
+        counters: &Counters,
         frames: u64,
         out: &mut impl Write,
     ) -> io::Result<()> {
@@ -84,10 +82,15 @@ impl Summary {
             self.print_table(out)?;
         }
         let totals = Outcome::ALL.iter().filter(|&&o| o != Outcome::Forwarded);
-        let totals = totals.map(|&o| format!("{} {}", self.outcomes[o as usize], o.name()));
+        let totals =
+            totals.map(|&o| format!("{} {}", sum(|system| counters.total(system, o)), o.name()));
         writeln!(out, "\n{frames} frames: {}", list(totals))?;
-        for (reason, count) in &self.skipped {
-            writeln!(out, "{count:>7} {}: {}", reason.name(), reason.help())?;
+        for &reason in Reason::ALL {
+            if let count @ 1.. =
+                sum(|system| counters.events(system, Outcome::Skipped, Some(reason)))
+            {
+                writeln!(out, "{count:>7} {}: {}", reason.name(), reason.help())?;
+            }
         }
         Ok(())
     }
@@ -121,6 +124,10 @@ impl Summary {
         }
         Ok(())
     }
+}
+
+fn sum(count: impl Fn(System) -> u64) -> u64 {
+    System::ALL.into_iter().map(count).sum()
 }
 
 fn list(items: impl Iterator<Item = String>) -> String {

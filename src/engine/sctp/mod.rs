@@ -18,7 +18,7 @@ use super::ue::{Delivery, Ues};
 use super::{Counter, Counters, Gauge, Outcome, Side};
 use crate::cache::{Peer, Reason, SECOND, Seed, Stamp, System};
 use crate::config::Config;
-use crate::wire::ap::{Pdu, Protocol};
+use crate::wire::ap::{Pdu, Protocol, Role};
 use crate::wire::aper::Scratch;
 use crate::wire::ip::Packet;
 use crate::wire::sctp::{Data, Sctp, chunk};
@@ -85,7 +85,7 @@ impl Transport {
                 seed,
             ),
             ues: Ues::new(share(config.connections()), workers, seed),
-            regrower: Regrower::new(config.dpdk.mtu, me),
+            regrower: Regrower::new(config.dpdk.mtu),
             scratch: vec![0; 4 * MAX_MESSAGE],
             steering,
             seed,
@@ -226,8 +226,8 @@ impl Transport {
                     skip(records, arrival, protocol, message.name, Reason::WrongSide)
                 }
                 None if novelty == Novelty::New => {
-                    // What it said of some phone is unknown.
-                    association.misses += 1;
+                    // What it said of some phone is unknown. An indication holds no NAS, and replaces nothing if cut.
+                    association.misses += u32::from(message.role != Role::Indication);
                     skip(records, arrival, protocol, message.name, Reason::Malformed);
                 }
                 None => {}

@@ -17,7 +17,7 @@ pub struct Regrower {
     consumed: usize,
     bundle: Vec<u8>,
     headers: Vec<u8>,
-    fragment_id: u32,
+    fragment_id: Option<u32>,
     pub fragments_made: u64,
 }
 
@@ -33,15 +33,14 @@ pub struct Site<'a> {
 
 impl Regrower {
     /// Workers start their fragment ids far apart.
-    pub fn new(mtu: usize, worker: usize) -> Self {
-        let fragment_id = 0x5ca9_8000_u32.wrapping_add(worker as u32 * 0x9e37);
+    pub fn new(mtu: usize) -> Self {
         Self {
             mtu,
             grown: Vec::new(),
             consumed: 0,
             bundle: Vec::new(),
             headers: Vec::new(),
-            fragment_id,
+            fragment_id: None,
             fragments_made: 0,
         }
     }
@@ -159,10 +158,16 @@ impl Regrower {
         } else {
             packet.fragment_room(self.mtu)
         };
-        self.fragment_id = self.fragment_id.wrapping_add(u32::from(!whole));
+        // The first id comes from the packet: a fixed one would join fragments from before a restart.
+        let first = || crate::memory::crc32c_update(0, &sctp[..12]);
+        let id = self
+            .fragment_id
+            .unwrap_or_else(first)
+            .wrapping_add(u32::from(!whole));
+        self.fragment_id = Some(id);
         sctp.chunks(step).enumerate().all(|(index, piece)| {
             let fragment = (!whole).then_some(Fragment {
-                id: self.fragment_id,
+                id,
                 offset: (index * step) as u16,
                 more: (index + 1) * step < sctp.len(),
             });

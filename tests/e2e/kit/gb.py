@@ -84,6 +84,11 @@ def attach_accept(phone):
     return encode(gmm.GMMAttachAccept, AttachResult=1, RAI=RAI, AllocPTMSI=p_tmsi(phone.tmsi))
 
 
+def detach_request(kind=1):
+    """TS 24.008 10.5.5.5, in either direction. pycrate's builder drops the type."""
+    return bytes([0x08, 0x05, kind])
+
+
 def area_update_request(phone, **ies):
     return encode(gmm.GMMRoutingAreaUpdateRequest, OldRAI=RAI, MSRACap=phone.gprs, **ies)
 
@@ -175,7 +180,7 @@ class Gb:
         return self.send(CORE, bytes([RA_CAPABILITY]) + ies)
 
     def detach(self, phone):
-        self.uplink(phone.tmsi, encode(gmm.GMMDetachRequestMO, DetachTypeMO=1))
+        self.uplink(phone.tmsi, detach_request())
         return self.downlink(phone.tmsi, encode(gmm.GMMDetachAcceptMT))
 
     def ask(self, tlli, **options):
