@@ -24,6 +24,14 @@ pub struct Sent {
     pub last: Stamp,
 }
 
+/// A deletion by temporary identity may concern several records.
+fn record_of(subject: Subject) -> Option<Key> {
+    match subject {
+        Subject::Record(key) => Some(key),
+        Subject::Forget(key, _) => key.is_imsi().then_some(key),
+    }
+}
+
 impl Sent {
     pub fn new(limit: usize) -> Self {
         Self {
@@ -33,7 +41,7 @@ impl Sent {
     }
 
     pub fn push(&mut self, note: Note, since: Stamp, now: Stamp) {
-        if let Subject::Record(key) = note.subject {
+        if let Some(key) = record_of(note.subject) {
             self.fates.entry(key).or_default().notes += 1;
         }
         self.notes.push_back((note, since, now));
@@ -73,7 +81,7 @@ impl Sent {
     }
 
     fn let_go(&mut self, subject: Subject) -> Fate {
-        let Subject::Record(key) = subject else {
+        let Some(key) = record_of(subject) else {
             return Fate::default();
         };
         match self.fates.entry(key) {
