@@ -4,6 +4,7 @@ import collections
 import http.client
 import os
 import random
+import re
 import socket
 import threading
 import time
@@ -26,7 +27,8 @@ CROWD = 20_000
 class Model:
     """What each subscriber may have: one value, or two while a write is unconfirmed."""
 
-    def __init__(self):
+    def __init__(self, appliance, seed):
+        self.appliance, self.random = appliance, random.Random(seed)
         self.allowed = collections.defaultdict(lambda: {None})
         self.confirmed = collections.Counter()
 
@@ -37,17 +39,17 @@ class Model:
         self.allowed[key] = {value}
         self.confirmed["deletions" if value is None else "writes"] += 1
 
-    def check(self, key, found):
-        assert found in self.allowed[key], f"{key} has {found and found[:8]}"
+    def check(self, key, imsi, found):
+        if found not in self.allowed[key]:
+            metrics = self.appliance.http("GET", "/metrics")[1].decode()
+            reasons = re.findall(r".*reason=.* [1-9].*", metrics)
+            record = self.appliance.http("GET", f"/v1/subscribers/{imsi}")[1][:1000]
+            pytest.fail(f"{key} has {found and found[:8]}\n{record}\n{reasons}")
         self.allowed[key] = {found}
 
 
 class Api(Model):
     """Writes through the API, some large enough to call for snapshots."""
-
-    def __init__(self, appliance, seed):
-        super().__init__()
-        self.appliance, self.random = appliance, random.Random(seed)
 
     def run(self):
         connection = http.client.HTTPConnection("localhost")
@@ -66,7 +68,7 @@ class Api(Model):
 
     def verify(self):
         for key in list(self.allowed):
-            self.check(key, get(self.appliance, *key))
+            self.check(key, key[0], get(self.appliance, *key))
 
 
 def teaching(tlli, imsi, capability):
@@ -79,8 +81,7 @@ class Wire(Model):
     """Attaches and detaches. A change is confirmed once its frames have left the appliance."""
 
     def __init__(self, appliance, seed):
-        super().__init__()
-        self.appliance, self.random = appliance, random.Random(seed)
+        super().__init__(appliance, seed)
         self.phones = {(link, n): Phone() for link in (S1, Gb) for n in range(6)}
         self.crowd = [teaching(0xC800_0000 | n, f"00103{n:010}", bytes(6)) for n in range(CROWD)]
 
@@ -122,9 +123,9 @@ class Wire(Model):
             if phone.tmsi and key[0] is Gb:
                 answer = gb.ask(phone.tmsi).supplied()
                 assert not answer or answer[0] == phone.imsi
-                self.check(key, answer and answer[1])
+                self.check(key, phone.imsi, answer and answer[1])
             elif phone.tmsi:
-                self.check(key, s1.service(phone).supplied())
+                self.check(key, phone.imsi, s1.service(phone).supplied())
         for n in self.random.sample(range(CROWD), 10):
             assert get(self.appliance, f"00103{n:010}", "gprs") == bytes(6)
 
