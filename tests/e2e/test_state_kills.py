@@ -1,6 +1,7 @@
 """Kills at random moments under load. $CAPCACHE_KILLS and $CAPCACHE_SEED make a longer run."""
 
 import collections
+import dataclasses
 import http.client
 import os
 import random
@@ -83,6 +84,8 @@ class Wire(Model):
     def __init__(self, appliance, seed):
         super().__init__(appliance, seed)
         self.phones = {(link, n): Phone() for link in (S1, Gb) for n in range(6)}
+        # Each phone as it was before its last deletion, under the identity that it had then.
+        self.deleted = {}
         self.crowd = [teaching(0xC800_0000 | n, f"00103{n:010}", bytes(6)) for n in range(CROWD)]
 
     def pour(self, frames):
@@ -99,10 +102,12 @@ class Wire(Model):
             self.pour(self.crowd[start : start + 100])
             key, phone = self.random.choice(list(self.phones.items()))
             self.begin(key, None)
+            former = dataclasses.replace(phone)
             if phone.tmsi and self.random.random() < 0.5:
                 # TS 23.401 5.11.2: an attach deletes the capability, here without a new report.
                 gb.detach(phone) if key[0] is Gb else s1.register(phone, report=False)
                 self.confirm(key, None)
+                self.deleted[key] = former
                 continue
             phone.capability = phone.gprs = phone.gprs[:4] + self.random.randbytes(8)
             self.begin(key, phone.capability)
@@ -126,6 +131,9 @@ class Wire(Model):
                 self.check(key, phone.imsi, answer and answer[1])
             elif phone.tmsi:
                 self.check(key, phone.imsi, s1.service(phone).supplied())
+        for (link, _), phone in self.deleted.items():
+            self.appliance.forget()
+            assert (gb.ask(phone.tmsi) if link is Gb else s1.service(phone)).supplied() is None
         for n in self.random.sample(range(CROWD), 10):
             assert get(self.appliance, f"00103{n:010}", "gprs") == bytes(6)
 

@@ -159,6 +159,9 @@ pub fn read(
     if let (offset, Some(fault)) = loader.blocks(&plan.salvaged[..], number) {
         (report.damage).push(folder.damage(Name::Journal(number), offset, fault));
     }
+    // A Forget must not overtake the copy that a Put of its own batch makes under the same key.
+    let batch = std::mem::take(&mut loader.batch);
+    loader.abandoned = loader.abandoned || !(loader.deliver)(batch);
     loader.second_pass = true;
     for journal in std::mem::take(&mut loader.with_forgets) {
         let name = Name::Journal(journal);
