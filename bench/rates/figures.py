@@ -80,7 +80,9 @@ class Result:
 
     def limited(self) -> list[str]:
         """Those that the generator could not keep busy."""
-        return [who for who, shares in self.backlog_shares.items() if median(shares) < LEAST_BACKLOG]
+        return [
+            who for who, shares in self.backlog_shares.items() if median(shares) < LEAST_BACKLOG
+        ]
 
     def cells(self) -> list[str]:
         row, figures = ROWS[self.name], self.figures()

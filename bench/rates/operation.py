@@ -37,7 +37,6 @@ def watched(lab: Lab) -> Result:
             "export",
             "--socket",
             appliance.folder / "api",
-
             exported,
         )
 
