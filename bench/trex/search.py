@@ -62,7 +62,7 @@ def arguments() -> argparse.Namespace:
 def search(
     run: Callable[[float], "Trial"], low: float, high: float, precision: float
 ) -> dict[str, Any]:
-    """Tries the highest rate, then the lowest, and then halves the ratio between pass and fail."""
+    """Tries the lowest rate, then the highest, and then halves the ratio between pass and fail."""
     trials: list[dict[str, Any]] = []
     limit = "max-pps"
 
@@ -76,7 +76,9 @@ def search(
         print(f"{'pass' if passed else 'fail'}: {trial}", file=sys.stderr)
         return passed
 
-    best = high if passes(high) else low if low < high and passes(low) else 0
+    best = low if passes(low) else 0
+    if best and best < high and passes(high):
+        best = high
     while best and high > best * (1 + precision / 100):
         middle = math.sqrt(best * high)
         best, high = (middle, high) if passes(middle) else (best, middle)
