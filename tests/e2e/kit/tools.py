@@ -42,7 +42,7 @@ def tshark(capture, where, *fields):
     options = ["sctp.checksum:CRC-32C", "ip.check_checksum:TRUE", "udp.check_checksum:TRUE"]
     done = run(
         *("tshark", "-n", "-r", capture, "-Y", where, "-T", "fields"),
-        *("-d", "udp.port==23000,gprs-ns"),
+        *("-d", "udp.port==23000,gprs-ns", "-d", "udp.port==2157-2158,gprs-ns"),
         *(f"-o{option}" for option in options),
         *(f"-e{field}" for field in fields),
     )
