@@ -57,6 +57,19 @@ impl ConfigError {
             || line.split('=').next().unwrap_or_default().trim().to_owned(),
             |(key, _)| key,
         );
+        let bare = line
+            .split_once('=')
+            .is_some_and(|(_, value)| !value.trim_start().starts_with(['"', '\'', '[', '{']));
+        let plain = line.split('#').next().is_some_and(str::is_ascii);
+        if bare && plain && line.parse::<toml::Table>().is_err() {
+            let fix = "put text in double quotes; write numbers like 10_000, and switches as true or false";
+            return Self::at(
+                path,
+                text,
+                offset,
+                &Problem::new(&key, "the value cannot be read", fix),
+            );
+        }
         let (cause, fix) = explain(error.message(), line);
         Self::at(path, text, offset, &Problem { key, cause, fix })
     }

@@ -182,9 +182,8 @@ fn ports(config: &Config) -> Result<(), Problem> {
         }
     }
     let device = |port: &Option<String>| {
-        port.as_deref()
-            .and_then(|port| port.split(',').next())
-            .map(str::to_lowercase)
+        let name = port.as_deref()?.split(',').next()?.to_lowercase();
+        Some(name.trim_start_matches("0000:").to_owned())
     };
     if device(ran) == device(core) {
         return Err(Problem::new(
