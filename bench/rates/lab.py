@@ -198,7 +198,7 @@ class Appliance(Wired):
         if not self.process:
             self.start()
             self.wait_until_ready()
-        self.load(count=0, **options)
+        output(self.load_command(count=0, **options))
 
     def ask(self, **options: object) -> Json:
         """Measures. Nearly all must be answered, so that misses cannot make the rate."""
@@ -234,7 +234,7 @@ class Appliance(Wired):
         return kib_field(status, "VmRSS") + kib_field(status, "HugetlbPages")
 
     def wait_until_saved(self) -> None:
-        """Waits until no snapshot is being written, and none is needed to make up for an overrun."""
+        """Waits until no snapshot is being written, or is needed after an overrun."""
         busy = re.compile(rb"^capcache_(state_snapshot_running|alarm\S*) 1", re.MULTILINE)
         wait_for(lambda: not busy.search(self.get("/metrics") or b""), "the state", pause=0.2)
 
