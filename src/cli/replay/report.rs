@@ -33,6 +33,7 @@ struct Line<'a> {
 pub struct Report<'a> {
     style: Style,
     stdout: BufWriter<StdoutLock<'static>>,
+    line: Vec<u8>,
     summary: Summary,
     /// The current capture's name, where there are several.
     file: Option<String>,
@@ -45,6 +46,7 @@ impl<'a> Report<'a> {
         Self {
             style,
             stdout: BufWriter::with_capacity(BUFFER, io::stdout().lock()),
+            line: Vec::new(),
             summary: Summary::default(),
             file: names_files.then(String::new),
             frames_path,
@@ -64,8 +66,37 @@ impl<'a> Report<'a> {
         self.waiting()
     }
 
+    /// The capability is most of a line, and serde would make its hex a character at a time.
+    fn write_line(&mut self, mut event: Event) -> io::Result<()> {
+        let (capability, line) = (event.capability.take(), &mut self.line);
+        let fields = Line {
+            file: self.file.as_deref(),
+            event: &event,
+        };
+        line.clear();
+        serde_json::to_writer(&mut *line, &fields)?;
+        if let Some(octets) = capability {
+            line.pop();
+            line.extend(br#","capability":""#);
+            append_hex(line, &octets);
+            line.extend(br#""}"#);
+        }
+        line.push(b'\n');
+        self.stdout.write_all(line)
+    }
+
     fn cannot_write(path: Option<&Path>) -> String {
         format!("cannot write {}", path.unwrap_or(Path::new("-")).display())
+    }
+}
+
+/// Arithmetic instead of a table, so that the loop is vectorised.
+fn append_hex(line: &mut Vec<u8>, octets: &[u8]) {
+    let digit = |nibble: u8| nibble + if nibble < 10 { b'0' } else { b'a' - 10 };
+    let start = line.len();
+    line.resize(start + 2 * octets.len(), 0);
+    for (pair, octet) in line[start..].as_chunks_mut().0.iter_mut().zip(octets) {
+        *pair = [digit(octet >> 4), digit(octet & 15)];
     }
 }
 
@@ -89,12 +120,7 @@ impl Observer for Report<'_> {
     fn pushed(&mut self, engine: &mut Offline, time: Duration) -> Result<()> {
         for event in engine.drain_events() {
             if self.style == Style::Json {
-                let line = Line {
-                    file: self.file.as_deref(),
-                    event: &event,
-                };
-                serde_json::to_writer(&mut self.stdout, &line).map_err(io::Error::from)?;
-                self.stdout.write_all(b"\n")?;
+                self.write_line(event)?;
             } else {
                 self.summary.add(&event);
             }
