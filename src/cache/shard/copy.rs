@@ -120,6 +120,18 @@ impl Shard {
         }
     }
 
+    /// A phone goes on without a record. An entry at another node may have been its own after all.
+    pub(super) fn blind_siblings(&mut self, step: &mut Step<'_, impl Effects>, realm: Option<u64>) {
+        let others: SmallVec<[Slot; MAX_SIBLINGS]> = self.tables[0]
+            .siblings(step.key.id(), step.hash)
+            .filter(|slot| slot.node != step.key.node && self.covers(step.key, realm, slot))
+            .copied()
+            .collect();
+        for other in others {
+            self.mark_entry(step, other, Mark::BLIND);
+        }
+    }
+
     pub(super) fn drop_copy(&mut self, step: &mut Step<'_, impl Effects>, imsi: Imsi) {
         let copy = self.tables[0]
             .get(step.key, step.hash)

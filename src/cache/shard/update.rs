@@ -86,11 +86,8 @@ impl Shard {
         }
         let transient = update.set.contains(Flags::TRANSIENT);
         let same = old.filter(|&old| self.is_same_phone(step, old, &update));
-        // If it is that entry's phone after all, it goes on without its record.
-        if let Some(other) =
-            old.filter(|&old| same.is_none() && Some(old) != own && system != System::Gprs)
-        {
-            self.mark_entry(step, other, Mark::BLIND);
+        if same.is_none() && system != System::Gprs {
+            self.blind_siblings(step, update.evidence.realm);
         }
         let stays_transient = same.is_some_and(|same| self.flags(&same).contains(Flags::TRANSIENT))
             && update.basis == Basis::Continued
@@ -403,7 +400,13 @@ impl Shard {
         }
         draft.facts.flags = (draft.facts.flags - stale - update.unset) | update.set;
         draft.facts.security = update.evidence.security.or(draft.facts.security);
-        draft.facts.realm = update.evidence.realm.or(draft.facts.realm);
+        // A binding names no realm, and one left from a former identity would keep deletions out.
+        let bound = draft.facts.flags.contains(Flags::BOUND);
+        draft.facts.realm = update
+            .evidence
+            .realm
+            .or(draft.facts.realm)
+            .filter(|_| !bound);
         match old {
             Some(old) if draft == held => Lookup::Known(old.profile()),
             _ => self.pool.look_up(draft),

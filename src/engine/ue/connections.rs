@@ -11,6 +11,8 @@ use crate::engine::slab::Slab;
 pub struct Ticket {
     pub place: u32,
     pub opened: Stamp,
+    /// The connection's count of fetches when it asked.
+    pub fetches: u32,
 }
 
 /// An association as it was when a connection last heard from it.
@@ -67,6 +69,7 @@ pub struct Connection {
     pub clear: u8,
     /// The last word from the worker that owns the record.
     pub fetched: Option<(Key, Option<Found>)>,
+    pub fetches: u32,
     pub sent: Option<Sent>,
 }
 
@@ -76,6 +79,16 @@ impl Connection {
         Phone {
             device: self.subject.evidence.device,
             connection: self.opened,
+        }
+    }
+}
+
+impl Connection {
+    pub fn ticket(&self, place: u32) -> Ticket {
+        Ticket {
+            place,
+            opened: self.opened,
+            fetches: self.fetches,
         }
     }
 }
@@ -157,6 +170,7 @@ impl Connections {
             parts: Parts::default(),
             clear: 0,
             fetched: None,
+            fetches: 0,
             sent: None,
         })
     }

@@ -64,10 +64,7 @@ impl Ues {
             return;
         };
         visit.take_location(delivery);
-        let ticket = Ticket {
-            place,
-            opened: visit.connection.opened,
-        };
+        let ticket = visit.connection.ticket(place);
         let me = records.post.me;
         for worker in (0..records.post.workers()).filter(|&worker| worker != me) {
             // The source of a handover finds out by itself, at its release.

@@ -321,10 +321,12 @@ impl Ues {
                 found,
                 ticket: Some(ticket),
             } => {
-                self.connections
-                    .by_ticket(ticket)
-                    .into_iter()
-                    .for_each(|connection| connection.fetched = Some((key, found.clone())));
+                // An earlier answer is from before a write of the connection's own.
+                if let Some(connection) = self.connections.by_ticket(ticket)
+                    && connection.fetches == ticket.fetches
+                {
+                    connection.fetched = Some((key, found));
+                }
             }
             Talk::Seek { source, ticket } => {
                 if let Some((subject, opened)) = self.hand_on(source)

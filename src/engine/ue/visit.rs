@@ -1,6 +1,6 @@
 //! One message's dealings with its connection's record.
 
-use super::connections::{Connection, Ticket};
+use super::connections::Connection;
 use super::subject::Standing;
 use super::{Delivery, Talk, capabilities};
 use crate::cache::{
@@ -84,10 +84,8 @@ impl Visit<'_> {
             self.records.warm(key);
         } else {
             self.connection.fetched = None;
-            let ticket = Some(Ticket {
-                place: self.place,
-                opened: self.connection.opened,
-            });
+            self.connection.fetches = self.connection.fetches.wrapping_add(1);
+            let ticket = Some(self.connection.ticket(self.place));
             post.talk(
                 owner,
                 Talk::Fetch {
@@ -293,6 +291,15 @@ impl Visit<'_> {
             update.unset |= Flags::NB_IOT
         }
         if let Some((new, realm)) = given {
+            // The record comes by way of other workers, and this connection's next write may come first.
+            if self.records.post.workers() > 1 && !key.is_imsi() && key.id() != new.id() {
+                let mark = Mark {
+                    realm,
+                    before: self.cause.stamp,
+                    ..Mark::UNLINK
+                };
+                self.records.mark(new, self.cause, mark);
+            }
             // The former identity's entry is found within its own realm.
             update.evidence.realm = if key.is_imsi() || key == new {
                 realm
