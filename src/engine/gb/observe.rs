@@ -242,7 +242,26 @@ impl Records {
             disputed,
             ..Claim::default()
         };
-        self.begin(&seen, State::Claim(claim));
+        match self
+            .procedures
+            .reply_after(seen.key, self.shard.hash(seen.key), seen.cause.stamp)
+        {
+            Some(imsi) => self.challenge_imsi(imsi, &claim, &seen),
+            None => self.begin(&seen, State::Claim(claim)),
+        }
+    }
+
+    /// As [`Self::challenge`], for a record that may be filed under a TLLI that the request did not name.
+    fn challenge_imsi(&mut self, imsi: Imsi, claim: &Claim, seen: &Observation) {
+        self.post.note(Note::Gb(Observation {
+            key: Key::imsi(System::Gprs, imsi),
+            what: What::Claimed {
+                area: claim.request.area,
+            },
+            parts: claim.parts.clone(),
+            clear: claim.clear,
+            ..seen.clone()
+        }));
     }
 
     /// A phone claims the TLLI with another capability, so the one that is held is no longer sure.
@@ -277,6 +296,10 @@ impl Records {
 
     fn downlink(&mut self, seen: Observation, gmm: Gmm) {
         let local = is_local(seen.tlli());
+        if let (Gmm::Accept(_) | Gmm::Ciphered { .. }, Some(imsi)) = (gmm, seen.imsi) {
+            self.procedures
+                .note_reply(seen.key, self.shard.hash(seen.key), seen.cause.stamp, imsi);
+        }
         match (gmm, self.claim(seen.key)) {
             (Gmm::Detach, _) => self.detached(&seen),
             (Gmm::Reject, claim) => {
@@ -315,17 +338,8 @@ impl Records {
 
     /// What the SGSN says of a TLLI while a claim is open. Under ciphering its accept is one such message.
     fn stated_during(&mut self, claim: &Claim, seen: &Observation) {
-        // The IMSI's record may be filed under a TLLI that the request did not name.
         if let Some(imsi) = seen.imsi.filter(|&imsi| Some(imsi) != claim.stated) {
-            self.post.note(Note::Gb(Observation {
-                key: Key::imsi(System::Gprs, imsi),
-                what: What::Claimed {
-                    area: claim.request.area,
-                },
-                parts: claim.parts.clone(),
-                clear: claim.clear,
-                ..seen.clone()
-            }));
+            self.challenge_imsi(imsi, claim, seen);
         }
         if !is_local(seen.tlli()) {
             return self.serve_for_now(seen, seen.imsi, &seen.parts);

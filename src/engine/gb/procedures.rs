@@ -5,6 +5,7 @@ use crate::engine::slab::Slab;
 use crate::wire::gmm::Request;
 
 const AWAITED: usize = 16_384;
+const REPLIES: usize = 4096;
 
 /// What a phone has said, which counts once the SGSN accepts it.
 #[derive(Clone, Debug, Default)]
@@ -39,6 +40,8 @@ pub struct Procedures {
     index: Index<u32>,
     /// The last Tag for each TLLI. A collision costs only what the ACK would have taught.
     awaited: Box<[Option<(Key, u8)>]>,
+    /// The SGSN's latest accepts, which may have overtaken their requests between workers.
+    replies: Box<[Option<(Key, Stamp, Imsi)>]>,
 }
 
 fn number(key: Key) -> u64 {
@@ -51,6 +54,7 @@ impl Procedures {
             slab: Slab::new(limit),
             index: Index::new(seed),
             awaited: vec![None; AWAITED].into(),
+            replies: vec![None; REPLIES].into(),
         }
     }
 
@@ -103,6 +107,18 @@ impl Procedures {
                 .filter(|procedure| now >= procedure.since + TRANSIENT_TTL);
             over.map(|procedure| procedure.key).map(|key| self.end(key));
         }
+    }
+
+    pub fn note_reply(&mut self, key: Key, hash: Hash, stamp: Stamp, imsi: Imsi) {
+        self.replies[(hash.place(REPLIES) ^ key.node.0 as usize) % REPLIES] =
+            Some((key, stamp, imsi));
+    }
+
+    /// The IMSI in a reply to a request of this stamp, if the reply has come first.
+    pub fn reply_after(&self, key: Key, hash: Hash, stamp: Stamp) -> Option<Imsi> {
+        let (replied, at, imsi) =
+            self.replies[(hash.place(REPLIES) ^ key.node.0 as usize) % REPLIES]?;
+        (replied == key && at > stamp).then_some(imsi)
     }
 
     fn awaited(&mut self, key: Key, hash: Hash) -> &mut Option<(Key, u8)> {
