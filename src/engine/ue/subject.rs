@@ -25,6 +25,8 @@ pub struct Subject {
     pub forbids: bool,
     /// Whether an unreadable message may have held a new temporary identity.
     pub blind: bool,
+    /// The hash of the radio capability that has last passed for this phone.
+    pub radio: Option<u64>,
     pub nb_iot: bool,
     pub null_cipher: Option<bool>,
     pub imsi_is_requested: bool,

@@ -92,6 +92,9 @@ impl Visit<'_> {
             ),
             Err(reason) => records.post.reporter.skipped(about, *reason, Some(kind)),
         });
+        if let Ok(capability) = &supplied {
+            self.connection.subject.radio = Some(capability.content_hash());
+        }
         self.connection.sent = supplied.ok().map(|capability| Sent {
             tsn: delivery.tsn,
             tries: 1,
@@ -121,8 +124,13 @@ impl Visit<'_> {
         } else {
             subject.temporary.unwrap_or(key)
         };
+        // A temporary identity may go to another phone while this one is still connected.
+        let is_own = key.is_imsi()
+            || found.profile.get(kind).map(|held| held.content_hash()) == subject.radio;
+        let continues = subject.basis == Basis::Continued;
         match judge(&found, asked, &subject.evidence) {
-            Err(Reason::LinkNotShown) if subject.basis == Basis::Continued => {}
+            Err(Reason::LinkNotShown) if continues && is_own => {}
+            Ok(()) if continues && !is_own && subject.blind => return Err(Reason::LinkNotShown),
             verdict => verdict?,
         }
         let capability = found.profile.get(kind).ok_or(Reason::NoCapability)?;

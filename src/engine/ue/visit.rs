@@ -2,6 +2,7 @@
 
 use super::connections::Connection;
 use super::subject::Standing;
+use super::supply::radio_kind;
 use super::{Delivery, Talk, capabilities};
 use crate::cache::{
     Basis, Cause, Evidence, Flags, Found, Imsi, Key, Link, Mark, Reason, Update, judge,
@@ -145,6 +146,7 @@ impl Visit<'_> {
             self.lose_track();
             // Its release and the next phone's first message may be among them.
             self.connection.subject.disbelieve();
+            (self.connection.parts, self.connection.clear) = Default::default();
         }
     }
 
@@ -285,6 +287,9 @@ impl Visit<'_> {
             std::mem::take(&mut connection.parts),
             std::mem::take(&mut connection.clear),
         );
+        if let Some(radio) = &update.parts[radio_kind(system, subject.nb_iot).part()] {
+            subject.radio = Some(radio.content_hash());
+        }
         if subject.nb_iot {
             update.set |= Flags::NB_IOT
         } else {
