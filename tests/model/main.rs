@@ -1,0 +1,173 @@
+//! Random lives on Gb, S1 and N2, against a reference core that knows each phone's true capability.
+//!
+//! `CAPCACHE_MODEL_SEEDS=0..1000` runs more worlds, and `=7..8` repeats the one that a failure
+//! names. A failure leaves the whole call flow in a file. `--nocapture` shows the hit rates.
+
+mod ap;
+mod appliance;
+mod bssgp;
+mod frames;
+mod gb_life;
+mod nas;
+mod script;
+mod ue_life;
+mod world;
+
+use appliance::Pace;
+use capcache::cache::System;
+use script::{Ciphering, Network};
+use std::ops::Range;
+use world::{Tally, World};
+
+const PACES: [Pace; 4] = [Pace::Calm, Pace::Bursts, Pace::Delays, Pace::FullRings];
+
+fn networks(system: System) -> [(&'static str, Network); 7] {
+    let clear = Network {
+        system,
+        ciphering: Ciphering::Never,
+        describes: false,
+        binds: false,
+        stores: false,
+    };
+    let ciphered = Network {
+        ciphering: Ciphering::Always,
+        ..clear
+    };
+    let mixed = Network {
+        ciphering: Ciphering::Mixed,
+        ..clear
+    };
+    [
+        ("clear", clear),
+        (
+            "clear-storing",
+            Network {
+                describes: true,
+                stores: true,
+                ..clear
+            },
+        ),
+        (
+            "ciphered-describing",
+            Network {
+                describes: true,
+                ..ciphered
+            },
+        ),
+        ("ciphered", ciphered),
+        (
+            "ciphered-binding",
+            Network {
+                binds: true,
+                ..ciphered
+            },
+        ),
+        (
+            "mixed-describing",
+            Network {
+                describes: true,
+                ..mixed
+            },
+        ),
+        (
+            "mixed-storing",
+            Network {
+                stores: true,
+                ..mixed
+            },
+        ),
+    ]
+}
+
+fn seeds() -> Range<u64> {
+    let text = std::env::var("CAPCACHE_MODEL_SEEDS").unwrap_or("0..1".into());
+    let parse = |(from, to): (&str, &str)| Some(from.parse().ok()?..to.parse().ok()?);
+    text.split_once("..")
+        .and_then(parse)
+        .expect("CAPCACHE_MODEL_SEEDS is a range, such as 0..100")
+}
+
+/// `least` has, for each of [`networks`], the lowest percentage of radio and of paging capabilities
+/// that must be supplied while the rings keep up. While they do not, it is a quarter of that.
+fn check(system: System, least: [[u32; 2]; 7]) {
+    let mut failures = Vec::new();
+    for (index, ((name, network), least)) in networks(system).into_iter().zip(least).enumerate() {
+        let (name, mut tallies) = (
+            format!("{}-{name}", system.interface()),
+            [Tally::default(); 2],
+        );
+        for (seed, pace) in seeds().flat_map(|seed| PACES.map(|pace| (seed, pace))) {
+            let lags = matches!(pace, Pace::Delays | Pace::FullRings);
+            let number = 29 * seed + 7 * pace as u64 + index as u64;
+            let workers = if lags { 2 + number % 3 } else { 1 + number % 4 };
+            let mut world = World::new(
+                network,
+                workers as usize,
+                pace,
+                number,
+                &mut tallies[usize::from(lags)],
+            );
+            if let Err(fault) = world.run() {
+                let file = format!(
+                    "{}/model-{name}-{pace:?}-{seed}.txt",
+                    env!("CARGO_TARGET_TMPDIR")
+                );
+                std::fs::write(&file, format!("{}\n{fault}\n", world.log.join("\n"))).unwrap();
+                failures.push(format!(
+                    "{name}, seed {seed}, {workers} workers: {fault}; see {file}"
+                ));
+            }
+        }
+        let rates = tallies.map(|tally| [tally.radio.percent(), tally.paging.percent()]);
+        println!(
+            "{name}: {} lives; supplied {rates:?} percent",
+            tallies[0].lives + tallies[1].lives
+        );
+        if (0..2).any(|kind| rates[0][kind] < least[kind] || rates[1][kind] < least[kind] / 4) {
+            failures.push(format!(
+                "{name}: supplied {rates:?} percent, against {least:?}"
+            ));
+        }
+    }
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+}
+
+#[test]
+fn lives_on_gb() {
+    check(
+        System::Gprs,
+        [65, 80, 65, 45, 40, 70, 65].map(|radio| [radio, 0]),
+    );
+}
+
+#[test]
+fn lives_on_s1() {
+    check(
+        System::Eps,
+        [
+            [70, 60],
+            [25, 50],
+            [45, 0],
+            [0, 0],
+            [70, 65],
+            [60, 20],
+            [12, 15],
+        ],
+    );
+}
+
+#[test]
+fn lives_on_n2() {
+    check(
+        System::FiveGs,
+        [
+            [70, 65],
+            [25, 50],
+            [40, 0],
+            [0, 0],
+            [55, 55],
+            [55, 20],
+            [10, 15],
+        ],
+    );
+}

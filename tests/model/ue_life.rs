@@ -1,0 +1,431 @@
+//! What a phone, the RAN and an MME or AMF do (TS 23.401 5.3 and 5.5, TS 23.502 4.2 and 4.9).
+
+use crate::ap::{Ap, Ie};
+use crate::frames::Path;
+use crate::nas::{Name, Nas, s_tmsi};
+use crate::script::{Lease, Message, Script, Step, Temporary, Truth};
+use capcache::cache::System;
+
+#[derive(Clone, Copy)]
+struct Ids {
+    path: Path,
+    ran: u16,
+    core: u16,
+}
+
+/// A phone's signalling connection.
+struct Connection<'a, 'b> {
+    script: &'a mut Script<'b>,
+    ids: Ids,
+}
+
+pub fn live(script: &mut Script<'_>) {
+    if !script.who.attached {
+        if script.one_in(3) {
+            script.change_phone();
+        }
+        return attach(script);
+    }
+    let guti = script.who.temporary.unwrap();
+    match script.core.rng.u8(..24) {
+        0 => {
+            let mut connection = Connection::open(script, Nas::Detach(guti));
+            connection.release();
+            script.who.attached = false;
+        }
+        1 => script.purge(),
+        2 => {
+            script.change_phone();
+            attach(script);
+        }
+        3 => update(script, true),
+        4..=6 => update(script, false),
+        7 if script.one_in(3) => script.delete_by_api(),
+        // A page has no Masked IMEISV to show that an abandoned identity has gone to another phone.
+        8..=11 if !script.core.abandoned.contains(&guti) => {
+            page(script, guti);
+            serve(script, guti);
+        }
+        _ => serve(script, guti),
+    }
+}
+
+fn permanent_name(script: &Script<'_>) -> Name {
+    if script.who.concealed {
+        Name::Concealed
+    } else {
+        Name::Imsi(script.who.imsi)
+    }
+}
+
+fn attach(script: &mut Script<'_>) {
+    let (permanent, guti) = (
+        permanent_name(script),
+        script.who.temporary.filter(|_| script.one_in(2)),
+    );
+    if guti.is_none() && script.who.concealed {
+        // Nothing on the link says whose former identity and record this registration ends.
+        script.purge();
+    } else if guti.is_none() {
+        script.abandon();
+    }
+    (script.who.path, script.who.core_has_capability) = (script.core.any_path(), false);
+    let mut connection = Connection::open(script, Nas::Attach(guti.map_or(permanent, Name::Guti)));
+    if guti.is_some() && !connection.script.who.known {
+        connection.nas(Ap::DownlinkNas, Nas::IdentityRequest);
+        connection.nas(Ap::UplinkNas, Nas::IdentityResponse(permanent));
+    }
+    connection.nas(Ap::DownlinkNas, Nas::Challenge);
+    connection.nas(Ap::DownlinkNas, Nas::SecurityMode);
+    connection.nas(Ap::UplinkNas, Nas::SecurityModeComplete);
+    let new = connection.script.new_temporary();
+    connection.set_up(Some(Nas::AttachAccept(new)), true);
+    connection.complete(new);
+    connection.carry_on();
+}
+
+/// A tracking area update or a mobility registration from idle, at any core node.
+fn update(script: &mut Script<'_>, new_capability: bool) {
+    let (guti, path) = (script.who.temporary.unwrap(), script.core.any_path());
+    if new_capability {
+        script.change_capability();
+    }
+    script.who.path.ran = path.ran;
+    if script.one_in(3) {
+        script.who.path = path;
+    }
+    let moved = script.who.path.node != guti.node;
+    script.who.core_has_capability &= !moved && !new_capability;
+    let mut connection = Connection::open(
+        script,
+        Nas::Update {
+            guti,
+            new_capability,
+        },
+    );
+    let new = (moved || connection.script.one_in(2)).then(|| connection.script.new_temporary());
+    let active = connection.script.one_in(2);
+    if active {
+        connection.set_up(Some(Nas::UpdateAccept(new)), new_capability);
+    } else {
+        connection.nas(Ap::DownlinkNas, Nas::UpdateAccept(new));
+    }
+    if let Some(new) = new {
+        connection.complete(new);
+    }
+    if active {
+        connection.carry_on()
+    } else {
+        connection.release()
+    }
+}
+
+fn serve(script: &mut Script<'_>, guti: Temporary) {
+    script.who.path.ran = script.core.any_path().ran;
+    script.who.core_has_capability &= !script.one_in(8);
+    let mut connection = Connection::open(script, Nas::Service(guti));
+    connection.set_up(None, false);
+    connection.carry_on();
+}
+
+/// No frame waits for another worker, so only the repeated page counts.
+fn page(script: &mut Script<'_>, guti: Temporary) {
+    let by_imsi = script.core.network.system == System::Eps && script.one_in(4);
+    let name = if by_imsi {
+        Ie::PagedImsi(script.who.imsi)
+    } else {
+        Ie::Paged(guti)
+    };
+    for counts in [false, true] {
+        let truth = Some(Truth {
+            for_paging: true,
+            ..script.truth(counts)
+        });
+        script.push(Step::Send(Message {
+            truth,
+            ..message(
+                script,
+                script.who.path,
+                Ap::Paging,
+                std::slice::from_ref(&name),
+            )
+        }));
+        script.push(Step::Pause);
+    }
+}
+
+/// Claims the identities of the script's subscriber, reports a capability, and fails to authenticate.
+pub fn impersonate(script: &mut Script<'_>) {
+    let permanent = permanent_name(script);
+    let claim = match (script.who.temporary, script.core.rng.u8(..4)) {
+        (Some(guti), 0) => Nas::Attach(Name::Guti(guti)),
+        (Some(guti), 1) => Nas::Service(guti),
+        (Some(guti), 2) => Nas::Update {
+            guti,
+            new_capability: false,
+        },
+        _ => Nas::Attach(permanent),
+    };
+    let mut connection = Connection::open(script, claim);
+    if connection.script.one_in(2) {
+        connection.nas(Ap::DownlinkNas, Nas::IdentityRequest);
+        connection.nas(Ap::UplinkNas, Nas::IdentityResponse(permanent));
+    }
+    connection.nas(Ap::DownlinkNas, Nas::Challenge);
+    connection.script.push(Step::Send(connection.indication()));
+    if connection.script.one_in(2) {
+        connection.nas(Ap::DownlinkNas, Nas::Reject);
+    }
+    connection.release();
+}
+
+fn message(script: &Script<'_>, path: Path, ap: Ap, ies: &[Ie]) -> Message {
+    let shown: Vec<&Ie> = ies
+        .iter()
+        .filter(|ie| !matches!(ie, Ie::Nas(_) | Ie::SetupNas(_)))
+        .collect();
+    Message {
+        path,
+        uplink: ap.is_uplink(),
+        octets: ap.octets(script.core.network.system, ies),
+        name: format!("{ap:?} {shown:x?}"),
+        truth: None,
+    }
+}
+
+/// Few ids, so that other phones soon have them.
+fn new_ids(script: &mut Script<'_>, path: Path) -> Ids {
+    let pick = |rng: &mut fastrand::Rng| rng.u16(256..400);
+    let ran = script.core.lease(pick, |id| Lease::RanId(path, id));
+    Ids {
+        path,
+        ran,
+        core: script.core.lease(pick, |id| Lease::CoreId(path.node, id)),
+    }
+}
+
+impl<'a, 'b> Connection<'a, 'b> {
+    fn open(script: &'a mut Script<'b>, request: Nas) -> Self {
+        let ids = new_ids(script, script.who.path);
+        let mut connection = Self { script, ids };
+        let mut ies = vec![
+            Ie::RanId(ids.ran),
+            Ie::Nas(connection.encode(request, true)),
+        ];
+        if let Nas::Service(guti) | Nas::Detach(guti) = request {
+            ies.push(Ie::STmsi(guti));
+        }
+        connection.send_with(
+            message(connection.script, ids.path, Ap::InitialUe, &ies),
+            Some(request),
+        );
+        connection
+    }
+
+    fn encode(&mut self, nas: Nas, first: bool) -> Vec<u8> {
+        let five_gs = self.script.core.network.system == System::FiveGs;
+        nas.octets(
+            five_gs,
+            self.script.who.phone.ciphers,
+            first,
+            &mut self.script.core.rng,
+        )
+    }
+
+    fn message(&self, ap: Ap, ies: &[Ie]) -> Message {
+        let ids = [Ie::CoreId(self.ids.core), Ie::RanId(self.ids.ran)];
+        message(self.script, self.ids.path, ap, &[&ids, ies].concat())
+    }
+
+    fn send_with(&mut self, mut message: Message, nas: Option<Nas>) {
+        if let Some(nas) = nas {
+            message.name += &format!(
+                " {nas:x?}{}",
+                if self.script.who.phone.ciphers {
+                    " *"
+                } else {
+                    ""
+                }
+            );
+        }
+        self.script.push(Step::Send(message));
+    }
+
+    fn send(&mut self, ap: Ap, ies: &[Ie]) {
+        self.send_with(self.message(ap, ies), None);
+    }
+
+    fn nas(&mut self, ap: Ap, nas: Nas) {
+        let ies = [Ie::Nas(self.encode(nas, false))];
+        self.send_with(self.message(ap, &ies), Some(nas));
+    }
+
+    fn indication(&self) -> Message {
+        let capability = self.script.who.phone.capability;
+        self.message(
+            Ap::Indication,
+            &[Ie::Radio(capability), Ie::ForPaging(capability)],
+        )
+    }
+
+    fn masked_imeisv(&self) -> Option<Ie> {
+        self.script
+            .core
+            .network
+            .describes
+            .then_some(Ie::MaskedImeisv(self.script.who.phone.device))
+    }
+
+    /// A RAN that is given no capability asks the phone, and reports it.
+    fn set_up(&mut self, nas: Option<Nas>, forbidden: bool) {
+        let (phone, network) = (self.script.who.phone, self.script.core.network);
+        let has_it = std::mem::replace(&mut self.script.who.core_has_capability, network.stores);
+        let (ngap, octets) = (
+            network.system == System::FiveGs,
+            nas.map(|nas| self.encode(nas, false)),
+        );
+        let ies = [
+            ngap.then_some(Ie::CoreNode(self.ids.path.node)),
+            octets.clone().filter(|_| !ngap).map(Ie::SetupNas),
+            Some(Ie::Security(phone.security)),
+            has_it.then_some(Ie::Radio(phone.capability)),
+            self.masked_imeisv(),
+            octets.filter(|_| ngap).map(Ie::SetupNas),
+        ];
+        let mut setup = self.message(
+            Ap::ContextSetup,
+            &ies.into_iter().flatten().collect::<Vec<_>>(),
+        );
+        let capability = Some(phone.capability).filter(|_| !forbidden);
+        setup.truth = Some(Truth {
+            capability,
+            ..self.script.truth(!forbidden)
+        })
+        .filter(|_| !has_it);
+        self.send_with(setup, nas);
+        if !has_it {
+            self.script.push(Step::OnMiss(self.indication()));
+        }
+    }
+
+    fn complete(&mut self, new: Temporary) {
+        self.nas(Ap::UplinkNas, Nas::Complete);
+        self.script.adopt(new, s_tmsi(new));
+        self.script.push(Step::Pause);
+    }
+
+    /// What happens while the phone is connected, up to its release.
+    fn carry_on(&mut self) {
+        while self.script.one_in(2) {
+            match self.script.core.rng.u8(..8) {
+                0 | 1 => self.hand_over(),
+                2 | 3 => self.switch_path(),
+                4 => {
+                    let new = self.script.new_temporary();
+                    self.nas(Ap::DownlinkNas, Nas::Reallocation(new));
+                    self.complete(new);
+                }
+                5 => {
+                    let truth = Some(self.script.truth(false));
+                    self.send_with(
+                        Message {
+                            truth,
+                            ..self.message(Ap::Check, &[])
+                        },
+                        None,
+                    );
+                }
+                // A ciphered update on a connection cannot be seen: see docs/conformance.md.
+                6 if !self.script.who.phone.ciphers && self.script.one_in(2) => self.update(true),
+                _ => self.script.push(Step::Pause),
+            }
+        }
+        self.release();
+    }
+
+    fn update(&mut self, new_capability: bool) {
+        if new_capability {
+            self.script.change_capability();
+        }
+        let guti = self.script.who.temporary.unwrap();
+        self.nas(
+            Ap::UplinkNas,
+            Nas::Update {
+                guti,
+                new_capability,
+            },
+        );
+        let new = self.script.new_temporary();
+        self.nas(Ap::DownlinkNas, Nas::UpdateAccept(Some(new)));
+        self.complete(new);
+        self.script.who.core_has_capability = false;
+        if new_capability && self.script.one_in(2) {
+            self.script.push(Step::Send(self.indication()));
+        }
+    }
+
+    fn hand_over(&mut self) {
+        let (source, mut path) = (self.ids, self.script.core.any_path());
+        if !self.script.one_in(3) {
+            path.node = source.path.node;
+        }
+        let (target, container) = (
+            new_ids(self.script, path),
+            Ie::Container(self.script.core.rng.u64(..)),
+        );
+        self.send(Ap::HandoverRequired, std::slice::from_ref(&container));
+        let mut ies = vec![
+            Ie::CoreId(target.core),
+            container,
+            Ie::Security(self.script.who.phone.security),
+        ];
+        ies.extend(self.masked_imeisv());
+        self.send_with(message(self.script, path, Ap::HandoverRequest, &ies), None);
+        self.ids = target;
+        self.send(Ap::HandoverAcknowledge, &[]);
+        self.script.push(Step::Pause);
+        self.ids = source;
+        self.release();
+        (self.ids, self.script.who.path) = (target, path);
+        if path.node != source.path.node {
+            self.update(false);
+        }
+    }
+
+    fn switch_path(&mut self) {
+        let source = self.ids;
+        let path = Path {
+            ran: self.script.core.any_path().ran,
+            ..source.path
+        };
+        let ran = self
+            .script
+            .core
+            .lease(|rng| rng.u16(256..400), |id| Lease::RanId(path, id));
+        let ies = [
+            Ie::RanId(ran),
+            Ie::SourceCoreId(source.core),
+            Ie::Security(self.script.who.phone.security),
+        ];
+        self.send_with(message(self.script, path, Ap::PathSwitch, &ies), None);
+        (self.ids, self.script.who.path) = (
+            Ids {
+                path,
+                ran,
+                ..source
+            },
+            path,
+        );
+        self.send(Ap::PathSwitchAcknowledge, &[]);
+        self.script.push(Step::Pause);
+        self.script
+            .push(Step::Free(Lease::RanId(source.path, source.ran)));
+    }
+
+    fn release(&mut self) {
+        let Ids { path, ran, core } = self.ids;
+        self.send(Ap::ReleaseComplete, &[]);
+        self.script.push(Step::Free(Lease::RanId(path, ran)));
+        self.script.push(Step::Free(Lease::CoreId(path.node, core)));
+    }
+}
