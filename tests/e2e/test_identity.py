@@ -91,10 +91,12 @@ def test_temporary_identities_belong_to_their_core(system, wire, other):
     there.nas = type(system.nas)()
     there.nas.MME_GROUP, there.nas.REGION = b"\0\x09", 9
     here.register(first := Phone())
-    assert there.service(Phone(tmsi=first.tmsi)).supplied() is None
     there.register(second := Phone(), tmsi=first.tmsi)
     assert here.service(first).supplied() == first.capability
     assert there.service(second).supplied() == second.capability
+
+    here.register(only_here := Phone())
+    assert there.service(Phone(tmsi=only_here.tmsi)).supplied() is None
 
 
 def test_the_same_whole_guti_from_two_addresses(system, wire):
