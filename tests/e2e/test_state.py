@@ -1,7 +1,6 @@
 """The state folder through stops, crashes, power losses, damage and bad disks."""
 
 import contextlib
-import itertools
 import os
 import shutil
 import signal
@@ -11,7 +10,6 @@ import pytest
 from kit import N2, S1, Gb, Phone, octets, wait_for
 from kit.state import SETTINGS, alarm, get, metric, put, ready, restart
 from kit.tools import capcache, missing, need, run
-from test_floods import distinct_large_capabilities, pour
 
 IMSI, OTHER_IMSI = "001019000000001", "001019000000002"
 CORE = max(os.sched_getaffinity(0))
@@ -279,11 +277,16 @@ def test_a_deletion_on_a_full_disk_does_not_come_back(stopped, state, mount):
 def test_workers_go_on_while_the_disk_stalls_and_an_overrun_is_known(disk, stopped, state, then):
     stopped.configure(journal={"ring_mb": 2})
     appliance = ready(stopped.start())
-    subscribers = Subscribers(appliance)
+    subscribers, link = Subscribers(appliance), S1(appliance)
     assert put(appliance, IMSI, "eps", b"acknowledged")
     run("fsfreeze", "--freeze", state)
     try:
-        pour(appliance, list(itertools.islice(distinct_large_capabilities(), 2000)))
+        phone = Phone()
+        ue = link.register(phone, release=False)
+        for _ in range(40):
+            phone.capability = octets(60_000)
+            ue.report()
+            appliance.forget()
         assert subscribers.supplied() == 3
         if then == "crash":
             appliance.process.kill()
