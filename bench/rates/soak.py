@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from statistics import median_high
 
 from .lab import Appliance, Json, Lab, check
 
@@ -48,7 +49,8 @@ def soak(lab: Lab, seconds: float) -> str:
                 break
         last = appliance.stop()
     third = len(residents) // 3
-    middle, end = max(residents[third:-third]), max(residents[-third:])
+    # Memory moves by a few MiB from turn to turn, so one sample says little.
+    middle, end = median_high(residents[third:-third]), median_high(residents[-third:])
     check(end <= middle * (1 + FLAT), f"memory grew from {middle >> 20} to {end >> 20} MiB")
     check(
         unanswered * 100 < answered,
@@ -58,6 +60,6 @@ def soak(lab: Lab, seconds: float) -> str:
     return (
         f"In {elapsed:.0f} s and more than {frames:,} frames, {answered:,} answers were right, "
         f"{unanswered:,} were missed and none was wrong. {last['records_evicted']:,} records were "
-        f"pushed out. The most resident memory was {middle >> 20} MiB in the middle third and "
+        f"pushed out. The median resident memory was {middle >> 20} MiB in the middle third and "
         f"{end >> 20} MiB in the last. No mbuf leaked."
     )
