@@ -132,6 +132,16 @@ fn check(system: System, least: [[u32; 2]; 7]) {
     assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
 
+/// A spoofed attach parts a bound record from its phone, whose capability then changes.
+#[test]
+fn a_binding_does_not_bring_back_a_record_that_was_left_behind() {
+    let (network, mut tally) = (networks(System::FiveGs)[4].1, Tally::default());
+    assert_eq!(
+        World::new(network, 2, Pace::Calm, 381, &mut tally).run(),
+        Ok(())
+    );
+}
+
 #[test]
 fn lives_on_gb() {
     check(

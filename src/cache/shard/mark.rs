@@ -3,7 +3,9 @@
 use super::{Shard, Step, copy::MAX_SIBLINGS};
 use crate::cache::pool::{EMPTY, Lookup};
 use crate::cache::table::Slot;
-use crate::cache::{Action, Effects, Entry, Flags, Mark, Origin, QMC_CONFIG, Reason, Stamp};
+use crate::cache::{
+    Action, Effects, Entry, Flags, Mark, Origin, QMC_CONFIG, Reason, Stamp, System,
+};
 use smallvec::SmallVec;
 
 /// What is known of the capabilities, and goes with them.
@@ -72,6 +74,14 @@ impl Shard {
         }
         draft.facts.flags = (draft.facts.flags - mark.unset) | mark.set;
         let unlinks = mark.unlink && old.link != 0;
+        // The phone may go on under a record without an IMSI, and a binding must not bring this one back.
+        if unlinks
+            && mark.forget.is_none()
+            && step.cause.origin == Origin::Wire
+            && key.system() != System::Gprs
+        {
+            draft.facts.flags |= Flags::UNCONFIRMED;
+        }
         // A deletion takes a new stamp even if it changes nothing, so that an older write loses.
         if draft == held && !unlinks && mark.forget.is_none() {
             return;
