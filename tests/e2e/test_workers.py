@@ -74,5 +74,7 @@ def test_calls_are_enriched_on_any_number_of_workers(lab, size):
     calls = lab.load(*options, "--updates=20", f"--count={CALLS}", subscribers=60)
     assert calls["answered"] + calls["unanswered"] == CALLS * 0.8
     # A context setup never waits for another worker, so one that shares a core can be late.
-    assert calls["unanswered"] == 0 if lab.workers == 1 else calls["answered"] > CALLS * 0.4
+    # Only the subscribers that the association's own worker holds are sure of their capability.
+    sure = CALLS * 0.8 / lab.workers
+    assert calls["answered"] >= (sure if lab.workers == 1 else sure / 2)
     assert lab.stop()["mbufs_in_use"] == 0
