@@ -142,6 +142,16 @@ fn a_binding_does_not_bring_back_a_record_that_was_left_behind() {
     );
 }
 
+/// A phone moves to another pool, and is given the S-TMSI that it had in the first.
+#[test]
+fn an_equal_s_tmsi_of_another_pool_is_another_identity() {
+    let (network, mut tally) = (networks(System::Eps)[6].1, Tally::default());
+    assert_eq!(
+        World::new(network, 4, Pace::FullRings, 578, &mut tally).run(),
+        Ok(())
+    );
+}
+
 #[test]
 fn lives_on_gb() {
     check(

@@ -86,7 +86,8 @@ impl Shard {
         }
         let transient = update.set.contains(Flags::TRANSIENT);
         let same = old.filter(|&old| self.is_same_phone(step, old, &update));
-        if same.is_none() && system != System::Gprs {
+        // An S-TMSI alone is the serving node's own; only a whole GUTI can be another node's.
+        if same.is_none() && update.evidence.realm.is_some() {
             self.blind_siblings(step, update.evidence.realm);
         }
         let stays_transient = same.is_some_and(|same| self.flags(&same).contains(Flags::TRANSIENT))

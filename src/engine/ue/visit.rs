@@ -305,6 +305,19 @@ impl Visit<'_> {
                 };
                 self.records.mark(new, self.cause, mark);
             }
+            // An equal S-TMSI of another pool is another identity, and its entry another phone's.
+            let former = update.evidence.realm;
+            if key == new && former.is_some() && former != realm {
+                update.basis = Basis::Fresh;
+                self.records.mark(
+                    key,
+                    self.cause,
+                    Mark {
+                        realm: former,
+                        ..Mark::BLIND
+                    },
+                );
+            }
             // The former identity's entry is found within its own realm.
             update.evidence.realm = if key.is_imsi() || key == new {
                 realm
