@@ -29,6 +29,7 @@ ROWS = {
     "latency": Row("p99 round trip at half load, against testpmd's", " µs", 2, True),
     "workers": Row("Gb answers in process, two workers against one", "/s", 1.5),
     "replay": Row("Frames through `replay --json`, against tshark", "/s", 200),
+    "replay-bare": Row("The same, with no RRC for tshark to decode", "/s"),
     "memory-10m": Row("Resident octets a subscriber, at 10 M", "", 128, True),
     "memory-100m": Row("Resident octets a subscriber, at 100 M", "", 128, True),
     "watched": Row("Gb answers during scrapes and exports, against without", "/s", 0.9),

@@ -1,4 +1,4 @@
-"""The row that compares `replay` with tshark."""
+"""The rows that compare `replay` with tshark."""
 
 import json
 import subprocess
@@ -6,10 +6,11 @@ import tempfile
 import time
 from pathlib import Path
 
+from . import rrc
 from .figures import Result
 from .lab import Lab, check, flags, output, pinned
 
-FIELDS = ("s1ap.UERadioCapability", "ngap.UERadioCapability")
+FIELD = "s1ap.UERadioCapability"
 
 
 def timed(command: list[str], out: Path) -> float:
@@ -21,42 +22,31 @@ def timed(command: list[str], out: Path) -> float:
     return seconds
 
 
-def replay(lab: Lab) -> Result:
+def learned(events: Path) -> list[str]:
+    lines = map(json.loads, events.read_text().splitlines())
+    return [line["capability"] for line in lines if line["event"] == "learned"]
+
+
+def replay(lab: Lab, name: str) -> Result:
     """Both read the same file, from start to exit, and must print the same capabilities."""
-    result, subscribers, core = Result("replay"), 500 if lab.quick else 10_000, [lab.worker_core]
+    result, subscribers, core = Result(name), 200 if lab.quick else 5000, [lab.worker_core]
     with tempfile.TemporaryDirectory(prefix="capcache-") as folder:
         capture, out = Path(folder, "calls.pcap"), Path(folder, "out")
-        options = {
-            "write": capture,
-            "traffic": "calls",
-            "subscribers": subscribers,
-            "associations": 100,
-            "json": True,
-        }
-        phases = output([str(lab.binary), "load", *flags(options)]).splitlines()
-        frames = sum(json.loads(phase)["frames"] for phase in phases)
-        tshark = [
-            "tshark",
-            "-n",
-            "-r",
-            capture,
-            "-o",
-            "sctp.reassembly:TRUE",
-            "-Y",
-            " or ".join(FIELDS),
-        ]
-        tshark += ["-T", "fields", *(f"-e{field}" for field in FIELDS)]
+        options = {"write": capture, "traffic": "s1", "subscribers": subscribers, "json": True}
+        phases = output([str(lab.binary), "load", "--associations=100", *flags(options)])
+        frames = sum(json.loads(phase)["frames"] for phase in phases.splitlines())
+        ours = pinned(core, lab.binary, "replay", "--json", capture)
+        tshark = ["tshark", "-n", "-r", capture, "-o", "sctp.reassembly:TRUE", "-Y", FIELD]
+        if name == "replay":
+            timed(ours, out)
+            filler = bytes.fromhex(learned(out)[0])
+            capture.write_bytes(rrc.replace_filler(capture.read_bytes(), filler))
         for _ in range(min(lab.rounds, 3)):
-            result.values.append(
-                frames / timed(pinned(core, lab.binary, "replay", "--json", capture), out)
+            result.values.append(frames / timed(ours, out))
+            found = learned(out)
+            result.baselines.append(
+                frames / timed(pinned(core, *tshark, "-Tfields", f"-e{FIELD}"), out)
             )
-            events = map(json.loads, out.read_text().splitlines())
-            learned = [
-                event["capability"]
-                for event in events
-                if event["event"] == "learned" and event["kind"] in ("eps", "5gs")
-            ]
-            result.baselines.append(frames / timed(pinned(core, *tshark), out))
-            same = learned == out.read_text().split() and len(learned) == subscribers
+            same = found == out.read_text().split() and len(found) == subscribers
             check(same, "replay and tshark found different capabilities")
     return result

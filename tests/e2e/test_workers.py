@@ -60,8 +60,8 @@ def test_any_number_of_workers_gives_the_same_answers_and_returns_every_mbuf(lab
     assert (strangers["answered"], strangers["unanswered"]) == (0, 1000)
     changed = lab.load("--updates=10", f"--count={REQUESTS}")
     assert changed["taught"] == REQUESTS * 0.1
-    # A subscriber misses while its new capability is on the way between two workers.
-    assert changed["unanswered"] <= (0 if lab.workers == 1 else REQUESTS * 0.1)
+    # A subscriber misses only if its capability changes twice while a ring holds the first.
+    assert changed["unanswered"] <= (0 if lab.workers == 1 else REQUESTS * 0.01)
     assert lab.load("--traffic=other", "--count=1000")["completed"] == 1000
     last = lab.stop()
     assert last["mbufs_in_use"] == 0
