@@ -4,6 +4,8 @@ use super::Seed;
 use hashbrown::{HashTable, hash_table::Entry};
 
 const TABLES: usize = 256;
+/// Up to this many entries share one table, which stays in the processor's cache.
+const FEW: usize = 3500;
 
 /// Many small tables, so that none takes long to grow. In steady state none does.
 pub struct Index<V> {
@@ -14,7 +16,7 @@ pub struct Index<V> {
 impl<V: Copy + PartialEq> Index<V> {
     pub fn new(seed: Seed) -> Self {
         Self {
-            tables: (0..TABLES).map(|_| HashTable::new()).collect(),
+            tables: [HashTable::new()].into(),
             seed,
         }
     }
@@ -22,7 +24,8 @@ impl<V: Copy + PartialEq> Index<V> {
     #[inline]
     pub fn get(&self, key: u64) -> Option<V> {
         let hash = self.seed.hash(key);
-        self.tables[hash.place(TABLES)]
+        let place = hash.place(self.tables.len());
+        self.tables[place]
             .find(hash.0, |entry| entry.0 == key)
             .map(|entry| entry.1)
     }
@@ -30,12 +33,13 @@ impl<V: Copy + PartialEq> Index<V> {
     /// Gives the value that was there.
     #[inline]
     pub fn insert(&mut self, key: u64, value: V) -> Option<V> {
+        if self.tables.len() == 1 && self.tables[0].len() == FEW {
+            self.split();
+        }
         let (seed, hash) = (&self.seed, self.seed.hash(key));
-        match self.tables[hash.place(TABLES)].entry(
-            hash.0,
-            |entry| entry.0 == key,
-            |entry| seed.hash(entry.0).0,
-        ) {
+        let place = hash.place(self.tables.len());
+        match self.tables[place].entry(hash.0, |entry| entry.0 == key, |entry| seed.hash(entry.0).0)
+        {
             Entry::Occupied(mut entry) => Some(std::mem::replace(&mut entry.get_mut().1, value)),
             Entry::Vacant(entry) => {
                 entry.insert((key, value));
@@ -44,13 +48,23 @@ impl<V: Copy + PartialEq> Index<V> {
         }
     }
 
+    #[cold]
+    fn split(&mut self) {
+        let many = (0..TABLES).map(|_| HashTable::new()).collect();
+        for (key, value) in std::mem::replace(&mut self.tables, many)
+            .into_iter()
+            .flatten()
+        {
+            self.insert(key, value);
+        }
+    }
+
     /// Removes the key if it still has this value.
     #[inline]
     pub fn remove(&mut self, key: u64, value: V) {
         let hash = self.seed.hash(key);
-        if let Ok(entry) =
-            self.tables[hash.place(TABLES)].find_entry(hash.0, |entry| *entry == (key, value))
-        {
+        let place = hash.place(self.tables.len());
+        if let Ok(entry) = self.tables[place].find_entry(hash.0, |entry| *entry == (key, value)) {
             entry.remove();
         }
     }

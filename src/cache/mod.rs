@@ -24,5 +24,5 @@ pub use profile::{Facts, Flags, Parts, Profile};
 pub use reason::Reason;
 pub(crate) use reason::described;
 pub use record::{Change, Context, Entry, Journal, Origin, Peer, Record, SECOND, Stamp};
-pub use shard::{Commons, Found, Scan, Shard, TRANSIENT_TTL, Totals, judge};
+pub use shard::{Commons, Found, PREFETCHED, Scan, Shard, TRANSIENT_TTL, Totals, judge};
 pub use trust::Trust;

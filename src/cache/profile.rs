@@ -53,6 +53,8 @@ pub struct Facts {
 
 /// A set of capabilities with its facts. It never changes; a change makes another.
 #[derive(Clone, Debug, PartialEq, Eq)]
+// Keeps the fields off the cache line of an `Arc`'s counts, which other threads write.
+#[repr(align(64))]
 pub struct Profile {
     hash: u64,
     facts: Facts,

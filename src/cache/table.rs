@@ -174,27 +174,27 @@ impl Table {
         hash.place(self.segments.len())
     }
 
-    /// The first step of a lookup: load the control octets.
+    /// The first and last of the control octets that a lookup starts with.
     #[inline(always)]
-    pub fn prefetch_control(&self, hash: Hash) {
+    pub fn control_span(&self, hash: Hash) -> [*const u8; 2] {
         let segment = self.segment_of(hash);
-        let group = segment * STRIDE + CONTROL + hash.0 as usize % BUCKETS;
-        prefetch(self.arena.address(group));
-        prefetch(self.arena.address(group + 15));
         prefetch(self.segments.as_ptr().wrapping_add(segment));
+        let group = segment * STRIDE + CONTROL + hash.0 as usize % BUCKETS;
+        [self.arena.address(group), self.arena.address(group + 15)]
     }
 
-    /// The second step: load the entry that the control octets point to, or else where a new one would go.
+    /// The first and last octets of the entry that the control octets point to, or else of where a new one would go.
     #[inline(always)]
-    pub fn prefetch_entry(&self, hash: Hash) {
+    pub fn entry_span(&self, hash: Hash) -> [*const u8; 2] {
         let segment = self.segment_of(hash);
-        let bucket = self.segments[segment]
-            .iter_hash_buckets(hash.0)
-            .next()
-            .unwrap_or(hash.0 as usize % BUCKETS);
-        let end = segment * STRIDE + CONTROL - bucket * size_of::<Slot>();
-        prefetch(self.arena.address(end - size_of::<Slot>()));
-        prefetch(self.arena.address(end - 1));
+        // Any entry with the hash's tag will do, so no entry is read here.
+        let tagged = self.segments[segment].find_bucket_index(hash.0, |_| true);
+        let end = segment * STRIDE + CONTROL
+            - tagged.unwrap_or(hash.0 as usize % BUCKETS) * size_of::<Slot>();
+        [
+            self.arena.address(end - size_of::<Slot>()),
+            self.arena.address(end - 1),
+        ]
     }
 
     #[inline(always)]

@@ -4,6 +4,7 @@
 //! with two of them half the requests cross a ring.
 
 use crate::config::{Config, Dpdk, Machine};
+use crate::engine::Counter;
 use crate::load::gb::Gb;
 use crate::load::in_process::Intake;
 use crate::load::{Population, Script, Side, Tally, Traffic};
@@ -178,8 +179,12 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         started.elapsed().as_secs_f64(),
     );
     let failed = progress.failed.load(Relaxed);
-    running.stop()?;
-    ensure!(failed == 0, "{failed} requests got a wrong answer or none");
+    let counters = running.stop()?;
+    ensure!(
+        failed == 0,
+        "{failed} requests got a wrong answer or none, {} of them for a full ring or a late worker",
+        counters[Counter::HoldTimeouts] + counters[Counter::RingFull]
+    );
     println!(
         "{}",
         serde_json::json!({ "workers": workers, "answered": answered, "seconds": seconds, "answers_per_second": answered as f64 / seconds })

@@ -62,10 +62,8 @@ impl<F: Frame> Engine<F> {
 
     #[inline(always)]
     fn is_gb(&self, ports: [u16; 2]) -> bool {
-        ports
-            .iter()
-            .rev()
-            .any(|&port| self.gb_ports[usize::from(port / 64)] >> (port % 64) & 1 != 0)
+        let is_listed = |port: u16| self.gb_ports[usize::from(port / 64)] >> (port % 64) & 1 != 0;
+        is_listed(ports[1]) || is_listed(ports[0])
     }
 
     #[inline(always)]
@@ -242,7 +240,7 @@ impl<F: Frame> Engine<F> {
         let post = &self.records.post;
         let holder = (post.workers() > 1 && !from.steered).then(|| holder(self, post.workers()));
         match holder.filter(|&holder| holder != post.me) {
-            Some(holder) if self.steered[holder].len() >= post.limit / 4 => {
+            Some(holder) if self.steered[holder].len() >= post.limit / 8 => {
                 self.count(Counter::RingFull, 1);
                 Err(())
             }

@@ -218,12 +218,12 @@ impl<F: Frame> Engine<F> {
         }
         records.finish_burst();
         if self.requests.len() > 0 {
-            self.requests.advance(more_are_coming, records, out);
+            self.requests.advance(records, out);
         }
         records.shard.commit();
     }
 
-    /// Whether frames wait for memory or for another worker.
+    /// Whether frames wait for another worker.
     #[inline]
     pub fn holds_frames(&self) -> bool {
         self.requests.len() > 0
@@ -242,18 +242,21 @@ impl<F: Frame> Engine<F> {
     }
 
     /// Whether so much waits for another worker that the control plane should hold back.
+    ///
+    /// The mark for notes is low, since each note that is already in a ring can cause another.
     pub fn is_congested(&self) -> bool {
-        let notes = self
+        let mut notes = self
             .records
             .post
             .outboxes
             .iter()
             .map(|mail| mail.notes.len().max(mail.talk.len()));
-        let frames = self.steered.iter().map(|frames| 2 * frames.len());
-        notes
-            .chain(frames)
-            .chain([self.requests.len()])
-            .any(|waiting| waiting > post::OUTBOX_LIMIT / 4)
+        notes.any(|waiting| waiting > post::OUTBOX_LIMIT / 32)
+            || self
+                .steered
+                .iter()
+                .any(|frames| frames.len() > post::OUTBOX_LIMIT / 16)
+            || self.requests.len() > gb::WAITING_LIMIT / 2
     }
 
     /// Forwards every frame that the engine holds, for a stop.

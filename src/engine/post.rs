@@ -6,8 +6,8 @@ use super::ue::Talk;
 use super::{Counter, Outcome, Side};
 use crate::cache::{Action, Effects, Hash, Key, Link, Op, Report, Seed};
 
-/// The most notes, queries or frames that wait for one other worker.
-pub const OUTBOX_LIMIT: usize = 4096;
+/// The most notes that wait for one other worker. An eighth as many frames may.
+pub const OUTBOX_LIMIT: usize = 8192;
 const PENDING_BITS: usize = 2048;
 
 /// Work for a key's owner.

@@ -4,8 +4,8 @@ use super::gb::Procedures;
 use super::post::{Note, Post};
 use super::reporter::About;
 use crate::cache::{
-    Action, Cause, Effects, Found, Hash, Key, Kind, Mark, Op, Origin, Parts, Peer, Reason, Shard,
-    Stamp, Update,
+    Action, Cause, Effects, Found, Hash, Key, Kind, Mark, Op, Origin, PREFETCHED, Parts, Peer,
+    Reason, Shard, Stamp, Update,
 };
 use crate::config::Policy;
 
@@ -153,19 +153,18 @@ impl Records {
         Some(found)
     }
 
-    /// Starts to load the entry of a key of this worker's, which a later burst is likely to want.
+    /// Has the burst's end load the entry of a key of this worker's, which a later burst is likely to want.
     #[inline]
     pub fn warm(&mut self, key: Key) {
-        let hash = self.shard.hash(key);
-        self.shard.prefetch_control(key, hash);
-        self.warming.push((key, hash));
+        self.warming.push((key, self.shard.hash(key)));
     }
 
     #[inline]
     pub fn finish_burst(&mut self) {
-        self.warming
-            .drain(..)
-            .for_each(|(key, hash)| self.shard.prefetch_entry(key, hash));
+        if !self.warming.is_empty() {
+            self.shard.prefetch(self.warming.iter().copied());
+            self.warming.clear();
+        }
         self.drain();
     }
 
@@ -178,26 +177,20 @@ impl Records {
     }
 
     fn drain_waves(&mut self) {
-        const AHEAD: usize = 8;
         let mut wave = std::mem::take(&mut self.wave);
         while !self.post.local.is_empty() {
             std::mem::swap(&mut wave, &mut self.post.local);
-            wave.iter()
-                .take(2 * AHEAD)
-                .for_each(|(hash, note)| self.shard.prefetch_control(note.key(), *hash));
-            wave.iter()
-                .take(AHEAD)
-                .for_each(|(hash, note)| self.shard.prefetch_entry(note.key(), *hash));
             let mut notes = wave.drain(..);
-            while let Some((_, note)) = notes.next() {
-                notes
-                    .as_slice()
-                    .get(2 * AHEAD - 1)
-                    .inspect(|(hash, note)| self.shard.prefetch_control(note.key(), *hash));
-                notes
-                    .as_slice()
-                    .get(AHEAD - 1)
-                    .inspect(|(hash, note)| self.shard.prefetch_entry(note.key(), *hash));
+            for place in 0..notes.len() {
+                if place % PREFETCHED == 0 {
+                    self.shard.prefetch(
+                        notes
+                            .as_slice()
+                            .iter()
+                            .map(|(hash, note)| (note.key(), *hash)),
+                    );
+                }
+                let Some((_, note)) = notes.next() else { break };
                 match note {
                     Note::Op(op) => {
                         self.end_alias_for(&op);

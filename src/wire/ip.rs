@@ -173,9 +173,11 @@ impl<'a> Packet<'a> {
     pub fn addresses(&self) -> [Address; 2] {
         let octets = self.address_octets();
         if self.is_v6 {
-            [0, 1].map(|index| Address(u128::from_be_bytes(octets.as_chunks().0[index])))
+            let address = |index: usize| Address(u128::from_be_bytes(octets.as_chunks().0[index]));
+            [address(0), address(1)]
         } else {
-            [0, 1].map(|index| Address::v4(octets.as_chunks().0[index]))
+            let address = |index: usize| Address::v4(octets.as_chunks().0[index]);
+            [address(0), address(1)]
         }
     }
 

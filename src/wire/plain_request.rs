@@ -37,7 +37,9 @@ pub struct PlainRequest<'a> {
 
 #[inline(always)]
 fn at<const N: usize>(octets: &[u8], offset: usize) -> [u8; N] {
-    std::array::from_fn(|index| octets[offset + index])
+    let mut value = [0; N];
+    value.copy_from_slice(&octets[offset..offset + N]);
+    value
 }
 
 #[inline(always)]
@@ -109,12 +111,14 @@ impl<'a> PlainRequest<'a> {
     /// The BSS and the SGSN.
     #[inline(always)]
     pub fn addresses(&self) -> [Address; 2] {
-        [0, 4].map(|offset| Address::v4(at(self.packet, v4::ADDRESSES.start + offset)))
+        let address = |offset| Address::v4(at(self.packet, v4::ADDRESSES.start + offset));
+        [address(0), address(4)]
     }
 
     #[inline(always)]
     pub fn ports(&self) -> [u16; 2] {
-        [0, 2].map(|offset| u16::from_be_bytes(at(self.packet, UDP + offset)))
+        let port = |offset| u16::from_be_bytes(at(self.packet, UDP + offset));
+        [port(0), port(2)]
     }
 
     #[inline(always)]

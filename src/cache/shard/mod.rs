@@ -18,11 +18,13 @@ use super::{
     Mark, Op, Origin, Peer, RADIO, Reason, Report, SECOND, Seed, Stamp, Store, StoreFull, System,
     Trust,
 };
-use crate::memory::{Arena, Placement};
+use crate::memory::{Arena, Placement, prefetch};
 use std::{io, sync::Arc};
 
 /// How long a TLLI is served for one procedure: TS 24.008's T3350, run five times.
 pub const TRANSIENT_TTL: Stamp = 30 * SECOND;
+/// The keys whose loads overlap.
+pub const PREFETCHED: usize = 64;
 const RECENTLY_FORGOTTEN: usize = 4096;
 
 /// What all shards have in common.
@@ -160,14 +162,31 @@ impl Shard {
         &self.tables[usize::from(key.is_imsi())]
     }
 
-    #[inline(always)]
-    pub fn prefetch_control(&self, key: Key, hash: Hash) {
-        self.table(key).prefetch_control(hash);
-    }
-
-    #[inline(always)]
-    pub fn prefetch_entry(&self, key: Key, hash: Hash) {
-        self.table(key).prefetch_entry(hash);
+    /// Loads the entries of up to [`PREFETCHED`] keys: first their control octets, then what those point to.
+    ///
+    /// A prefetch that misses the TLB holds up what follows it, so page walks overlap only among
+    /// prefetches that stand close together. Hence each step is a loop of its own.
+    #[inline]
+    pub fn prefetch(&self, keys: impl Iterator<Item = (Key, Hash)> + Clone) {
+        let mut spans = [[std::ptr::null(); 2]; PREFETCHED];
+        let mut count = 0;
+        for ((key, hash), span) in keys.clone().zip(&mut spans) {
+            *span = self.table(key).control_span(hash);
+            count += 1;
+        }
+        spans[..count]
+            .as_flattened()
+            .iter()
+            .copied()
+            .for_each(prefetch);
+        for ((key, hash), span) in keys.zip(&mut spans) {
+            *span = self.table(key).entry_span(hash);
+        }
+        spans[..count]
+            .as_flattened()
+            .iter()
+            .copied()
+            .for_each(prefetch);
     }
 
     /// Stores a capability. A peer that is close to its share of the store gives up its stalest record.
@@ -323,7 +342,7 @@ impl Shard {
         if changed {
             self.commons.trust.changed(step.hash);
         }
-        if !self.journals.is_empty() {
+        if !self.journals.is_empty() && step.cause.origin != Origin::Disk {
             self.journal_store(step.cause.origin, old, slot, changed);
         }
         old.inspect(|old| self.account(old, false));

@@ -1,6 +1,6 @@
 //! The owner's half of RA-CAPABILITY-UPDATE: what there is to say of a TLLI.
 
-use crate::cache::{Found, Hash, Imsi, Key, RADIO, Reason};
+use crate::cache::{Found, Hash, Imsi, Key, PREFETCHED, RADIO, Reason};
 use crate::config::Miss;
 use crate::engine::records::Records;
 use crate::wire::bssgp::Cause;
@@ -70,29 +70,18 @@ impl Records {
 
     /// Answers another worker's lookups. Its own limit on waiting requests bounds the answers.
     pub fn answer_queries(&mut self, worker: usize, queries: &mut Vec<Query>) {
-        const AHEAD: usize = 12;
-        queries
-            .iter()
-            .take(2 * AHEAD)
-            .for_each(|query| self.shard.prefetch_control(query.key, query.hash));
-        queries
-            .iter()
-            .take(AHEAD)
-            .for_each(|query| self.shard.prefetch_entry(query.key, query.hash));
+        let mut probes = [None; PREFETCHED];
         for (index, query) in queries.iter().enumerate() {
-            queries
-                .get(index + 2 * AHEAD)
-                .inspect(|query| self.shard.prefetch_control(query.key, query.hash));
-            queries
-                .get(index + AHEAD)
-                .inspect(|query| self.shard.prefetch_entry(query.key, query.hash));
+            if index % PREFETCHED == 0 {
+                let keys = queries[index..].iter().map(|query| (query.key, query.hash));
+                self.shard.prefetch(keys.clone());
+                keys.zip(&mut probes)
+                    .for_each(|((key, hash), probe)| *probe = self.shard.probe(key, hash));
+            }
             if self.post.outboxes[worker].answers.len() >= 2 * super::requests::WAITING_LIMIT {
                 break;
             }
-            let plain = self
-                .shard
-                .probe(query.key, query.hash)
-                .filter(|_| !query.overheard);
+            let plain = probes[index % PREFETCHED].filter(|_| !query.overheard);
             let found;
             let (verdict, capability) = match plain
                 .and_then(|(imsi, profile)| Some((imsi, self.shard.prepared(profile)?)))

@@ -10,7 +10,7 @@ mod requests;
 
 pub use answer::{Answer, Query};
 pub use procedures::Procedures;
-pub use requests::{Request, Requests};
+pub use requests::{Request, Requests, WAITING_LIMIT};
 
 use super::post::Note;
 use super::records::Records;

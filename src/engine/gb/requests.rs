@@ -3,7 +3,7 @@
 //! A miss goes on to the SGSN in its flow's order, so the frames behind a request wait with it.
 
 use super::answer::{Answer, Query, Verdict, radio};
-use crate::cache::{Cause, Hash, Key, Kind, Origin, Peer, Reason, Stamp, System};
+use crate::cache::{Cause, Hash, Key, Kind, Origin, PREFETCHED, Peer, Reason, Stamp, System};
 use crate::config::Miss;
 use crate::engine::frame::flat;
 use crate::engine::records::Records;
@@ -14,13 +14,11 @@ use crate::wire::checksum::Sum;
 use crate::wire::ip::Packet;
 use crate::wire::plain_request::{Prepared, answer_in_place};
 use crate::wire::udp::Datagram;
-use std::collections::VecDeque;
+use std::{collections::VecDeque, mem::take};
 
 /// The most frames that wait for other workers, and for how long.
 pub const WAITING_LIMIT: usize = 2048;
 const PATIENCE: Stamp = 200_000_000;
-/// How many requests ahead of its answer an entry is prefetched.
-const AHEAD: usize = 16;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Request {
@@ -69,10 +67,11 @@ struct Waiting<F> {
 }
 
 pub struct Requests<F> {
-    /// Frames from the RAN since the oldest request whose entry is being loaded.
-    staged: VecDeque<(F, Option<Request>)>,
-    /// How many of them have had their entry prefetched.
-    prefetched: usize,
+    /// The burst's frames from the RAN since its first request, each with the worker that owns its key.
+    staged: Vec<(F, Option<u8>)>,
+    /// The requests among them for this worker's keys, and for other workers'.
+    own: Vec<Request>,
+    foreign: Vec<Request>,
     /// Frames since the oldest request that another worker is looking up.
     waiting: VecDeque<Waiting<F>>,
     first_ticket: u32,
@@ -84,8 +83,9 @@ pub struct Requests<F> {
 impl<F: Frame> Requests<F> {
     pub fn new() -> Self {
         Self {
-            staged: VecDeque::with_capacity(256),
-            prefetched: 0,
+            staged: Vec::with_capacity(256),
+            own: Vec::with_capacity(256),
+            foreign: Vec::with_capacity(256),
             waiting: VecDeque::with_capacity(WAITING_LIMIT),
             first_ticket: 0,
             overheard: false,
@@ -100,10 +100,13 @@ impl<F: Frame> Requests<F> {
 
     #[inline(always)]
     pub fn stage(&mut self, frame: F, request: Request, records: &Records) {
-        if request.hash.owner(records.post.workers()) == records.post.me {
-            records.shard.prefetch_control(request.key, request.hash);
+        let owner = request.hash.owner(records.post.workers());
+        if owner == records.post.me {
+            self.own.push(request)
+        } else {
+            self.foreign.push(request)
         }
-        self.staged.push_back((frame, Some(request)));
+        self.staged.push((frame, Some(owner as u8)));
     }
 
     /// Forwards a frame from the RAN, behind any request before it.
@@ -112,52 +115,53 @@ impl<F: Frame> Requests<F> {
         if self.len() == 0 {
             out.to_core.push(frame)
         } else {
-            self.staged.push_back((frame, None))
+            self.staged.push((frame, None))
         }
     }
 
-    /// Answers the staged requests. While more are coming the last few stay, so that their loads
-    /// overlap the next burst's receive.
-    pub fn advance(&mut self, more_are_coming: bool, records: &mut Records, out: &mut Output<F>) {
-        let (me, workers) = (records.post.me, records.post.workers());
-        let keep = if more_are_coming { 2 * AHEAD } else { 0 };
-        let mut hits = 0;
-        while self.staged.len() > keep {
-            while self.prefetched < AHEAD
-                && let Some((_, request)) = self.staged.get(self.prefetched)
-            {
-                if let Some(request) = request.filter(|request| request.hash.owner(workers) == me) {
-                    records.shard.prefetch_entry(request.key, request.hash);
+    /// Answers the staged requests, a step at a time for all, so that their cache misses overlap.
+    pub fn advance(&mut self, records: &mut Records, out: &mut Output<F>) {
+        let (mut staged, mut own, mut foreign) = (
+            take(&mut self.staged),
+            take(&mut self.own),
+            take(&mut self.foreign),
+        );
+        let (me, mut next_own, mut next_foreign) = (records.post.me as u8, 0, 0);
+        let (mut probes, mut hits) = ([None; PREFETCHED], 0);
+        for (mut frame, owner) in staged.drain(..) {
+            if owner != Some(me) {
+                match owner {
+                    Some(_) => self.ask_owner(frame, foreign[next_foreign], records, out),
+                    None => self.forward(frame, records, out),
                 }
-                self.prefetched += 1;
+                next_foreign += usize::from(owner.is_some());
+                continue;
             }
-            let Some((mut frame, request)) = self.staged.pop_front() else {
-                break;
-            };
-            self.prefetched -= 1;
-            match request {
-                None => self.forward(frame, records, out),
-                Some(request) if request.hash.owner(workers) != me => {
-                    self.ask_owner(frame, request, records, out)
-                }
-                Some(request) => {
-                    let plain = records
-                        .shard
-                        .probe(request.key, request.hash)
-                        .filter(|_| request.ip != 0);
-                    let plain = plain
-                        .and_then(|(imsi, profile)| Some((imsi, records.shard.prepared(profile)?)));
-                    if plain.is_some_and(|(imsi, capability)| {
-                        frame.rewrite(|room| answer_in_place(room, request.ip, imsi, capability))
-                    }) {
-                        out.to_ran.push(frame);
-                        hits += 1;
-                    } else {
-                        self.look_up(frame, &request, records, out);
-                    }
-                }
+            if next_own % PREFETCHED == 0 {
+                let keys = own[next_own..]
+                    .iter()
+                    .map(|request| (request.key, request.hash));
+                records.shard.prefetch(keys.clone());
+                keys.zip(&mut probes)
+                    .for_each(|((key, hash), probe)| *probe = records.shard.probe(key, hash));
+            }
+            let (request, probe) = (&own[next_own], probes[next_own % PREFETCHED]);
+            next_own += 1;
+            let plain = probe
+                .filter(|_| request.ip != 0)
+                .and_then(|(imsi, profile)| Some((imsi, records.shard.prepared(profile)?)));
+            if plain.is_some_and(|(imsi, capability)| {
+                frame.rewrite(|room| answer_in_place(room, request.ip, imsi, capability))
+            }) {
+                out.to_ran.push(frame);
+                hits += 1;
+            } else {
+                self.look_up(frame, request, records, out);
             }
         }
+        own.clear();
+        foreign.clear();
+        (self.staged, self.own, self.foreign) = (staged, own, foreign);
         records
             .post
             .reporter
@@ -297,7 +301,7 @@ impl<F: Frame> Requests<F> {
 
     /// Forwards every frame that still waits.
     pub fn give_up(&mut self, records: &mut Records, out: &mut Output<F>) {
-        self.advance(false, records, out);
+        self.advance(records, out);
         self.release(0, 0, records, out);
     }
 

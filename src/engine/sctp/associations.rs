@@ -48,7 +48,8 @@ pub fn tag_hash(seed: &Seed, ports: [u16; 2], tag: u32) -> Hash {
     seed.hash(u64::from(ports[0]) << 48 | u64::from(ports[1]) << 32 | u64::from(tag))
 }
 
-#[repr(C)]
+/// What each packet reads comes first.
+#[repr(C, align(64))]
 pub struct Association {
     /// No other association of this worker has had it lately.
     pub serial: u32,
@@ -60,13 +61,13 @@ pub struct Association {
     pub scope: Option<(Node, Peer)>,
     pub last_seen: Stamp,
     tags: [Option<Hash>; 2],
+    pub windows: [Window; 2],
     /// The NB-IoT tracking areas; none if the radio node's setup was not seen.
     pub nb_iot_tacs: Option<Vec<u32>>,
     /// The sender in each direction, on the first path.
     pub addresses: [Address; 2],
     pub vlans: u64,
     paths: SmallVec<[u64; MAX_PATHS]>,
-    pub windows: [Window; 2],
 }
 
 /// An association's place, and a direction in it.

@@ -23,7 +23,9 @@ pub struct Window {
     highest: Option<u32>,
     /// Up to here the peer's acknowledgements have been checked.
     checked: u32,
-    bits: [u64; WINDOW as usize / 64],
+    /// How many TSNs up to `highest` came in order and are not in `bits`, which thus stays out of the cache.
+    unwritten: u32,
+    bits: Box<[u64; WINDOW as usize / 64]>,
 }
 
 impl Default for Window {
@@ -31,7 +33,8 @@ impl Default for Window {
         Self {
             highest: None,
             checked: 0,
-            bits: [0; _],
+            unwritten: 0,
+            bits: Box::new([0; _]),
         }
     }
 }
@@ -52,6 +55,23 @@ impl Window {
 
     #[inline]
     pub fn see(&mut self, tsn: u32) -> Novelty {
+        if self.highest == Some(tsn.wrapping_sub(1)) {
+            (self.highest, self.unwritten) = (Some(tsn), (self.unwritten + 1).min(WINDOW));
+            return Novelty::New;
+        }
+        self.see_out_of_turn(tsn)
+    }
+
+    fn write_out(&mut self) {
+        let highest = self.highest.unwrap_or(0);
+        for back in 0..std::mem::take(&mut self.unwritten) {
+            let (word, bit) = self.bit(highest.wrapping_sub(back));
+            *word |= bit;
+        }
+    }
+
+    fn see_out_of_turn(&mut self, tsn: u32) -> Novelty {
+        self.write_out();
         match self.highest {
             Some(highest) if precedes(highest, tsn) => {
                 for skipped in (1..=tsn.wrapping_sub(highest).min(WINDOW))
@@ -64,13 +84,7 @@ impl Window {
             }
             Some(highest) if highest.wrapping_sub(tsn) < WINDOW => {}
             Some(highest) if highest.wrapping_sub(tsn) < ANOTHER_LIFE => return Novelty::Unknown,
-            _ => {
-                *self = Self {
-                    highest: Some(tsn),
-                    checked: tsn,
-                    ..Self::default()
-                }
-            }
+            _ => (self.highest, self.checked, *self.bits) = (Some(tsn), tsn, [0; _]),
         }
         let (word, bit) = self.bit(tsn);
         let novelty = if *word & bit == 0 {
@@ -95,7 +109,7 @@ impl Window {
         let tsns = (0..count.min(WINDOW)).map(|back| cumulative.wrapping_sub(back));
         precedes(highest, cumulative)
             || tsns
-                .filter(|&tsn| highest.wrapping_sub(tsn) < WINDOW)
+                .filter(|&tsn| (self.unwritten..WINDOW).contains(&highest.wrapping_sub(tsn)))
                 .any(|tsn| self.bits[(tsn % WINDOW / 64) as usize] >> (tsn % 64) & 1 == 0)
     }
 }
