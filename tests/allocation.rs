@@ -47,22 +47,12 @@ impl Metered {
         // A port's pool has all of its buffers from the start.
         (0..2000).for_each(|_| wire.push(Side::Ran, 0, &[0; 1600]));
         wire.receive(|_, _| {});
-        Self {
-            wire,
-            allocations: 0,
-        }
+        Self { wire, allocations: 0 }
     }
 
     fn run(&mut self, traffic: &mut impl Traffic, count: u64) -> Tally {
         self.allocations = 0;
-        let outcome = drive(
-            traffic,
-            self,
-            &Pace {
-                window: 128,
-                ..Pace::count(count)
-            },
-        );
+        let outcome = drive(traffic, self, &Pace { window: 128, ..Pace::count(count) });
         assert!(outcome.is_clean(), "{outcome:?}");
         outcome.tally
     }
@@ -98,86 +88,51 @@ impl Wire for Metered {
 }
 
 fn small() -> Config {
-    Config {
-        capacity: 5000,
-        ..Config::default()
-    }
+    Config { capacity: 5000, ..Config::default() }
 }
 
 #[test]
 fn gb_answers_and_updates_allocate_nothing() {
-    let (mut wire, population) = (
-        Metered::new(&small()),
-        Population {
-            capabilities: 10,
-            ..Population::new(1000, 32)
-        },
-    );
+    let (mut wire, population) =
+        (Metered::new(&small()), Population { capabilities: 10, ..Population::new(1000, 32) });
     wire.run(&mut Gb::new(population, Script::Teach, 0), 1000);
-    assert!(
-        wire.allocations > 0,
-        "new capabilities are stored, so the count must see them"
-    );
+    assert!(wire.allocations > 0, "new capabilities are stored, so the count must see them");
     let mut gb = Gb::new(population, Script::Ask { updates: 0.1 }, 1);
     wire.run(&mut gb, 20_000);
     let tally = wire.run(&mut gb, 50_000);
-    assert_eq!(
-        (tally.answered, tally.taught, wire.allocations),
-        (45_000, 5000, 0)
-    );
+    assert_eq!((tally.answered, tally.taught, wire.allocations), (45_000, 5000, 0));
 }
 
 #[test]
 fn calls_that_learn_and_enrich_allocate_nothing() {
     let mut wire = Metered::new(&small());
-    let mut calls = wire.calls(
-        Population {
-            capabilities: 10,
-            ..Population::new(400, 2048)
-        },
-        1,
-    );
+    let mut calls = wire.calls(Population { capabilities: 10, ..Population::new(400, 2048) }, 1);
     wire.run(&mut calls, 400);
     calls.follow(Script::Ask { updates: 0.2 });
     wire.run(&mut calls, 5000);
     let tally = wire.run(&mut calls, 2000);
-    assert_eq!(
-        (tally.answered, tally.taught, wire.allocations),
-        (1600, 400, 0)
-    );
+    assert_eq!((tally.answered, tally.taught, wire.allocations), (1600, 400, 0));
 }
 
 /// Ever new subscribers with ever new capabilities of mixed sizes, far beyond what the store holds.
 #[test]
 fn churn_with_a_full_store_leaves_memory_flat_and_keeps_learning() {
-    let limits = Limits {
-        capability_memory_mb: 4,
-        ..Limits::default()
-    };
+    let limits = Limits { capability_memory_mb: 4, ..Limits::default() };
     let mut wire = Metered::new(&Config { limits, ..small() });
     let mut live = Vec::new();
     for round in 0..30 {
         let size = [200, 2048, 9000, 30_000, 16_384][round as usize % 5] + round as usize;
-        let population = Population {
-            first: round * 100,
-            ..Population::new(100, size)
-        };
+        let population = Population { first: round * 100, ..Population::new(100, size) };
         let mut calls = wire.calls(population, round.into());
         wire.run(&mut calls, 100);
         calls.follow(Script::Ask { updates: 0.0 });
         let answered = wire.run(&mut calls, 50).answered;
-        assert!(
-            answered >= if size < 10_000 { 45 } else { 15 },
-            "round {round}: {answered} of 50"
-        );
+        assert!(answered >= if size < 10_000 { 45 } else { 15 }, "round {round}: {answered} of 50");
         drop(calls);
         live.push(LIVE.get());
     }
     let peak = |rounds: &[isize]| *rounds.iter().max().unwrap();
-    assert!(
-        peak(&live[20..]) < peak(&live[5..15]) + (1 << 20),
-        "{live:?}"
-    );
+    assert!(peak(&live[20..]) < peak(&live[5..15]) + (1 << 20), "{live:?}");
     let counters = wire.wire.engine.counters();
     assert!(counters[Counter::RecordsEvicted] > 1000 && counters[Gauge::Subscribers] > 100);
 }

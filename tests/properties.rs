@@ -17,14 +17,7 @@ struct Recorder(InProcess, Frames);
 
 impl Sink for Recorder {
     fn push(&mut self, side: load::Side, flow: u32, frame: &[u8]) {
-        self.1.push((
-            if side == load::Side::Ran {
-                Side::Ran
-            } else {
-                Side::Core
-            },
-            frame.to_vec(),
-        ));
+        self.1.push((if side == load::Side::Ran { Side::Ran } else { Side::Core }, frame.to_vec()));
         self.0.push(side, flow, frame);
     }
 }
@@ -38,10 +31,7 @@ impl Wire for Recorder {
 }
 
 fn config() -> Config {
-    Config {
-        capacity: 100,
-        ..Config::default()
-    }
+    Config { capacity: 100, ..Config::default() }
 }
 
 /// A GMM message on a random TLLI, in an UL-UNITDATA or a DL-UNITDATA over IPv6 with an extension header.
@@ -52,16 +42,8 @@ fn gmm(side: Side, message: &str) -> (Side, Vec<u8>) {
     } else {
         "000000020078000001000000168201f40d880910100000000010"
     };
-    let ns = [
-        hex::decode(head).unwrap(),
-        vec![0x0e, 0x80 | llc.len() as u8],
-        llc,
-    ]
-    .concat();
-    let mut ends = [
-        "20010db8000000000000000000000001",
-        "20010db8000000000000000000000002",
-    ];
+    let ns = [hex::decode(head).unwrap(), vec![0x0e, 0x80 | llc.len() as u8], llc].concat();
+    let mut ends = ["20010db8000000000000000000000001", "20010db8000000000000000000000002"];
     ends.rotate_left(usize::from(side == Side::Core));
     let (len, ends) = (8 + ns.len(), ends.concat());
     let headers = format!(
@@ -74,15 +56,8 @@ fn gmm(side: Side, message: &str) -> (Side, Vec<u8>) {
 /// Whole lives on all three links, with a hit on each.
 fn lives() -> Frames {
     let mut wire = Recorder(InProcess::new(&config()).unwrap(), Vec::new());
-    let one_by_one = |count| Pace {
-        window: 1,
-        ..Pace::count(count)
-    };
-    drive(
-        &mut Gb::new(Population::new(2, 32), Script::Teach, 0),
-        &mut wire,
-        &one_by_one(2),
-    );
+    let one_by_one = |count| Pace { window: 1, ..Pace::count(count) };
+    drive(&mut Gb::new(Population::new(2, 32), Script::Teach, 0), &mut wire, &one_by_one(2));
     drive(
         &mut Gb::new(Population::new(2, 32), Script::Ask { updates: 0.0 }, 0),
         &mut wire,
@@ -104,12 +79,7 @@ fn lives() -> Frames {
     );
     wire.1.extend([
         attach,
-        gmm(
-            Side::Core,
-            "0802014944 00f110000101 1805f4c0000001"
-                .replace(' ', "")
-                .as_str(),
-        ),
+        gmm(Side::Core, "0802014944 00f110000101 1805f4c0000001".replace(' ', "").as_str()),
     ]);
     wire.1
 }
@@ -126,18 +96,12 @@ fn pass(engine: &mut Offline, worker: usize, side: Side, frame: &[u8]) -> Vec<Ev
     engine.push_at(worker, side, 1, Duration::ZERO, frame);
     let sent: Vec<_> = engine.drain_sent().collect();
     if enriched(engine) == before {
-        let onward = if side == Side::Ran {
-            Side::Core
-        } else {
-            Side::Ran
-        };
+        let onward = if side == Side::Ran { Side::Core } else { Side::Ran };
         assert_eq!(sent, [(onward, frame.to_vec())], "{}", hex::encode(frame));
     } else {
         assert!(
             !sent.is_empty()
-                && sent
-                    .iter()
-                    .all(|(side, frame)| *side == Side::Ran && frame.len() <= 1514 + 16)
+                && sent.iter().all(|(side, frame)| *side == Side::Ran && frame.len() <= 1514 + 16)
         );
     }
     engine.drain_events().collect()
@@ -146,10 +110,8 @@ fn pass(engine: &mut Offline, worker: usize, side: Side, frame: &[u8]) -> Vec<Ev
 #[test]
 fn the_lives_reach_every_link() {
     let mut engine = Offline::new(&config(), 1, Detail::Events).unwrap();
-    let events: Vec<_> = lives()
-        .iter()
-        .flat_map(|(side, frame)| pass(&mut engine, 0, *side, frame))
-        .collect();
+    let events: Vec<_> =
+        lives().iter().flat_map(|(side, frame)| pass(&mut engine, 0, *side, frame)).collect();
     let count = |outcome| events.iter().filter(|event| event.event == outcome).count();
     assert_eq!((count(Outcome::Answered), count(Outcome::Enriched)), (2, 2));
     assert!(
@@ -174,10 +136,7 @@ fn a_frame_cut_at_any_octet_passes_unchanged() {
 #[test]
 fn inline_a_flipped_bit_teaches_nothing() {
     let mut engine = Offline::strict(&config(), 1, Detail::Events, Seed::fixed(1)).unwrap();
-    for (side, frame) in lives()
-        .into_iter()
-        .filter(|(_, frame)| frame[12..14] == [8, 0])
-    {
+    for (side, frame) in lives().into_iter().filter(|(_, frame)| frame[12..14] == [8, 0]) {
         let end = 14 + usize::from(u16::from_be_bytes([frame[16], frame[17]]));
         for offset in 14..end {
             let mut damaged = frame.clone();
@@ -197,12 +156,8 @@ fn inline_a_flipped_bit_teaches_nothing() {
 #[test]
 fn altered_lives_panic_nothing_and_pass_unchanged() {
     let (lives, mut random) = (lives(), Rng::with_seed(7));
-    let mut engines = [1, 2].map(|workers| {
-        (
-            workers,
-            Offline::new(&config(), workers, Detail::Trace).unwrap(),
-        )
-    });
+    let mut engines =
+        [1, 2].map(|workers| (workers, Offline::new(&config(), workers, Detail::Trace).unwrap()));
     for round in 0..200 {
         let (workers, engine) = &mut engines[round % 2];
         for (side, frame) in &lives {

@@ -18,28 +18,15 @@ struct Lab {
 
 impl Lab {
     fn new(workers: usize, capability_size: usize) -> Self {
-        let config = Config {
-            capacity: 1000,
-            ..Config::default()
-        };
+        let config = Config { capacity: 1000, ..Config::default() };
         let shared = Shared::new(&config, workers, Seed::fixed(3));
         let engines = (0..workers)
             .map(|me| Engine::new(&config, &shared, me, Placement::default(), Vec::new()).unwrap())
             .collect();
-        let gb = Gb::new(
-            Population::new(2 * KNOWN, capability_size),
-            Script::Teach,
-            0,
-        );
-        let mut lab = Self {
-            engines,
-            out: Output::new(Vec::new()),
-            gb,
-            now: 1 << 40,
-        };
-        let lessons = (0..KNOWN)
-            .map(|subscriber| lab.gb.unitdata(subscriber, 0).to_vec())
-            .collect();
+        let gb = Gb::new(Population::new(2 * KNOWN, capability_size), Script::Teach, 0);
+        let mut lab = Self { engines, out: Output::new(Vec::new()), gb, now: 1 << 40 };
+        let lessons =
+            (0..KNOWN).map(|subscriber| lab.gb.unitdata(subscriber, 0).to_vec()).collect();
         lab.turn(0, Side::Core, lessons, false);
         lab.settle(None);
         lab.out.to_ran.clear();
@@ -68,9 +55,7 @@ impl Lab {
     }
 
     fn requests(&self, subscribers: impl Iterator<Item = u32>) -> Vec<Vec<u8>> {
-        subscribers
-            .map(|subscriber| self.gb.request(subscriber).to_vec())
-            .collect()
+        subscribers.map(|subscriber| self.gb.request(subscriber).to_vec()).collect()
     }
 
     fn right_answers(&self) -> usize {
@@ -85,12 +70,8 @@ impl Lab {
 #[test]
 fn misses_keep_their_place_among_other_frames() {
     for workers in 1..=4 {
-        let (mut lab, mut random, mut expected, mut hits) = (
-            Lab::new(workers, 32),
-            fastrand::Rng::with_seed(1),
-            Vec::new(),
-            0,
-        );
+        let (mut lab, mut random, mut expected, mut hits) =
+            (Lab::new(workers, 32), fastrand::Rng::with_seed(1), Vec::new(), 0);
         for _ in 0..10 {
             let mut burst = Vec::new();
             for subscriber in (0..64).map(|_| random.u32(..2 * KNOWN)) {
@@ -129,10 +110,7 @@ fn the_answer_in_place_is_the_general_one() {
                 lab.out.to_ran
             });
         assert_eq!(answers[2].len(), KNOWN as usize);
-        assert!(
-            answers[0] == answers[2] && answers[1] == answers[2],
-            "{size} octets"
-        );
+        assert!(answers[0] == answers[2] && answers[1] == answers[2], "{size} octets");
     }
 }
 
@@ -140,13 +118,9 @@ fn the_answer_in_place_is_the_general_one() {
 fn a_hot_key_starves_nobody() {
     let mut lab = Lab::new(2, 32);
     for round in 0..20 {
-        let burst = lab.requests((0..1000).map(|place| {
-            if place % 100 == 0 {
-                10 * round + place / 100
-            } else {
-                7
-            }
-        }));
+        let burst = lab.requests(
+            (0..1000).map(|place| if place % 100 == 0 { 10 * round + place / 100 } else { 7 }),
+        );
         lab.turn(0, Side::Ran, burst, false);
         lab.settle(None);
     }
@@ -160,17 +134,8 @@ fn a_stuck_worker_costs_only_its_own_keys() {
     lab.turn(0, Side::Ran, burst, false);
     lab.now += 1_000_000_000;
     lab.settle(Some(1));
-    let (answered, forwarded, counters) = (
-        lab.right_answers(),
-        lab.out.to_core.len(),
-        lab.engines[0].counters(),
-    );
-    assert!(
-        answered > 4000 && answered + forwarded == 10_000,
-        "{answered} and {forwarded}"
-    );
-    assert_eq!(
-        counters[Counter::HoldTimeouts] + counters[Counter::RingFull],
-        forwarded as u64
-    );
+    let (answered, forwarded, counters) =
+        (lab.right_answers(), lab.out.to_core.len(), lab.engines[0].counters());
+    assert!(answered > 4000 && answered + forwarded == 10_000, "{answered} and {forwarded}");
+    assert_eq!(counters[Counter::HoldTimeouts] + counters[Counter::RingFull], forwarded as u64);
 }

@@ -33,27 +33,11 @@ impl Ports for Fault {
 
 fn start(fault: Fault) -> Workers {
     let cores = vec![core_affinity::get_core_ids().unwrap()[0].id];
-    let config = Config {
-        capacity: 100,
-        dpdk: Dpdk {
-            cores,
-            ..Dpdk::default()
-        },
-        ..Config::default()
-    };
-    let habits = Habits {
-        inline: true,
-        idle_sleep: Duration::from_millis(1),
-        ring_patience: 0,
-    };
-    Workers::start(
-        &config,
-        Startup::new(1),
-        habits,
-        None,
-        vec![move || Ok((fault, Vec::new()))],
-    )
-    .unwrap()
+    let config =
+        Config { capacity: 100, dpdk: Dpdk { cores, ..Dpdk::default() }, ..Config::default() };
+    let habits = Habits { inline: true, idle_sleep: Duration::from_millis(1), ring_patience: 0 };
+    Workers::start(&config, Startup::new(1), habits, None, vec![move || Ok((fault, Vec::new()))])
+        .unwrap()
 }
 
 #[test]
@@ -83,8 +67,5 @@ fn a_stuck_worker_is_noticed() {
     let (_release, until) = channel();
     let mut workers = start(Fault::Hang(until));
     let error = (0..60).find_map(|_| workers.check().err());
-    assert_eq!(
-        error.unwrap().to_string(),
-        "worker 0 has been stuck for 5 s"
-    );
+    assert_eq!(error.unwrap().to_string(), "worker 0 has been stuck for 5 s");
 }

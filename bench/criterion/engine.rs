@@ -16,10 +16,7 @@ const SIZES: [u32; 2] = [10_000, 10_000_000];
 
 fn run(traffic: &mut impl Traffic, wire: &mut InProcess, count: u64) -> Tally {
     let outcome = drive(traffic, wire, &Pace::count(count));
-    assert!(
-        outcome.is_clean() && outcome.tally.unanswered == 0,
-        "{outcome:?}"
-    );
+    assert!(outcome.is_clean() && outcome.tally.unanswered == 0, "{outcome:?}");
     outcome.tally
 }
 
@@ -30,28 +27,19 @@ fn timed(traffic: &mut impl Traffic, wire: &mut InProcess, count: u64) -> Durati
 }
 
 fn empty(subscribers: u32) -> InProcess {
-    InProcess::new(&Config {
-        capacity: 2 * subscribers as usize,
-        ..Config::default()
-    })
-    .expect("there is memory for the tables")
+    InProcess::new(&Config { capacity: 2 * subscribers as usize, ..Config::default() })
+        .expect("there is memory for the tables")
 }
 
 fn taught(population: Population) -> InProcess {
     let mut wire = empty(population.count.div_ceil(2));
-    run(
-        &mut Gb::new(population, Script::Teach, 0),
-        &mut wire,
-        population.count.into(),
-    );
+    run(&mut Gb::new(population, Script::Teach, 0), &mut wire, population.count.into());
     wire
 }
 
 pub fn stages(criterion: &mut Criterion) {
     let mut interner = Interner::new(Store::new(1 << 20).into(), 0);
-    let known = interner
-        .intern(&[7; 2048], Peer::CONTROL)
-        .expect("the store is empty");
+    let known = interner.intern(&[7; 2048], Peer::CONTROL).expect("the store is empty");
     measure(criterion, "store/known_2048", || {
         interner
             .intern(black_box(&[7; 2048]), Peer::CONTROL)
@@ -62,13 +50,7 @@ pub fn stages(criterion: &mut Criterion) {
         let mut lab = LazyCell::new(|| {
             let mut wire = taught(Population::new(subscribers, 32));
             let first = Key::temporary(System::Gprs, Population::tmsi(0).into(), Node::ANY);
-            let node = wire
-                .engine
-                .shard()
-                .find(first, None)
-                .expect("it was taught")
-                .key
-                .node;
+            let node = wire.engine.shard().find(first, None).expect("it was taught").key.node;
             (wire, node)
         });
         let mut random = fastrand::Rng::with_seed(1);
@@ -91,10 +73,7 @@ pub fn whole(criterion: &mut Criterion) {
     for subscribers in SIZES {
         let population = Population::new(subscribers, 32);
         let mut lab = LazyCell::new(|| {
-            (
-                Gb::new(population, Script::Ask { updates: 0.0 }, 1),
-                taught(population),
-            )
+            (Gb::new(population, Script::Ask { updates: 0.0 }, 1), taught(population))
         });
         criterion.bench_function(&format!("engine/gb_answer/{subscribers}"), |bencher| {
             let (gb, wire) = &mut *lab;
@@ -103,10 +82,8 @@ pub fn whole(criterion: &mut Criterion) {
     }
     for subscribers in [10_000, 1_000_000] {
         let mut lab = LazyCell::new(|| {
-            let (systems, mut wire) = (
-                [calls::System::Eps, calls::System::FiveGs],
-                empty(subscribers),
-            );
+            let (systems, mut wire) =
+                ([calls::System::Eps, calls::System::FiveGs], empty(subscribers));
             let mut calls = Calls::new(Population::new(subscribers, 2048), &systems, 1000, 1);
             let associations = calls.associations();
             run(&mut calls, &mut wire, associations);

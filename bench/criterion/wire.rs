@@ -49,10 +49,7 @@ pub fn gb(criterion: &mut Criterion) {
         "01c001 0801 02e5e0 71 0000 080910100000000010 00f110000101 051122334455 5802e0e0 000000",
     );
     measure(criterion, "parse/gmm", || {
-        matches!(
-            Gmm::parse(black_box(&attach), true, &mut Carried::default()),
-            Gmm::Request(_)
-        )
+        matches!(Gmm::parse(black_box(&attach), true, &mut Carried::default()), Gmm::Request(_))
     });
 
     let (mut padded, mut room) = ([0; 60], [0; 256]);
@@ -97,20 +94,12 @@ fn messages(
             .and_then(|pdu| pdu.string(Field::Radio, scratch))
             .is_some_and(|found| found.len() == capability.len())
     });
-    let (bare, enriched) = (
-        pdu(setup, &ids),
-        pdu(setup, &[ids[0], ids[1], (radio, &value)]),
-    );
+    let (bare, enriched) = (pdu(setup, &ids), pdu(setup, &[ids[0], ids[1], (radio, &value)]));
     measure(criterion, &format!("enrich/{name}"), || {
         out.clear();
         let pdu = Pdu::parse(protocol, black_box(&bare), &mut Scratch(&mut []));
         pdu.and_then(|pdu| {
-            pdu.write_with(
-                protocol,
-                Role::ContextSetup,
-                &Addition::String(&capability),
-                &mut out,
-            )
+            pdu.write_with(protocol, Role::ContextSetup, &Addition::String(&capability), &mut out)
         });
         out.len() == enriched.len() && out.ends_with(&value)
     });
@@ -129,10 +118,7 @@ pub fn sctp(criterion: &mut Criterion) {
     messages(criterion, "ngap", &NGAP, [10, 85, 117, 44, 14]);
     for (system, request) in [
         (System::Eps, "0748 00 0bf600f110000101c0000001 5802e0e0 a1"),
-        (
-            System::FiveGs,
-            "7e0041 02 000bf200f110010041c0000001 2e02e0e0 530102",
-        ),
+        (System::FiveGs, "7e0041 02 000bf200f110010041c0000001 2e02e0e0 530102"),
     ] {
         let request = octets(request);
         measure(

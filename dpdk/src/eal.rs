@@ -29,9 +29,7 @@ impl Eal {
     pub fn init(ports: &[PortSpec], config: &PortConfig, extra: &[String]) -> Result<Self> {
         static STARTED: AtomicBool = AtomicBool::new(false);
         if STARTED.swap(true, Ordering::Relaxed) {
-            return Err(Error(
-                "DPDK can be initialised only once in a process".into(),
-            ));
+            return Err(Error("DPDK can be initialised only once in a process".into()));
         }
         let memory = Self::memory_for(ports, config);
         let eal = Self {
@@ -136,37 +134,20 @@ pub(crate) fn on_interrupt_thread<T: Send + 'static>(
     let job: Job = Box::new(move || drop(sender.send(job())));
     let job = Box::into_raw(Box::new(job));
     // SAFETY: `run` takes the box over.
-    call("set an alarm", || unsafe {
-        sys::rte_eal_alarm_set(1, Some(run), job.cast())
-    })?;
-    receiver
-        .recv()
-        .map_err(|_| Error("DPDK's interrupt thread has ended".into()))
+    call("set an alarm", || unsafe { sys::rte_eal_alarm_set(1, Some(run), job.cast()) })?;
+    receiver.recv().map_err(|_| Error("DPDK's interrupt thread has ended".into()))
 }
 
 /// Octets in hugepages of any size that nobody uses or has been promised.
 fn free_hugepage_memory() -> usize {
     let of_size = |size: fs::DirEntry| {
         let name = size.file_name().into_string().ok()?;
-        let kib: usize = name
-            .strip_prefix("hugepages-")?
-            .strip_suffix("kB")?
-            .parse()
-            .ok()?;
-        let count = |file| {
-            fs::read_to_string(size.path().join(file))
-                .ok()?
-                .trim()
-                .parse()
-                .ok()
-        };
+        let kib: usize = name.strip_prefix("hugepages-")?.strip_suffix("kB")?.parse().ok()?;
+        let count = |file| fs::read_to_string(size.path().join(file)).ok()?.trim().parse().ok();
         let (free, promised): (usize, usize) = (count("free_hugepages")?, count("resv_hugepages")?);
         Some(free.saturating_sub(promised) * kib * 1024)
     };
-    let sizes = fs::read_dir("/sys/kernel/mm/hugepages")
-        .into_iter()
-        .flatten()
-        .flatten();
+    let sizes = fs::read_dir("/sys/kernel/mm/hugepages").into_iter().flatten().flatten();
     sizes.filter_map(of_size).sum()
 }
 

@@ -57,46 +57,26 @@ impl Ethdev {
                 None => c_string(text)?,
             };
             // SAFETY: the string is terminated, and is copied.
-            call("create the device", || unsafe {
-                sys::rte_dev_probe(text.as_ptr())
-            })?;
+            call("create the device", || unsafe { sys::rte_dev_probe(text.as_ptr()) })?;
         }
         let pci = matches!(spec, PortSpec::Pci(_));
-        let hint = if pci {
-            " (is it there, and bound to vfio-pci?)"
-        } else {
-            ""
-        };
+        let hint = if pci { " (is it there, and bound to vfio-pci?)" } else { "" };
         call(&format!("find the device{hint}"), find)?;
         let mut info = sys::rte_eth_dev_info::default();
         // SAFETY: `info` is valid for the call.
-        call("query the device", || unsafe {
-            sys::rte_eth_dev_info_get(id, &mut info)
-        })?;
+        call("query the device", || unsafe { sys::rte_eth_dev_info_get(id, &mut info) })?;
         if open.contains(&id) {
             return Err(Error("it is open already".into()));
         }
         open.push(id);
         let (offloads, unsendable, counters) = Default::default();
-        Ok(Self {
-            id,
-            info,
-            pci,
-            memif,
-            connector: None,
-            offloads,
-            unsendable,
-            counters,
-        })
+        Ok(Self { id, info, pci, memif, connector: None, offloads, unsendable, counters })
     }
 
     pub(crate) fn check_queues(&self, config: &PortConfig) -> Result<()> {
         let most = self.info.max_rx_queues.min(self.info.max_tx_queues);
         if config.queues > most {
-            return Err(Error(format!(
-                "it has {most} queues, and {} are needed",
-                config.queues
-            )));
+            return Err(Error(format!("it has {most} queues, and {} are needed", config.queues)));
         }
         Ok(())
     }
@@ -128,11 +108,7 @@ impl Ethdev {
         }
         // SAFETY: every queue is set up.
         let start = move || call("start the device", || unsafe { sys::rte_eth_dev_start(id) });
-        if self.memif.is_some() {
-            on_interrupt_thread(start)?
-        } else {
-            start()
-        }?;
+        if self.memif.is_some() { on_interrupt_thread(start)? } else { start() }?;
         // SAFETY: the port exists.
         let promiscuous = call("receive every frame (is the VF trusted?)", || unsafe {
             sys::rte_eth_allmulticast_enable(id);
@@ -148,12 +124,7 @@ impl Ethdev {
         let info = &self.info;
         let mut conf = sys::rte_eth_conf::default();
         // Vdevs claim a limit of 1,518 octets, but carry what their buffers hold.
-        conf.rxmode.mtu = if self.pci {
-            config.mtu
-        } else {
-            config.mtu.min(1500)
-        }
-        .into();
+        conf.rxmode.mtu = if self.pci { config.mtu } else { config.mtu.min(1500) }.into();
         let (mut rx, mut tx) = (0, 0);
         if config.offloads {
             (rx, tx) = (RX_UDP | sys::CAPCACHE_ETH_RX_OFFLOAD_SCTP_CKSUM, TX_UDP);
@@ -167,11 +138,7 @@ impl Ethdev {
 
         // Addresses alone: with ports in the hash, a fragment would leave its flow's queue.
         let hash = sys::CAPCACHE_ETH_RSS_IP & info.flow_type_rss_offloads;
-        let key_len = if info.hash_key_size == 0 {
-            40
-        } else {
-            info.hash_key_size
-        };
+        let key_len = if info.hash_key_size == 0 { 40 } else { info.hash_key_size };
         let rss = config.queues > 1 && hash != 0;
         if rss {
             // The device keeps the pointer, and reads the key again at each start.
@@ -220,9 +187,7 @@ impl Ethdev {
 
     pub(crate) fn numa_node(&self) -> Option<u32> {
         // SAFETY: the port exists.
-        u32::try_from(unsafe { sys::rte_eth_dev_socket_id(self.id) })
-            .ok()
-            .filter(|_| self.pci)
+        u32::try_from(unsafe { sys::rte_eth_dev_socket_id(self.id) }).ok().filter(|_| self.pci)
     }
 
     pub(crate) fn link(&self) -> Link {
@@ -232,11 +197,7 @@ impl Ethdev {
 
     pub(crate) fn set_link(&self, up: bool) -> Result<()> {
         let _control = lock(&self.counters);
-        let set = if up {
-            sys::rte_eth_dev_set_link_up
-        } else {
-            sys::rte_eth_dev_set_link_down
-        };
+        let set = if up { sys::rte_eth_dev_set_link_up } else { sys::rte_eth_dev_set_link_down };
         // SAFETY: the port exists.
         call("set the link's state", || unsafe { set(self.id) })
     }
@@ -270,19 +231,11 @@ impl Drop for Ethdev {
         open.retain(|&other| other != id);
         // SAFETY: every queue holds `self`, so none is left.
         let stop = move || call("stop the device", || unsafe { sys::rte_eth_dev_stop(id) });
-        let _ = if self.memif.is_some() {
-            on_interrupt_thread(stop).flatten()
-        } else {
-            stop()
-        };
+        let _ = if self.memif.is_some() { on_interrupt_thread(stop).flatten() } else { stop() };
         // SAFETY: the port is stopped, and is not used again. Removing a vdev frees its name.
         let _ = call("close the device", || unsafe {
             let code = sys::rte_eth_dev_close(id);
-            if self.pci {
-                code
-            } else {
-                sys::rte_dev_remove(self.info.device)
-            }
+            if self.pci { code } else { sys::rte_dev_remove(self.info.device) }
         });
     }
 }
@@ -345,9 +298,7 @@ impl Queue {
         let sendable = |frame: &Mbuf| (1..=longest).contains(&frame.len());
         if self.gate.is_some() && !frames.iter().all(sendable) {
             frames.retain(sendable);
-            self.device
-                .unsendable
-                .fetch_add((offered - frames.len()) as u64, Ordering::Relaxed);
+            self.device.unsendable.fetch_add((offered - frames.len()) as u64, Ordering::Relaxed);
         }
         let (first, count) = (frames.as_mut_ptr(), frames.len().min(0x8000) as u16);
         // SAFETY: only `self` sends on this queue, and `first` points at `count` mbufs.

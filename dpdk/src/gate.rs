@@ -29,10 +29,7 @@ impl Gate {
         let mut gates = lock(&GATES);
         gates.retain(|gate| gate.strong_count() > 0);
         gates.push(Arc::downgrade(&busy));
-        Self {
-            busy,
-            connected_in: 0,
-        }
+        Self { busy, connected_in: 0 }
     }
 
     /// Runs `burst` if the queue is connected, and otherwise returns 0.

@@ -42,7 +42,5 @@ fn c_string(text: &str) -> Result<std::ffi::CString> {
 
 /// Locks a mutex whose data stays valid if a holder panics.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex
-        .lock()
-        .unwrap_or_else(std::sync::PoisonError::into_inner)
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

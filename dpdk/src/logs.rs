@@ -41,10 +41,7 @@ pub(crate) fn call(what: &str, function: impl FnOnce() -> c_int) -> Result<()> {
         let text = unsafe { CStr::from_ptr(sys::rte_strerror(-code)) };
         format!(": {}", text.to_string_lossy())
     };
-    let said: String = lines
-        .iter()
-        .map(|line| format!("\n  DPDK: {line}"))
-        .collect();
+    let said: String = lines.iter().map(|line| format!("\n  DPDK: {line}")).collect();
     Err(Error(format!("cannot {what}{cause}{said}")))
 }
 

@@ -83,8 +83,7 @@ impl Mbuf {
 
     /// Appends the whole frame to `out`.
     pub fn copy_to(&self, out: &mut Vec<u8>) {
-        self.segments()
-            .for_each(|segment| out.extend_from_slice(segment));
+        self.segments().for_each(|segment| out.extend_from_slice(segment));
     }
 
     /// The octets free before the frame.
@@ -154,19 +153,13 @@ impl Mbuf {
     /// The port's verdict on the IPv4 header checksum.
     #[inline(always)]
     pub fn ip_checksum(&self) -> Checksum {
-        self.verdict(
-            sys::CAPCACHE_MBUF_F_RX_IP_CKSUM_GOOD,
-            sys::CAPCACHE_MBUF_F_RX_IP_CKSUM_BAD,
-        )
+        self.verdict(sys::CAPCACHE_MBUF_F_RX_IP_CKSUM_GOOD, sys::CAPCACHE_MBUF_F_RX_IP_CKSUM_BAD)
     }
 
     /// The port's verdict on the UDP or SCTP checksum. See [`crate::Offloads`] for which it checks.
     #[inline(always)]
     pub fn l4_checksum(&self) -> Checksum {
-        self.verdict(
-            sys::CAPCACHE_MBUF_F_RX_L4_CKSUM_GOOD,
-            sys::CAPCACHE_MBUF_F_RX_L4_CKSUM_BAD,
-        )
+        self.verdict(sys::CAPCACHE_MBUF_F_RX_L4_CKSUM_GOOD, sys::CAPCACHE_MBUF_F_RX_L4_CKSUM_BAD)
     }
 
     #[inline(always)]
@@ -192,10 +185,7 @@ impl Mbuf {
         let (addresses, flags) = match data[ip] >> 4 {
             4 => {
                 data[ip + 10..ip + 12].fill(0);
-                (
-                    ip + 12..ip + 20,
-                    sys::CAPCACHE_MBUF_F_TX_IPV4 | sys::CAPCACHE_MBUF_F_TX_IP_CKSUM,
-                )
+                (ip + 12..ip + 20, sys::CAPCACHE_MBUF_F_TX_IPV4 | sys::CAPCACHE_MBUF_F_TX_IP_CKSUM)
             }
             6 if udp >= ip + 40 => (ip + 8..ip + 40, sys::CAPCACHE_MBUF_F_TX_IPV6),
             _ => return false,
@@ -243,12 +233,7 @@ impl Drop for Mbuf {
 
 impl std::fmt::Debug for Mbuf {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(
-            f,
-            "Mbuf({} octets in {} segments)",
-            self.len(),
-            self.raw().nb_segs
-        )
+        write!(f, "Mbuf({} octets in {} segments)", self.len(), self.raw().nb_segs)
     }
 }
 

@@ -32,23 +32,20 @@ impl Pool {
         let mut raw = std::ptr::null_mut();
         let cache = CACHE.min(capacity / 4);
         let mut create = |socket| {
-            call(
-                &format!("make a pool of {capacity} mbufs of {segment_size} octets"),
-                || {
-                    // SAFETY: the EAL is initialised, and the name is copied.
-                    raw = unsafe {
-                        sys::capcache_pool_create(
-                            name.as_ptr(),
-                            capacity,
-                            cache,
-                            room,
-                            socket,
-                            eal.dma(),
-                        )
-                    };
-                    errno_if(raw.is_null())
-                },
-            )
+            call(&format!("make a pool of {capacity} mbufs of {segment_size} octets"), || {
+                // SAFETY: the EAL is initialised, and the name is copied.
+                raw = unsafe {
+                    sys::capcache_pool_create(
+                        name.as_ptr(),
+                        capacity,
+                        cache,
+                        room,
+                        socket,
+                        eal.dma(),
+                    )
+                };
+                errno_if(raw.is_null())
+            })
         };
         // Without hugepages, DPDK counts all its memory as node 0's.
         match numa_node.filter(|_| eal.hugepages()) {
@@ -59,11 +56,7 @@ impl Pool {
             }
             None => create(-1)?,
         }
-        Ok(Self {
-            raw,
-            capacity,
-            segment_size,
-        })
+        Ok(Self { raw, capacity, segment_size })
     }
 
     pub(crate) fn raw(&self) -> *mut sys::rte_mempool {
@@ -126,8 +119,7 @@ impl Pool {
     pub fn alloc_from(&self, frame: &[u8]) -> Option<Mbuf> {
         let segment = |part: &[u8]| {
             let mut mbuf = self.alloc()?;
-            mbuf.set_len(part.len())
-                .then(|| mbuf.data_mut().copy_from_slice(part))?;
+            mbuf.set_len(part.len()).then(|| mbuf.data_mut().copy_from_slice(part))?;
             Some(mbuf)
         };
         if frame.len() <= self.segment_size() {

@@ -49,10 +49,7 @@ impl PortConfig {
             PortSpec::Interface(name) => linux::mtu(name).unwrap_or(0).min(MAX_MTU.into()) as u16,
             _ => 0,
         };
-        Self {
-            mtu: self.mtu.max(own),
-            ..self.clone()
-        }
+        Self { mtu: self.mtu.max(own), ..self.clone() }
     }
 
     /// The longest frame, rounded up to the 1 KiB steps in which NICs size their buffers.
@@ -70,9 +67,7 @@ impl PortConfig {
     /// Enough to fill each RX queue, a TX queue on both ports, and each worker's cache.
     fn mbufs(&self) -> u32 {
         let queue = 3 * u32::from(self.descriptors) + 2 * pool::CACHE;
-        u32::from(self.queues)
-            .saturating_mul(queue)
-            .saturating_add(self.spare_mbufs)
+        u32::from(self.queues).saturating_mul(queue).saturating_add(self.spare_mbufs)
     }
 
     /// The octets that the port's pool takes at most.
@@ -145,9 +140,7 @@ impl Port {
 
     fn start(eal: Eal, spec: &PortSpec, wanted: &PortConfig) -> Result<Self> {
         if wanted.queues == 0 || wanted.descriptors == 0 || !(68..=MAX_MTU).contains(&wanted.mtu) {
-            return Err(Error(format!(
-                "it needs a queue, and an MTU from 68 to {MAX_MTU}"
-            )));
+            return Err(Error(format!("it needs a queue, and an MTU from 68 to {MAX_MTU}")));
         }
         let config = &wanted.for_port(spec);
         let make_pool = |node| Pool::new(eal, config.mbufs(), config.segment(), node);
@@ -162,17 +155,10 @@ impl Port {
             let pool = make_pool(ethdev.numa_node())?;
             ethdev.start(config, pool)?;
             let ethdev = Arc::new(ethdev);
-            let queues = (0..config.queues)
-                .map(|queue| ethdev.queue(queue, config))
-                .collect();
+            let queues = (0..config.queues).map(|queue| ethdev.queue(queue, config)).collect();
             (Device::Ethdev(ethdev), pool, queues)
         };
-        Ok(Self {
-            name: spec.to_string(),
-            device,
-            pool,
-            queues: Mutex::new(queues),
-        })
+        Ok(Self { name: spec.to_string(), device, pool, queues: Mutex::new(queues) })
     }
 
     /// The queues, in order. Later calls give none.
@@ -202,10 +188,7 @@ impl Port {
     pub fn offloads(&self) -> Offloads {
         match &self.device {
             Device::Ethdev(device) => device.offloads,
-            Device::Interface(_) => Offloads {
-                symmetric_rss: true,
-                ..Offloads::default()
-            },
+            Device::Interface(_) => Offloads { symmetric_rss: true, ..Offloads::default() },
         }
     }
 

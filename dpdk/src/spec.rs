@@ -25,11 +25,7 @@ impl PortSpec {
 /// Whether `text` has the form of `pattern`, in which `x` is a hexadecimal digit.
 fn fits(text: &str, pattern: &str) -> bool {
     let fits = |(c, p): (u8, u8)| {
-        if p == b'x' {
-            c.is_ascii_hexdigit()
-        } else {
-            c == p
-        }
+        if p == b'x' { c.is_ascii_hexdigit() } else { c == p }
     };
     text.len() == pattern.len() && text.bytes().zip(pattern.bytes()).all(fits)
 }
@@ -54,10 +50,7 @@ impl FromStr for PortSpec {
         if fits(name, "xxxx:xx:xx.x") || fits(name, "xxxxx:xx:xx.x") {
             Ok(Self::Pci(name.to_ascii_lowercase() + arguments))
         } else if fits(name, "xx:xx.x") {
-            Ok(Self::Pci(format!(
-                "0000:{}{arguments}",
-                name.to_ascii_lowercase()
-            )))
+            Ok(Self::Pci(format!("0000:{}{arguments}", name.to_ascii_lowercase())))
         } else if !arguments.is_empty() || DRIVERS.iter().any(|driver| name.starts_with(driver)) {
             memif::Arguments::parse(text)?;
             Ok(Self::Vdev(text.to_owned()))

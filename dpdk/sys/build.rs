@@ -26,11 +26,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     if env::var("CARGO_CFG_TARGET_ARCH")? == "x86_64" {
         flags.push("-march=corei7".to_owned());
     }
-    flags.extend(
-        dpdk.include_paths
-            .iter()
-            .map(|path| format!("-I{}", path.display())),
-    );
+    flags.extend(dpdk.include_paths.iter().map(|path| format!("-I{}", path.display())));
 
     cc::Build::new()
         .file("src/shim.c")

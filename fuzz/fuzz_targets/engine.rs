@@ -11,17 +11,10 @@ use std::io::Cursor;
 
 /// Limits that a short capture can reach.
 fn small() -> Config {
-    let mut config = Config {
-        capacity: 64,
-        ..Config::default()
-    };
+    let mut config = Config { capacity: 64, ..Config::default() };
     let limits = &mut config.limits;
     (limits.capability_memory_mb, limits.reassembly_memory_mb) = (1, 1);
-    (
-        limits.associations,
-        limits.connections,
-        limits.gb_procedures,
-    ) = (4, Some(8), 4);
+    (limits.associations, limits.connections, limits.gb_procedures) = (4, Some(8), 4);
     config
 }
 
@@ -37,9 +30,7 @@ libfuzzer_sys::fuzz_target!(|file: &[u8]| {
         let outcomes: Vec<_> = engine.drain_events().map(|event| event.event).collect();
         let left: Vec<_> = engine.drain_frames().collect();
         assert!(!left.is_empty(), "frame {} was lost", frame.number);
-        if !outcomes
-            .iter()
-            .any(|outcome| matches!(outcome, Outcome::Answered | Outcome::Enriched))
+        if !outcomes.iter().any(|outcome| matches!(outcome, Outcome::Answered | Outcome::Enriched))
         {
             assert_eq!(left, [frame.octets], "frame {} was changed", frame.number);
         }

@@ -43,10 +43,7 @@ fn frame(octets: &[u8]) {
     };
     let intact = packet.header_is_intact() && datagram.is_intact(&packet);
     if let Some(plain) = plain {
-        assert_eq!(
-            (plain.addresses(), plain.is_intact()),
-            (packet.addresses(), intact)
-        );
+        assert_eq!((plain.addresses(), plain.is_intact()), (packet.addresses(), intact));
         assert!(bssgp::Pdu::parse(datagram.payload()).is_some());
     }
     let mut reply = Vec::new();
@@ -80,19 +77,13 @@ fn pdu(protocol: &Protocol, octets: &[u8]) {
     // Sizes on both sides of each form of length.
     let capability = vec![7; [1, 100, 16_300, 16_384][octets.len() % 4]];
     let (addition, mut grown) = (Addition::String(&capability), Vec::new());
-    if pdu
-        .write_with(protocol, Role::ContextSetup, &addition, &mut grown)
-        .is_some()
-    {
+    if pdu.write_with(protocol, Role::ContextSetup, &addition, &mut grown).is_some() {
         assert_eq!(grown.len(), pdu.len_with(&addition));
         let mut room = vec![0; 3 * grown.len()];
         let mut scratch = Scratch(&mut room);
         let again = Pdu::parse(protocol, &grown, &mut scratch).unwrap();
         assert!(again.is_whole);
-        assert_eq!(
-            again.string(Field::Radio, &mut scratch),
-            Some(&capability[..])
-        );
+        assert_eq!(again.string(Field::Radio, &mut scratch), Some(&capability[..]));
     }
 }
 

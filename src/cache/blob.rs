@@ -141,10 +141,7 @@ impl Store {
     /// The blob of these octets, for the control plane. It may wait for a lock.
     pub fn intern(&self, octets: &[u8]) -> Result<Blob, StoreFull> {
         let hash = self.hash(octets);
-        let stripe = self
-            .stripe(hash)
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner);
+        let stripe = self.stripe(hash).lock().unwrap_or_else(PoisonError::into_inner);
         self.find_or_add(Some(stripe), hash, octets, Peer::CONTROL)
     }
 
@@ -167,9 +164,7 @@ impl Store {
         peer: Peer,
     ) -> Result<Blob, StoreFull> {
         let known = stripe.as_ref().and_then(|stripe| {
-            stripe
-                .iter_hash(hash)
-                .find_map(|entry| revive(entry, hash, octets))
+            stripe.iter_hash(hash).find_map(|entry| revive(entry, hash, octets))
         });
         if let Some(blob) = known {
             return Ok(blob);
@@ -182,13 +177,8 @@ impl Store {
         self.ledger.by_peer[peer.index()].fetch_add(cost, Relaxed);
         self.ledger.blobs.fetch_add(1, Relaxed);
         let id = self.next_id.fetch_add(1, Relaxed);
-        let stored = Arc::new(Stored {
-            octets: octets.into(),
-            hash,
-            id,
-            peer,
-            ledger: self.ledger.clone(),
-        });
+        let stored =
+            Arc::new(Stored { octets: octets.into(), hash, id, peer, ledger: self.ledger.clone() });
         if let Some(mut stripe) = stripe {
             if stripe.len() == stripe.capacity() {
                 stripe.retain(|(_, weak)| weak.strong_count() > 0);
@@ -203,10 +193,7 @@ impl Store {
 
 #[inline]
 fn revive(entry: &Trace, hash: u64, octets: &[u8]) -> Option<Blob> {
-    (entry.0 == hash)
-        .then(|| entry.1.upgrade())?
-        .map(Blob)
-        .filter(|blob| **blob == *octets)
+    (entry.0 == hash).then(|| entry.1.upgrade())?.map(Blob).filter(|blob| **blob == *octets)
 }
 
 /// One worker's way into the store. It finds what it has met before without a lock.
@@ -218,10 +205,7 @@ pub struct Interner {
 impl Interner {
     pub fn new(store: Arc<Store>, capacity: usize) -> Self {
         let sets = (capacity / 16).clamp(256, 32_768).next_power_of_two();
-        Self {
-            store,
-            recent: (0..sets).map(|_| Default::default()).collect(),
-        }
+        Self { store, recent: (0..sets).map(|_| Default::default()).collect() }
     }
 
     /// The blob of these octets. If another thread holds the lock, a second copy is made instead.
@@ -249,9 +233,7 @@ mod tests {
     fn equal_octets_are_held_once_and_freed_with_their_last_user() {
         let store = Arc::new(Store::new(1 << 20));
         let from_api = store.intern(&[1; 100]).unwrap();
-        let from_wire = Interner::new(store.clone(), 0)
-            .intern(&[1; 100], Peer::of(1))
-            .unwrap();
+        let from_wire = Interner::new(store.clone(), 0).intern(&[1; 100], Peer::of(1)).unwrap();
         assert_eq!((from_api.id(), store.distinct()), (from_wire.id(), 1));
         drop((from_api, from_wire));
         assert_eq!((store.octets(), store.distinct()), (0, 0));
@@ -261,9 +243,8 @@ mod tests {
     fn one_peer_cannot_fill_the_store() {
         let store = Arc::new(Store::new(1 << 20));
         let mut interner = Interner::new(store.clone(), 0);
-        let flood: Vec<_> = (0..=255)
-            .map_while(|n| interner.intern(&[n; 8000], Peer::of(1)).ok())
-            .collect();
+        let flood: Vec<_> =
+            (0..=255).map_while(|n| interner.intern(&[n; 8000], Peer::of(1)).ok()).collect();
         assert!((90..100).contains(&flood.len()));
         assert!(interner.intern(&[0; 9000], Peer::of(2)).is_ok());
     }

@@ -52,3 +52,18 @@ impl Hash {
         ((self.0 >> 29 & 0xfff_ffff) as usize * count) >> 28
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_that_collide_under_one_seed_spread_under_another() {
+        let place = |seed: &Seed, key| (seed.hash(key).owner(4), seed.hash(key).place(64));
+        let (guessed, real) = (Seed::fixed(1), Seed::fixed(2));
+        let chosen = (0..).filter(|&key| place(&guessed, key) == (0, 0)).take(1000);
+        let places: std::collections::HashSet<_> = chosen.map(|key| place(&real, key)).collect();
+        assert!(places.len() > 230, "{} of 256", places.len());
+        assert_ne!(Seed::random().hash(1), Seed::random().hash(1));
+    }
+}

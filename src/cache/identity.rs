@@ -151,11 +151,7 @@ impl FromStr for Identity {
         let text = text.to_ascii_lowercase();
         let Some((prefix, value)) = text.rsplit_once('-') else {
             let digits = text.starts_with(|c: char| c.is_ascii_digit());
-            return if digits {
-                text.parse().map(Self::Imsi)
-            } else {
-                Err(IdentityError::Prefix)
-            };
+            return if digits { text.parse().map(Self::Imsi) } else { Err(IdentityError::Prefix) };
         };
         let hex = |name, digits| {
             let value = value.strip_prefix("0x").unwrap_or(value);
@@ -214,19 +210,13 @@ pub struct Key {
 impl Key {
     #[inline]
     pub fn imsi(system: System, imsi: Imsi) -> Self {
-        Self {
-            id: (system as u64 + 1) << TAG_SHIFT | imsi.nibbles() & VALUE,
-            node: Node::ANY,
-        }
+        Self { id: (system as u64 + 1) << TAG_SHIFT | imsi.nibbles() & VALUE, node: Node::ANY }
     }
 
     /// The key of a TLLI, an S-TMSI or a 5G-S-TMSI, by `system`.
     #[inline]
     pub fn temporary(system: System, value: u64, node: Node) -> Self {
-        Self {
-            id: (system as u64 + 4) << TAG_SHIFT | value & VALUE,
-            node,
-        }
+        Self { id: (system as u64 + 4) << TAG_SHIFT | value & VALUE, node }
     }
 
     /// The key of a temporary identity; none for an IMSI.
@@ -285,13 +275,7 @@ impl Key {
 
 impl fmt::Debug for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{}:{}@{:x}",
-            self.system().name(),
-            self.identity(),
-            self.node.0
-        )
+        write!(f, "{}:{}@{:x}", self.system().name(), self.identity(), self.node.0)
     }
 }
 
@@ -314,13 +298,7 @@ mod tests {
                 Identity::Imsi(imsi) => Key::imsi(System::Eps, imsi),
                 other => Key::of_temporary(other, Node(7)).unwrap(),
             };
-            assert_eq!(
-                Key::from_id(key.id(), key.node)
-                    .unwrap()
-                    .identity()
-                    .to_string(),
-                text
-            );
+            assert_eq!(Key::from_id(key.id(), key.node).unwrap().identity().to_string(), text);
         }
         assert_eq!("P-TMSI-0x00000001".parse(), Ok(Identity::Tlli(0xc000_0001)));
     }

@@ -15,19 +15,14 @@ pub struct Index<V> {
 
 impl<V: Copy + PartialEq> Index<V> {
     pub fn new(seed: Seed) -> Self {
-        Self {
-            tables: [HashTable::new()].into(),
-            seed,
-        }
+        Self { tables: [HashTable::new()].into(), seed }
     }
 
     #[inline]
     pub fn get(&self, key: u64) -> Option<V> {
         let hash = self.seed.hash(key);
         let place = hash.place(self.tables.len());
-        self.tables[place]
-            .find(hash.0, |entry| entry.0 == key)
-            .map(|entry| entry.1)
+        self.tables[place].find(hash.0, |entry| entry.0 == key).map(|entry| entry.1)
     }
 
     /// Gives the value that was there.
@@ -51,10 +46,7 @@ impl<V: Copy + PartialEq> Index<V> {
     #[cold]
     fn split(&mut self) {
         let many = (0..TABLES).map(|_| HashTable::new()).collect();
-        for (key, value) in std::mem::replace(&mut self.tables, many)
-            .into_iter()
-            .flatten()
-        {
+        for (key, value) in std::mem::replace(&mut self.tables, many).into_iter().flatten() {
             self.insert(key, value);
         }
     }

@@ -102,10 +102,7 @@ impl Kind {
 
     /// The kind at a place of a system's profile.
     pub fn at(system: System, part: usize) -> Option<Self> {
-        Self::ALL
-            .iter()
-            .copied()
-            .find(|kind| kind.system() == system && kind.part() == part)
+        Self::ALL.iter().copied().find(|kind| kind.system() == system && kind.part() == part)
     }
 }
 
@@ -124,9 +121,7 @@ impl FromStr for Kind {
     type Err = UnknownKind;
 
     fn from_str(text: &str) -> Result<Self, UnknownKind> {
-        let known = Self::ALL
-            .iter()
-            .find(|kind| kind.name().eq_ignore_ascii_case(text));
+        let known = Self::ALL.iter().find(|kind| kind.name().eq_ignore_ascii_case(text));
         known.copied().ok_or_else(|| UnknownKind(text.to_owned()))
     }
 }

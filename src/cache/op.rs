@@ -19,13 +19,7 @@ pub struct Cause {
 
 impl Cause {
     pub fn without_frame(origin: Origin, stamp: Stamp) -> Self {
-        Self {
-            stamp,
-            origin,
-            peer: Peer::CONTROL,
-            frame: 0,
-            message: "",
-        }
+        Self { stamp, origin, peer: Peer::CONTROL, frame: 0, message: "" }
     }
 }
 
@@ -147,31 +141,17 @@ pub struct Mark {
 
 impl Mark {
     pub const fn flags(set: Flags, unset: Flags) -> Self {
-        Self {
-            forget: None,
-            set,
-            unset,
-            unlink: false,
-            realm: None,
-            before: Stamp::MAX,
-            via: None,
-        }
+        Self { forget: None, set, unset, unlink: false, realm: None, before: Stamp::MAX, via: None }
     }
 
     pub const fn forget(reason: Reason) -> Self {
-        Self {
-            forget: Some(reason),
-            ..Self::flags(Flags::empty(), Flags::empty())
-        }
+        Self { forget: Some(reason), ..Self::flags(Flags::empty(), Flags::empty()) }
     }
 
     /// A temporary identity may have been handed out unseen.
     pub const BLIND: Self = Self::flags(Flags::BLIND, Flags::SHOWN);
     /// The IMSI's temporary identity is no longer followed.
-    pub const UNLINK: Self = Self {
-        unlink: true,
-        ..Self::BLIND
-    };
+    pub const UNLINK: Self = Self { unlink: true, ..Self::BLIND };
 }
 
 /// Something that a shard did, or refused to do, to one capability.

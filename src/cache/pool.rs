@@ -31,9 +31,7 @@ impl Brief {
             len: 0,
             from_peer: profile.flags().contains(Flags::FROM_PEER),
         };
-        let barred = profile
-            .flags()
-            .intersects(Flags::WITHHELD | Flags::TRANSIENT);
+        let barred = profile.flags().intersects(Flags::WITHHELD | Flags::TRANSIENT);
         if let Some(radio) = profile.parts()[RADIO]
             .as_ref()
             .filter(|radio| !barred && radio.len() <= CAPABILITY_ROOM)
@@ -144,12 +142,7 @@ impl Pool {
         }
         let (hash, brief) = (profile.content_hash(), Brief::of(&profile));
         let counts = !profile.is_empty() && !profile.flags().contains(Flags::TRANSIENT);
-        let new = Use {
-            profile,
-            entries: 0,
-            is_queued: true,
-            counts,
-        };
+        let new = Use { profile, entries: 0, is_queued: true, counts };
         let number = match self.free.pop() {
             Some(number) => {
                 (self.uses[number as usize], self.briefs[number as usize]) = (new, brief);
@@ -184,9 +177,8 @@ impl Pool {
     /// Frees some of the profiles that have lingered unused, and with them their capabilities.
     pub fn collect(&mut self, now: Stamp) {
         for _ in 0..if self.frozen { 0 } else { 256 } {
-            let Some((number, _)) = self
-                .unused
-                .pop_front_if(|(_, since)| since.saturating_add(LINGER) <= now)
+            let Some((number, _)) =
+                self.unused.pop_front_if(|(_, since)| since.saturating_add(LINGER) <= now)
             else {
                 return;
             };
@@ -194,10 +186,8 @@ impl Pool {
             let used = &mut self.uses[number as usize];
             used.is_queued = false;
             if used.entries == 0 {
-                self.index.remove(
-                    std::mem::replace(&mut used.profile, empty).content_hash(),
-                    number,
-                );
+                self.index
+                    .remove(std::mem::replace(&mut used.profile, empty).content_hash(), number);
                 self.free.push(number);
             }
         }

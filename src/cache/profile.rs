@@ -36,9 +36,7 @@ bitflags::bitflags! {
 
 impl Flags {
     /// The marks that keep a record from being supplied.
-    pub const WITHHELD: Self = Self::UNCONFIRMED
-        .union(Self::CONTESTED)
-        .union(Self::DETACHED);
+    pub const WITHHELD: Self = Self::UNCONFIRMED.union(Self::CONTESTED).union(Self::DETACHED);
 }
 
 /// What is known of a subscriber beside its capabilities.
@@ -65,11 +63,7 @@ impl Profile {
     /// All blobs must come from one [`super::Store`].
     pub fn new(parts: Parts, facts: Facts) -> Self {
         Self {
-            hash: Draft {
-                parts: parts.each_ref().map(Option::as_ref),
-                facts,
-            }
-            .content_hash(),
+            hash: Draft { parts: parts.each_ref().map(Option::as_ref), facts }.content_hash(),
             facts,
             parts,
         }
@@ -113,10 +107,7 @@ impl Profile {
 
     #[inline]
     pub(super) fn draft(&self) -> Draft<'_> {
-        Draft {
-            parts: self.parts.each_ref().map(Option::as_ref),
-            facts: self.facts,
-        }
+        Draft { parts: self.parts.each_ref().map(Option::as_ref), facts: self.facts }
     }
 }
 
@@ -129,21 +120,14 @@ pub(super) struct Draft<'a> {
 
 impl Draft<'_> {
     pub fn content_hash(&self) -> u64 {
-        let Facts {
-            flags,
-            security,
-            realm,
-        } = self.facts;
+        let Facts { flags, security, realm } = self.facts;
         let mut hash = fold(
             security.unwrap_or(1) ^ 0x9e37_79b9_7f4a_7c15,
             (realm.unwrap_or(1) << 16 | u64::from(flags.bits())) ^ 0xc2b2_ae3d_27d4_eb4f,
         );
         for (place, blob) in self.parts.iter().enumerate() {
             if let Some(blob) = blob {
-                hash = fold(
-                    hash ^ blob.content_hash(),
-                    0xd6e8_feb8_6659_fd93 + 2 * place as u64,
-                );
+                hash = fold(hash ^ blob.content_hash(), 0xd6e8_feb8_6659_fd93 + 2 * place as u64);
             }
         }
         hash

@@ -30,11 +30,7 @@ impl Record {
     }
 
     pub fn temporary(&self) -> Option<Key> {
-        if self.key.is_imsi() {
-            self.link
-        } else {
-            Some(self.key)
-        }
+        if self.key.is_imsi() { self.link } else { Some(self.key) }
     }
 }
 
@@ -43,11 +39,7 @@ impl Record {
 pub enum Change {
     /// Sets or removes one capability. `key` and `kind` are of one system; the record is made if absent.
     /// A temporary key must be that of a record without an IMSI, or new.
-    Set {
-        key: Key,
-        kind: Kind,
-        capability: Option<Blob>,
-    },
+    Set { key: Key, kind: Kind, capability: Option<Blob> },
     /// Sets the IMEISV that the record's phone is known by.
     Device { key: Key, device: u64 },
     /// The core vouches that a temporary identity belongs to an IMSI, in place of its former one.
@@ -55,11 +47,7 @@ pub enum Change {
     /// Removes a record with all that it holds, if it is older than `before`.
     Remove { key: Key, before: Stamp },
     /// Repeats an [`Entry::Forget`] on records older than `before`.
-    Forget {
-        key: Key,
-        realm: Option<u64>,
-        before: Stamp,
-    },
+    Forget { key: Key, realm: Option<u64>, before: Stamp },
     /// Puts a whole record in place, unless a newer one is there.
     ///
     /// From disk, the newer one simply stays. From a peer, a newer one that differs stops being
@@ -85,22 +73,12 @@ pub enum Origin {
 pub enum Entry<'a> {
     /// The whole of a record, with the fields of [`Record`]. An empty profile is a deletion of its
     /// capabilities. A record that only stays in use is put again four times in its time to live.
-    Put {
-        key: Key,
-        link: Option<Key>,
-        device: u64,
-        stamp: Stamp,
-        profile: &'a Arc<Profile>,
-    },
+    Put { key: Key, link: Option<Key>, device: u64, stamp: Stamp, profile: &'a Arc<Profile> },
     /// The record under `key` is gone.
     Remove { key: Key, stamp: Stamp },
     /// The wire demands a deletion under `key`, known here or not. The worker that saw the frame
     /// writes this before it sends the frame on; the owner's `Put`, with the same stamp, may follow.
-    Forget {
-        key: Key,
-        realm: Option<u64>,
-        stamp: Stamp,
-    },
+    Forget { key: Key, realm: Option<u64>, stamp: Stamp },
 }
 
 /// What tells a `Put` that writes from one that only carries the rest of its record along.

@@ -36,30 +36,13 @@ pub struct Slot {
 
 impl Slot {
     pub fn new(key: Key) -> Self {
-        Self {
-            id: key.id,
-            link: 0,
-            stamp: 0,
-            node: key.node,
-            profile_and_peer: 0,
-            detail: 0,
-        }
+        Self { id: key.id, link: 0, stamp: 0, node: key.node, profile_and_peer: 0, detail: 0 }
     }
 
     #[inline]
     fn key_of(&self, id: u64) -> Key {
-        let key = Key {
-            id,
-            node: self.node,
-        };
-        if key.is_imsi() {
-            Key {
-                id,
-                node: Node::ANY,
-            }
-        } else {
-            key
-        }
+        let key = Key { id, node: self.node };
+        if key.is_imsi() { Key { id, node: Node::ANY } } else { key }
     }
 
     #[inline]
@@ -84,11 +67,7 @@ impl Slot {
 
     #[inline]
     pub fn temporary(&self) -> Option<Key> {
-        if self.key().is_imsi() {
-            self.linked()
-        } else {
-            Some(self.key())
-        }
+        if self.key().is_imsi() { self.linked() } else { Some(self.key()) }
     }
 
     /// Whether it only repeats an IMSI's entry.
@@ -191,10 +170,7 @@ impl Table {
         let tagged = self.segments[segment].find_bucket_index(hash.0, |_| true);
         let end = segment * STRIDE + CONTROL
             - tagged.unwrap_or(hash.0 as usize % BUCKETS) * size_of::<Slot>();
-        [
-            self.arena.address(end - size_of::<Slot>()),
-            self.arena.address(end - 1),
-        ]
+        [self.arena.address(end - size_of::<Slot>()), self.arena.address(end - 1)]
     }
 
     #[inline(always)]
@@ -210,9 +186,7 @@ impl Table {
     /// The entries of one id, at whatever node.
     #[inline]
     pub fn siblings(&self, id: u64, hash: Hash) -> impl Iterator<Item = &Slot> {
-        self.segments[self.segment_of(hash)]
-            .iter_hash(hash.0)
-            .filter(move |slot| slot.id == id)
+        self.segments[self.segment_of(hash)].iter_hash(hash.0).filter(move |slot| slot.id == id)
     }
 
     pub fn segment_is_full(&self, hash: Hash) -> bool {
@@ -247,10 +221,8 @@ impl Table {
 
     pub fn remove(&mut self, key: Key, hash: Hash) -> Option<Slot> {
         let index = self.segment_of(hash);
-        let (slot, _) = self.segments[index]
-            .find_entry(hash.0, |slot| slot.key() == key)
-            .ok()?
-            .remove();
+        let (slot, _) =
+            self.segments[index].find_entry(hash.0, |slot| slot.key() == key).ok()?.remove();
         self.len -= 1;
         self.by_peer[slot.peer().index()] -= 1;
         Some(slot)
@@ -274,15 +246,9 @@ mod tests {
             if let Some(old) = u64::checked_sub(number, SEGMENT_LOAD as u64).map(key) {
                 assert!(table.remove(old, seed.hash(old.id)).is_some());
             }
-            assert_eq!(
-                table.put(seed.hash(key(number).id), Slot::new(key(number))),
-                None
-            );
+            assert_eq!(table.put(seed.hash(key(number).id), Slot::new(key(number))), None);
         }
-        assert_eq!(
-            (table.len(), table.segment(0).num_buckets()),
-            (SEGMENT_LOAD, BUCKETS)
-        );
+        assert_eq!((table.len(), table.segment(0).num_buckets()), (SEGMENT_LOAD, BUCKETS));
     }
 
     #[test]
@@ -292,13 +258,10 @@ mod tests {
         for (key, hash) in (0..20).map(|number| (key(number), seed.hash(key(number).id))) {
             table.put(hash, Slot::new(key));
             let segment = table.segment_of(hash);
-            let bucket = table
-                .segment(segment)
-                .find_bucket_index(hash.0, |slot| slot.id == key.id)
-                .unwrap();
-            let expected = table
-                .arena
-                .address(segment * STRIDE + CONTROL - (bucket + 1) * size_of::<Slot>());
+            let bucket =
+                table.segment(segment).find_bucket_index(hash.0, |slot| slot.id == key.id).unwrap();
+            let expected =
+                table.arena.address(segment * STRIDE + CONTROL - (bucket + 1) * size_of::<Slot>());
             assert_eq!(
                 std::ptr::from_ref(table.find(hash, |slot| slot.id == key.id).unwrap()).cast(),
                 expected

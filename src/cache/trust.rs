@@ -28,11 +28,7 @@ struct State {
 impl Trust {
     /// A single worker has no rings, so it loses nothing and reads nothing stale.
     pub fn new(workers: usize, capacity: usize) -> Self {
-        let buckets = if workers > 1 {
-            capacity.clamp(1 << 14, BUCKETS)
-        } else {
-            1
-        };
+        let buckets = if workers > 1 { capacity.clamp(1 << 14, BUCKETS) } else { 1 };
         Self {
             state: CachePadded::default(),
             doubts: (0..buckets).map(|_| AtomicU64::new(0)).collect(),

@@ -61,10 +61,7 @@ impl Protocol {
         let core = SocketAddr::new(CORE, self.port_and_ppid().0);
         let uplink = initiating == self.started_by_ran().contains(&procedure);
         let (source, destination) = if uplink { (ran, core) } else { (core, ran) };
-        Some(Ends {
-            source,
-            destination,
-        })
+        Some(Ends { source, destination })
     }
 }
 
@@ -126,8 +123,7 @@ impl Carrier {
         } else {
             let [high, low] = u16::try_from(payload).ok()?.to_be_bytes();
             self.ethernet(SOURCE_MAC, IPV6);
-            self.frame
-                .extend([0x60, 0, 0, 0, high, low, SCTP, HOP_LIMIT]);
+            self.frame.extend([0x60, 0, 0, 0, high, low, SCTP, HOP_LIMIT]);
             self.frame.extend(to_ipv6(source).octets());
             self.frame.extend(to_ipv6(destination).octets());
         }
@@ -146,8 +142,7 @@ impl Carrier {
         let start = self.frame.len();
         for end in [ends.source, ends.destination] {
             let port = Some(end.port()).filter(|&port| port != 0);
-            self.frame
-                .extend(port.unwrap_or(default_port).to_be_bytes());
+            self.frame.extend(port.unwrap_or(default_port).to_be_bytes());
         }
         self.frame.extend(VERIFICATION_TAG.to_be_bytes());
         self.frame.extend([0; 4]);

@@ -17,12 +17,7 @@ pub(super) struct Input {
 
 impl Input {
     pub fn new(source: Box<dyn Read>) -> Self {
-        Self {
-            source,
-            buffer: vec![0; BUFFER],
-            unread: 0..0,
-            offset: 0,
-        }
+        Self { source, buffer: vec![0; BUFFER], unread: 0..0, offset: 0 }
     }
 
     /// Reads what is left as gzip.

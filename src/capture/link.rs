@@ -125,11 +125,9 @@ fn cooked<'a>(protocol: u16, address: &[u8], rest: &'a [u8]) -> Option<Payload<'
 /// PPP, with or without its HDLC address, and Cisco's HDLC.
 fn serial(packet: &[u8]) -> Option<Payload<'_>> {
     match packet.strip_prefix(&[0xff, 0x03]).unwrap_or(packet) {
-        [0x0f | 0x8f, 0, high, low, rest @ ..] => Some(Payload::Network(
-            u16::from_be_bytes([*high, *low]),
-            None,
-            rest,
-        )),
+        [0x0f | 0x8f, 0, high, low, rest @ ..] => {
+            Some(Payload::Network(u16::from_be_bytes([*high, *low]), None, rest))
+        }
         [0, 0x21 | 0x57, rest @ ..] | [0x21 | 0x57, rest @ ..] => ip(rest),
         _ => None,
     }
@@ -142,11 +140,7 @@ fn juniper(packet: &[u8]) -> Option<Payload<'_>> {
     if flags & EXTENSIONS != 0 {
         rest = rest.get(2 + usize::from(be16(rest, 0)?)..)?;
     }
-    if flags & NO_LAYER_2 == 0 {
-        Some(Payload::Ethernet(rest))
-    } else {
-        ip(rest.get(4..)?)
-    }
+    if flags & NO_LAYER_2 == 0 { Some(Payload::Ethernet(rest)) } else { ip(rest.get(4..)?) }
 }
 
 fn nflog(packet: &[u8]) -> Option<Payload<'_>> {

@@ -113,11 +113,7 @@ pub struct Capture {
 impl Capture {
     /// Opens a file, or standard input if the path is `-`.
     pub fn open(path: &Path) -> Result<Self, Error> {
-        if path == Path::new("-") {
-            Self::new(io::stdin())
-        } else {
-            Self::new(File::open(path)?)
-        }
+        if path == Path::new("-") { Self::new(io::stdin()) } else { Self::new(File::open(path)?) }
     }
 
     /// Reads a capture from a stream, which may be compressed with gzip.
@@ -131,11 +127,7 @@ impl Capture {
             Format::Pcapng(pcapng::Section::default())
         } else if let Some(flavour) = pcap::Flavour::of(start) {
             let header = pcap::Header::read(flavour, &mut input);
-            Format::Pcap(header.map_err(|cause| Error::Damaged {
-                offset: 0,
-                after: 0,
-                cause,
-            })?)
+            Format::Pcap(header.map_err(|cause| Error::Damaged { offset: 0, after: 0, cause })?)
         } else {
             return Err(Error::Format(describe(start)));
         };
@@ -163,20 +155,16 @@ impl Capture {
             }
             let octets = match link::payload(packet.link, captured).map(tunnel::unwrap) {
                 // Every Ethernet payload is a suffix of its packet.
-                Some(Payload::Ethernet(frame)) => self
-                    .input
-                    .at(packet.place.end - frame.len()..packet.place.end),
+                Some(Payload::Ethernet(frame)) => {
+                    self.input.at(packet.place.end - frame.len()..packet.place.end)
+                }
                 Some(payload) if self.carrier.wrap(payload).is_some() => self.carrier.frame(),
                 _ => {
                     *self.tally.left_out.entry(packet.link).or_default() += 1;
                     continue;
                 }
             };
-            return Ok(Some(Frame {
-                number: self.tally.frames,
-                time: packet.time,
-                octets,
-            }));
+            return Ok(Some(Frame { number: self.tally.frames, time: packet.time, octets }));
         }
         Ok(None)
     }
@@ -207,11 +195,7 @@ impl Capture {
                 Ok(Step::End) => break,
                 Err(cause) => {
                     self.failed = true;
-                    return Err(Error::Damaged {
-                        offset,
-                        after: self.tally.frames,
-                        cause,
-                    });
+                    return Err(Error::Damaged { offset, after: self.tally.frames, cause });
                 }
             }
         }

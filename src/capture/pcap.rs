@@ -33,12 +33,7 @@ impl Flavour {
                 IXIA_SOFTWARE => (1000, 28, 16),
                 _ => return None,
             };
-            Some(Self {
-                order,
-                nanoseconds_a_tick,
-                file_header,
-                record_header,
-            })
+            Some(Self { order, nanoseconds_a_tick, file_header, record_header })
         })
     }
 }
@@ -58,12 +53,7 @@ impl Header {
 
     #[inline]
     pub fn step(&self, input: &mut Input) -> Result<Step, Damage> {
-        let Flavour {
-            order,
-            nanoseconds_a_tick,
-            record_header,
-            ..
-        } = self.flavour;
+        let Flavour { order, nanoseconds_a_tick, record_header, .. } = self.flavour;
         if input.peek(1)?.is_empty() {
             return Ok(Step::End);
         }

@@ -110,9 +110,9 @@ impl Section {
         }
         let body = &block[HEAD..length - TAIL];
         match kind {
-            ENHANCED_PACKET | OBSOLETE_PACKET | SIMPLE_PACKET => self
-                .packet(kind, body, place.start + HEAD)
-                .map(Step::Packet),
+            ENHANCED_PACKET | OBSOLETE_PACKET | SIMPLE_PACKET => {
+                self.packet(kind, body, place.start + HEAD).map(Step::Packet)
+            }
             INTERFACE => {
                 self.interfaces.push(Interface::parse(order, body)?);
                 Ok(Step::Metadata)

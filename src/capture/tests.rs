@@ -111,9 +111,8 @@ fn no_packet_of_any_link_type_panics() {
     let mut wrapped = 0;
     for link in (0..300).map(LinkType) {
         for length in 0..100 {
-            let packet: Vec<u8> = (0..length)
-                .map(|_| [0, 0, 4, 0x45, random.u8(..)][random.usize(..5)])
-                .collect();
+            let packet: Vec<u8> =
+                (0..length).map(|_| [0, 0, 4, 0x45, random.u8(..)][random.usize(..5)]).collect();
             let payload = link::payload(link, &packet).map(tunnel::unwrap);
             wrapped += payload.and_then(|p| carrier.wrap(p)).iter().count();
         }

@@ -48,10 +48,9 @@ fn network(payload: Payload<'_>) -> Option<(u16, &[u8])> {
 fn transport(payload: Payload<'_>) -> Option<(u8, &[u8])> {
     match network(payload)? {
         (IPV4, packet) if be16(packet, 6)? & 0x3fff != 0 => Some((*packet.get(9)?, &[])),
-        (IPV4, packet) => Some((
-            *packet.get(9)?,
-            packet.get(usize::from(packet[0] & 15).max(5) * 4..)?,
-        )),
+        (IPV4, packet) => {
+            Some((*packet.get(9)?, packet.get(usize::from(packet[0] & 15).max(5) * 4..)?))
+        }
         (IPV6, packet) => Some((*packet.get(6)?, packet.get(40..)?)),
         _ => None,
     }
@@ -95,11 +94,7 @@ fn typed(ethertype: u16, octets: &[u8]) -> Option<Payload<'_>> {
     match ethertype {
         ETHERNET => Some(Payload::Ethernet(octets)),
         MPLS => {
-            let bottom = octets
-                .as_chunks::<4>()
-                .0
-                .iter()
-                .position(|label| label[2] & 1 == 1)?;
+            let bottom = octets.as_chunks::<4>().0.iter().position(|label| label[2] & 1 == 1)?;
             link::ip(&octets[4 * (bottom + 1)..])
         }
         _ => Some(Payload::Network(ethertype, None, octets)),

@@ -30,8 +30,7 @@ impl<W: Write> Writer<W> {
         let length = u32::try_from(packet.len()).unwrap_or(u32::MAX);
         let captured = length.min(MAX_PACKET);
         let header = [seconds, time.subsec_micros(), captured, length];
-        self.sink
-            .write_all(header.map(u32::to_le_bytes).as_flattened())?;
+        self.sink.write_all(header.map(u32::to_le_bytes).as_flattened())?;
         self.sink.write_all(&packet[..captured as usize])
     }
 

@@ -20,10 +20,7 @@ pub fn load(path: &Path) -> Result<Config> {
 
 pub fn run(args: &Args) -> Result<ExitCode> {
     let config = load(&args.config)?;
-    let (workers, mib) = (
-        config.dpdk.cores.len(),
-        config.table_memory().div_ceil(1 << 20),
-    );
+    let (workers, mib) = (config.dpdk.cores.len(), config.table_memory().div_ceil(1 << 20));
     let plural = if workers == 1 { "" } else { "s" };
     writeln!(
         std::io::stdout(),

@@ -60,9 +60,7 @@ pub fn save_pcap(path: &Path, capabilities: &[(Kind, Vec<u8>)]) -> anyhow::Resul
     let mut pcap = Vec::new();
     exchange::wireshark::write(
         &mut pcap,
-        capabilities
-            .iter()
-            .map(|(kind, octets)| (*kind, &octets[..])),
+        capabilities.iter().map(|(kind, octets)| (*kind, &octets[..])),
     )?;
     if path == Path::new("-") {
         return Ok(io::stdout().write_all(&pcap)?);

@@ -27,15 +27,9 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let name = args.file.to_string_lossy().to_ascii_lowercase();
     let compressed = name.ends_with(".gz");
     let named_csv = name.trim_end_matches(".gz").ends_with(".csv");
-    let csv = args
-        .format
-        .map_or(named_csv, |format| format == Format::Csv);
+    let csv = args.format.map_or(named_csv, |format| format == Format::Csv);
     let client = Client::new(&args.target)?;
-    let rows = client.get(if csv {
-        "/v1/export?format=csv"
-    } else {
-        "/v1/export?format=jsonl"
-    })?;
+    let rows = client.get(if csv { "/v1/export?format=csv" } else { "/v1/export?format=jsonl" })?;
     let bar = progress::octets("Exporting", None);
     if name == "-" {
         if io::IsTerminal::is_terminal(&io::stdout()) {
@@ -43,10 +37,8 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         }
         copy(bar.wrap_read(rows), io::stdout().lock(), false)?;
     } else {
-        save(&args.file, |file| {
-            copy(bar.wrap_read(rows), file, compressed)
-        })
-        .with_context(|| format!("{} was not written", args.file.display()))?;
+        save(&args.file, |file| copy(bar.wrap_read(rows), file, compressed))
+            .with_context(|| format!("{} was not written", args.file.display()))?;
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -33,14 +33,8 @@ struct Totals {
 
 pub fn run(args: &Args) -> Result<ExitCode> {
     let from_stdin = args.file == Path::new("-");
-    let name = if from_stdin {
-        "standard input".into()
-    } else {
-        args.file.display().to_string()
-    };
-    let client = (!args.dry_run)
-        .then(|| Client::new(&args.target))
-        .transpose()?;
+    let name = if from_stdin { "standard input".into() } else { args.file.display().to_string() };
+    let client = (!args.dry_run).then(|| Client::new(&args.target)).transpose()?;
     if let Some(client) = &client {
         // A wrong address or token shows before a long check, not after it.
         post(client, Vec::new())?;
@@ -58,11 +52,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         })?;
     }
     warn(&skipped);
-    let verb = if args.dry_run {
-        "Would import"
-    } else {
-        "Imported"
-    };
+    let verb = if args.dry_run { "Would import" } else { "Imported" };
     writeln!(
         io::stdout(),
         "{verb} {} capabilities from {} rows.",
@@ -81,20 +71,14 @@ fn open(path: &Path, from_stdin: bool) -> Result<File> {
     };
     let copy = || {
         let mut file = tempfile::tempfile()?;
-        io::copy(
-            &mut progress::octets("Reading", None).wrap_read(stream),
-            &mut file,
-        )
-        .map(|_| file)
+        io::copy(&mut progress::octets("Reading", None).wrap_read(stream), &mut file).map(|_| file)
     };
     copy().context("cannot copy it to a temporary file; set TMPDIR to a folder with room")
 }
 
 fn rows<'a>(mut file: &'a File, activity: &'static str) -> io::Result<Reader<'a>> {
     file.rewind()?;
-    Ok(Reader::new(
-        progress::octets(activity, Some(file.metadata()?.len())).wrap_read(file),
-    ))
+    Ok(Reader::new(progress::octets(activity, Some(file.metadata()?.len())).wrap_read(file)))
 }
 
 fn check(file: &File, name: &str) -> Result<(Totals, Skipped)> {
@@ -130,11 +114,8 @@ fn send(file: &File, client: &Client, sent: &mut u64) -> Result<()> {
         while let Some(row) = rows.next_if(|_| size < BATCH) {
             let entry = row.context("the file has changed since it was checked")?;
             batch.write_entry(&entry)?;
-            size += entry
-                .capabilities
-                .iter()
-                .map(|(_, octets)| 128 + 2 * octets.len())
-                .sum::<usize>();
+            size +=
+                entry.capabilities.iter().map(|(_, octets)| 128 + 2 * octets.len()).sum::<usize>();
             count += 1;
         }
         post(client, batch.finish()?)?;

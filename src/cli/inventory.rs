@@ -58,12 +58,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
 }
 
 fn of_captures(args: &Args) -> Result<Report> {
-    let config = args
-        .target
-        .config
-        .as_deref()
-        .map(Config::load)
-        .transpose()?;
+    let config = args.target.config.as_deref().map(Config::load).transpose()?;
     let mut engine = Offline::new(&config.unwrap_or_default(), 1, Detail::Events)?;
     engine.set_keep_frames(false);
     let mut seen = Seen {
@@ -75,9 +70,7 @@ fn of_captures(args: &Args) -> Result<Report> {
     // On Gb, only the record has the IMEI.
     for record in engine.records().iter().filter(|record| record.device != 0) {
         let key = (Name::Identity(record.key.identity()), record.key.system());
-        seen.phones
-            .entry(key)
-            .and_modify(|phone| phone.device = record.device);
+        seen.phones.entry(key).and_modify(|phone| phone.device = record.device);
     }
     let (mut inventory, memo) = (Inventory::new(args.filter.clone()), Memo::default());
     for ((name, _), phone) in &seen.phones {
@@ -120,18 +113,12 @@ struct Seen {
 
 impl Seen {
     fn add(&mut self, event: &Event, system: System) -> Result<()> {
-        let learned = event
-            .kind
-            .zip(event.capability.as_deref())
-            .filter(|_| event.event == Outcome::Learned);
+        let learned =
+            event.kind.zip(event.capability.as_deref()).filter(|_| event.event == Outcome::Learned);
         let connection =
             (event.phone.connection != 0).then_some(Name::Connection(event.phone.connection));
         let identities = [event.imsi.map(Identity::Imsi), event.identity];
-        let mut names = identities
-            .into_iter()
-            .flatten()
-            .map(Name::Identity)
-            .chain(connection);
+        let mut names = identities.into_iter().flatten().map(Name::Identity).chain(connection);
         let best = match (names.next(), learned) {
             (Some(name), _) => name,
             (None, Some((kind, octets))) => {
@@ -140,13 +127,9 @@ impl Seen {
             (None, None) => return Ok(()),
         };
         // What was seen under a lesser name is the same phone's.
-        let earlier = names
-            .filter_map(|name| self.phones.remove(&(name, system)))
-            .last();
-        let phone = self
-            .phones
-            .entry((best, system))
-            .or_insert_with(|| earlier.unwrap_or_default());
+        let earlier = names.filter_map(|name| self.phones.remove(&(name, system))).last();
+        let phone =
+            self.phones.entry((best, system)).or_insert_with(|| earlier.unwrap_or_default());
         if let Some((kind, octets)) = learned {
             phone.capabilities.insert(kind, self.store.intern(octets)?);
         }
@@ -159,10 +142,8 @@ impl Seen {
 
 impl Observer for Seen {
     fn pushed(&mut self, engine: &mut Offline, _time: Duration) -> Result<()> {
-        engine.drain_events().try_for_each(|event| {
-            event
-                .interface
-                .map_or(Ok(()), |system| self.add(&event, system))
-        })
+        engine
+            .drain_events()
+            .try_for_each(|event| event.interface.map_or(Ok(()), |system| self.add(&event, system)))
     }
 }

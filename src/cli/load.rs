@@ -17,12 +17,7 @@ use std::{path::PathBuf, process::ExitCode, time::Duration};
 #[command(after_help = "Exits with 1 if a frame was lost or came back wrong.")]
 pub struct Args {
     /// The port that faces the appliance's RAN port: a PCI address, an interface or a vdev
-    #[arg(
-        long,
-        value_name = "PORT",
-        requires = "core",
-        required_unless_present = "write"
-    )]
+    #[arg(long, value_name = "PORT", requires = "core", required_unless_present = "write")]
     ran: Option<String>,
     /// The port that faces the appliance's core port
     #[arg(long, value_name = "PORT", requires = "ran")]
@@ -137,21 +132,15 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let population = args.population()?;
     let clean = if let Some(path) = &args.write {
         let cannot = || format!("cannot write {}", path.display());
-        let mut wire = Recording::new(
-            BufWriter::new(File::create(path).with_context(cannot)?),
-            args.side,
-        );
+        let mut wire =
+            Recording::new(BufWriter::new(File::create(path).with_context(cannot)?), args.side);
         let clean = args.play(population, &mut wire);
         wire.finish().with_context(cannot)?;
         clean?
     } else {
         args.play_on_ports(population)?
     };
-    Ok(if clean {
-        ExitCode::SUCCESS
-    } else {
-        ExitCode::FAILURE
-    })
+    Ok(if clean { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
 impl Args {
@@ -161,10 +150,8 @@ impl Args {
         } else {
             (2048, calls::MAX_CAPABILITY)
         };
-        let (capability_size, least) = (
-            self.capability_size.unwrap_or(default),
-            Population::MIN_CAPABILITY,
-        );
+        let (capability_size, least) =
+            (self.capability_size.unwrap_or(default), Population::MIN_CAPABILITY);
         ensure!(
             (least..=most).contains(&capability_size),
             "--capability-size is from {least} to {most} for this traffic"
@@ -175,14 +162,8 @@ impl Args {
             self.first.saturating_add(self.subscribers) <= limit,
             "--first and --subscribers add up to {limit} at most"
         );
-        ensure!(
-            (1..=limit).contains(&self.capabilities),
-            "--capabilities is from 1 to {limit}"
-        );
-        ensure!(
-            (0.0..=100.0).contains(&self.updates),
-            "--updates is from 0 to 100"
-        );
+        ensure!((1..=limit).contains(&self.capabilities), "--capabilities is from 1 to {limit}");
+        ensure!((0.0..=100.0).contains(&self.updates), "--updates is from 0 to 100");
         ensure!(
             !self.repeat || ![Kind::Gb, Kind::Other].contains(&self.traffic),
             "--repeat is for --traffic s1, n2 or calls"
@@ -209,10 +190,8 @@ impl Args {
         };
         let (specs, window) = ([ran.parse()?, core.parse()?], usize::from(self.window));
         if !specs.iter().all(capcache_dpdk::MemifClient::suits) {
-            return self.play(
-                population,
-                &mut Ports::open(&specs, self.queues, window, self.timeout)?,
-            );
+            return self
+                .play(population, &mut Ports::open(&specs, self.queues, window, self.timeout)?);
         }
         let mut wire = Memifs::connect(&specs, self.queues, self.timeout)?;
         ensure!(
@@ -230,21 +209,12 @@ impl Args {
 
     /// Runs each phase in turn, and stops at the first that is not clean.
     fn play(&self, population: Population, wire: &mut impl Wire) -> Result<bool> {
-        let seed = self.seed.unwrap_or_else(|| {
-            if self.write.is_some() {
-                0
-            } else {
-                fastrand::u64(..)
-            }
-        });
+        let seed =
+            self.seed.unwrap_or_else(|| if self.write.is_some() { 0 } else { fastrand::u64(..) });
         let pace = |count| Pace {
             window: self.window.into(),
             // A file answers at once, or has failed.
-            timeout: if self.write.is_some() {
-                Duration::ZERO
-            } else {
-                self.timeout
-            },
+            timeout: if self.write.is_some() { Duration::ZERO } else { self.timeout },
             idle_sleep: Duration::from_micros(self.idle_sleep_us),
             ..Pace::count(count)
         };
@@ -257,9 +227,7 @@ impl Args {
             rate: self.rate.map(|rate| rate as f64),
             ..pace(count.unwrap_or(u64::MAX))
         };
-        let asking = Script::Ask {
-            updates: self.updates / 100.0,
-        };
+        let asking = Script::Ask { updates: self.updates / 100.0 };
         let systems: &[System] = match self.traffic {
             Kind::Other => return self.phase("ask", &mut Other::new(self.frame_size), wire, &ask),
             Kind::Gb => {
@@ -283,14 +251,7 @@ impl Args {
             drive(&mut calls, &mut frames, &setup);
             frames.clear();
             calls.follow(asking);
-            drive(
-                &mut calls,
-                &mut frames,
-                &Pace {
-                    window: 64,
-                    ..Pace::count(200)
-                },
-            );
+            drive(&mut calls, &mut frames, &Pace { window: 64, ..Pace::count(200) });
             return self.phase("ask", &mut frames, wire, &ask);
         }
         let mut clean = self.phase("setup", &mut calls, wire, &setup)?;
@@ -328,13 +289,7 @@ impl Args {
     }
 
     fn describe(&self, out: &mut impl Write, phase: &str, outcome: &Outcome) -> io::Result<()> {
-        let Outcome {
-            started,
-            tally,
-            lost,
-            seconds,
-            ..
-        } = outcome;
+        let Outcome { started, tally, lost, seconds, .. } = outcome;
         let unit = match (phase, self.traffic) {
             ("setup", _) => "associations",
             ("teach", _) => "subscribers",
@@ -343,10 +298,8 @@ impl Args {
             _ => "calls",
         };
         let number = |value: f64| indicatif::HumanCount(value as u64);
-        let (rate, frames) = (
-            number(outcome.completed_per_second),
-            number(outcome.frames_per_second),
-        );
+        let (rate, frames) =
+            (number(outcome.completed_per_second), number(outcome.frames_per_second));
         write!(
             out,
             "{phase:5}  {} {unit} in {seconds:.2} s: {rate} a second",
@@ -357,14 +310,9 @@ impl Args {
         }
         writeln!(out)?;
         if phase == "ask" || !outcome.is_clean() {
-            let [answered, unanswered, taught, wrong, lost] = [
-                tally.answered,
-                tally.unanswered,
-                tally.taught,
-                tally.wrong,
-                *lost,
-            ]
-            .map(indicatif::HumanCount);
+            let [answered, unanswered, taught, wrong, lost] =
+                [tally.answered, tally.unanswered, tally.taught, tally.wrong, *lost]
+                    .map(indicatif::HumanCount);
             writeln!(
                 out,
                 "       {answered} answered, {unanswered} unanswered, {taught} taught, {wrong} wrong, {lost} lost"
@@ -377,17 +325,8 @@ impl Args {
                 time.p50, time.p99, time.p999, time.max
             )?;
         }
-        if let Some(gb::Answer {
-            tlli,
-            tag,
-            imsi,
-            capability,
-        }) = &tally.first_answer
-        {
-            writeln!(
-                out,
-                "       first ACK: TLLI {tlli}, Tag {tag}, IMSI {imsi}, cause OK"
-            )?;
+        if let Some(gb::Answer { tlli, tag, imsi, capability }) = &tally.first_answer {
+            writeln!(out, "       first ACK: TLLI {tlli}, Tag {tag}, IMSI {imsi}, cause OK")?;
             writeln!(out, "       MS Radio Access Capability {capability}")?;
         }
         if let Some(frame) = &tally.first_wrong {

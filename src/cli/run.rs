@@ -17,10 +17,7 @@ use std::{sync::Arc, time::Duration};
 const TICK: Duration = Duration::from_millis(100);
 
 pub fn run(args: &Args) -> Result<ExitCode> {
-    let (stop, reload) = (
-        Arc::new(AtomicBool::new(false)),
-        Arc::new(AtomicBool::new(false)),
-    );
+    let (stop, reload) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicBool::new(false)));
     for (signal, flag) in [(SIGTERM, &stop), (SIGINT, &stop), (SIGHUP, &reload)] {
         signal_hook::flag::register(signal, flag.clone())?;
     }
@@ -31,22 +28,13 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let mut services = control::prepare(&config, &board, &mut startup)?;
     let started = Nic::open(&config).and_then(|nic| {
         let openers = nic.openers(config.dpdk.cores.len());
-        Ok((
-            Workers::start(&config, startup, nic.habits, nic.numa_node(), openers)?,
-            nic,
-        ))
+        Ok((Workers::start(&config, startup, nic.habits, nic.numa_node(), openers)?, nic))
     });
     let (mut workers, mut nic) = started.inspect_err(|_| stop_services(&mut services))?;
     workers.set_hardware(nic.check());
-    let outcome = services
-        .iter_mut()
-        .try_for_each(|service| service.start(workers.handle()));
+    let outcome = services.iter_mut().try_for_each(|service| service.start(workers.handle()));
     if outcome.is_ok() {
-        log::info!(
-            "running on cores {:?}, for {} subscribers",
-            config.dpdk.cores,
-            config.capacity
-        );
+        log::info!("running on cores {:?}, for {} subscribers", config.dpdk.cores, config.capacity);
         notify(NotifyState::Ready);
     }
     while outcome.is_ok() && !stop.load(Relaxed) {
@@ -65,10 +53,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     }
 
     notify(NotifyState::Stopping);
-    services
-        .iter_mut()
-        .rev()
-        .for_each(|service| service.wind_down());
+    services.iter_mut().rev().for_each(|service| service.wind_down());
     let counters = workers.stop();
     let pools = nic.pools();
     drop(nic);
@@ -91,17 +76,9 @@ fn notify(state: NotifyState<'_>) {
 
 fn start_log(level: Level) {
     let line = |out: &mut env_logger::fmt::Formatter, record: &log::Record<'_>| {
-        writeln!(
-            out,
-            "capcache: {}: {}",
-            record.level().as_str().to_lowercase(),
-            record.args()
-        )
+        writeln!(out, "capcache: {}: {}", record.level().as_str().to_lowercase(), record.args())
     };
-    env_logger::Builder::new()
-        .filter_level(log::LevelFilter::Debug)
-        .format(line)
-        .init();
+    env_logger::Builder::new().filter_level(log::LevelFilter::Debug).format(line).init();
     set_log_level(level);
 }
 
@@ -112,18 +89,10 @@ fn set_log_level(level: Level) {
 
 /// Every thread but the workers inherits this, where there is another core.
 fn keep_off_the_workers_cores(config: &Config) {
-    let allowed = core_affinity::get_core_ids()
-        .unwrap_or_default()
-        .into_iter()
-        .map(|core| core.id);
+    let allowed = core_affinity::get_core_ids().unwrap_or_default().into_iter().map(|core| core.id);
     let others = |cores: Vec<usize>| {
-        Some(
-            cores
-                .into_iter()
-                .filter(|core| !config.dpdk.cores.contains(core))
-                .collect::<Vec<_>>(),
-        )
-        .filter(|others| !others.is_empty())
+        Some(cores.into_iter().filter(|core| !config.dpdk.cores.contains(core)).collect::<Vec<_>>())
+            .filter(|others| !others.is_empty())
     };
     let others = others(allowed.collect()).or_else(|| others(Machine::this().cores));
     if others.is_none_or(|others| crate::memory::confine_thread(&others).is_err())
@@ -139,18 +108,11 @@ fn reload_policy(args: &Args, config: &mut Config, handle: &Handle, board: &Boar
         .and_then(|new| Ok(handle.set_policy(&new.policy()).map(|()| new)?));
     board.set_alarm(
         "configuration",
-        loaded
-            .as_ref()
-            .err()
-            .map(|error| format!("{error:#}; the running configuration stays")),
+        loaded.as_ref().err().map(|error| format!("{error:#}; the running configuration stays")),
     );
     let Ok(new) = loaded else { return };
-    (config.gb, config.enrich, config.learn, config.tap) = (
-        new.gb.clone(),
-        new.enrich.clone(),
-        new.learn.clone(),
-        new.tap.clone(),
-    );
+    (config.gb, config.enrich, config.learn, config.tap) =
+        (new.gb.clone(), new.enrich.clone(), new.learn.clone(), new.tap.clone());
     config.log.level = new.log.level;
     set_log_level(new.log.level);
     if *config != new {
@@ -162,14 +124,10 @@ fn reload_policy(args: &Args, config: &mut Config, handle: &Handle, board: &Boar
 fn summary(counters: &Counters, mbufs_in_use: usize) -> serde_json::Value {
     let mut fields = serde_json::Map::new();
     fields.extend(
-        Counter::ALL
-            .iter()
-            .map(|&counter| (counter.name().into(), counters[counter].into())),
+        Counter::ALL.iter().map(|&counter| (counter.name().into(), counters[counter].into())),
     );
     for system in System::ALL {
-        let outcomes = Outcome::ALL
-            .iter()
-            .filter(|&&outcome| outcome != Outcome::Forwarded);
+        let outcomes = Outcome::ALL.iter().filter(|&&outcome| outcome != Outcome::Forwarded);
         fields.extend(outcomes.map(|&outcome| {
             (
                 format!("{}_{}", system.interface(), outcome.name()),
@@ -177,10 +135,7 @@ fn summary(counters: &Counters, mbufs_in_use: usize) -> serde_json::Value {
             )
         }));
     }
-    fields.insert(
-        Gauge::Subscribers.name().into(),
-        counters[Gauge::Subscribers].into(),
-    );
+    fields.insert(Gauge::Subscribers.name().into(), counters[Gauge::Subscribers].into());
     fields.insert("mbufs_in_use".into(), mbufs_in_use.into());
     fields.into()
 }

@@ -52,8 +52,7 @@ impl Ports for Generator {
     fn receive(&mut self, port: usize, frames: &mut Vec<Vec<u8>>) {
         if port == 1 {
             self.untaught -=
-                self.teacher
-                    .send(self.untaught.min(BURST), &mut self.intake, &mut self.tally);
+                self.teacher.send(self.untaught.min(BURST), &mut self.intake, &mut self.tally);
         } else if self.asking || self.progress.asking.load(Relaxed) {
             self.asking = true;
             while self.intake.bursts[0].len() < BURST {
@@ -68,14 +67,8 @@ impl Ports for Generator {
     }
 
     fn send(&mut self, port: usize, frames: &mut Vec<Vec<u8>>) {
-        let (traffic, tally) = (
-            if self.asking {
-                &mut self.asker
-            } else {
-                &mut self.teacher
-            },
-            &mut self.tally,
-        );
+        let (traffic, tally) =
+            (if self.asking { &mut self.asker } else { &mut self.teacher }, &mut self.tally);
         frames
             .iter()
             .for_each(|frame| traffic.receive([Side::Ran, Side::Core][port], frame, tally));
@@ -96,44 +89,21 @@ impl Ports for Generator {
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
-    let (workers, seconds) = (
-        u32::from(args.workers),
-        Duration::try_from_secs_f64(args.seconds)?,
-    );
-    let cores: Vec<_> = Machine::this()
-        .cores
-        .into_iter()
-        .rev()
-        .take(workers as usize)
-        .collect();
-    ensure!(
-        cores.len() == workers as usize,
-        "this machine has only {} cores",
-        cores.len()
-    );
+    let (workers, seconds) = (u32::from(args.workers), Duration::try_from_secs_f64(args.seconds)?);
+    let cores: Vec<_> = Machine::this().cores.into_iter().rev().take(workers as usize).collect();
+    ensure!(cores.len() == workers as usize, "this machine has only {} cores", cores.len());
     let config = Config {
         capacity: args.subscribers as usize,
-        dpdk: Dpdk {
-            cores,
-            ..Dpdk::default()
-        },
+        dpdk: Dpdk { cores, ..Dpdk::default() },
         ..Config::default()
     };
-    let (everybody, progress) = (
-        Population::new(args.subscribers, CAPABILITY_SIZE),
-        Arc::new(Progress::default()),
-    );
+    let (everybody, progress) =
+        (Population::new(args.subscribers, CAPABILITY_SIZE), Arc::new(Progress::default()));
     let opener = |worker: u32| {
         let [first, end] = [worker, worker + 1]
             .map(|part| (u64::from(everybody.count) * u64::from(part) / u64::from(workers)) as u32);
-        let (share, progress) = (
-            Population {
-                first,
-                count: end - first,
-                ..everybody
-            },
-            progress.clone(),
-        );
+        let (share, progress) =
+            (Population { first, count: end - first, ..everybody }, progress.clone());
         move || {
             let (teacher, asker) = (
                 Gb::new(share, Script::Teach, 0),
@@ -153,11 +123,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             ))
         }
     };
-    let habits = Habits {
-        inline: true,
-        idle_sleep: Duration::ZERO,
-        ring_patience: 1_000_000_000,
-    };
+    let habits = Habits { inline: true, idle_sleep: Duration::ZERO, ring_patience: 1_000_000_000 };
     let mut running = Workers::start(
         &config,
         Startup::new(workers as usize),
@@ -174,10 +140,8 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     sleep(Duration::from_millis(200));
     let (started, before) = (Instant::now(), progress.answered.load(Relaxed));
     sleep(seconds);
-    let (answered, seconds) = (
-        progress.answered.load(Relaxed) - before,
-        started.elapsed().as_secs_f64(),
-    );
+    let (answered, seconds) =
+        (progress.answered.load(Relaxed) - before, started.elapsed().as_secs_f64());
     let failed = progress.failed.load(Relaxed);
     let counters = running.stop()?;
     ensure!(

@@ -60,10 +60,7 @@ struct Capability {
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
-    let query = args
-        .node
-        .map(|node| format!("?node={node:08x}"))
-        .unwrap_or_default();
+    let query = args.node.map(|node| format!("?node={node:08x}")).unwrap_or_default();
     let path = format!("/v1/subscribers/{}{query}", args.subscriber);
     let mut subscriber: Value = Client::new(&args.target)?.get_json(&path)?;
     if let (Some(kind), Some(Value::Object(held))) = (args.kind, subscriber.get_mut("capabilities"))
@@ -99,9 +96,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
 
 fn capabilities(subscriber: &Value) -> Result<Vec<(Kind, Vec<u8>)>> {
     let held = BTreeMap::<Kind, Capability>::deserialize(&subscriber["capabilities"])?;
-    held.into_iter()
-        .map(|(kind, held)| Ok((kind, hex::decode(held.hex)?)))
-        .collect()
+    held.into_iter().map(|(kind, held)| Ok((kind, hex::decode(held.hex)?))).collect()
 }
 
 fn print(
@@ -109,20 +104,12 @@ fn print(
     capabilities: &[(Kind, Vec<u8>)],
     out: &mut impl Write,
 ) -> io::Result<()> {
-    writeln!(
-        out,
-        "IMSI {}",
-        subscriber["imsi"].as_str().unwrap_or("unknown")
-    )?;
+    writeln!(out, "IMSI {}", subscriber["imsi"].as_str().unwrap_or("unknown"))?;
     for system in System::ALL {
         let Some(record) = subscriber["systems"].get(system.name()) else {
             continue;
         };
-        writeln!(
-            out,
-            "\nOn {}",
-            ["Gb (2G)", "S1 (4G)", "N2 (5G)"][system as usize]
-        )?;
+        writeln!(out, "\nOn {}", ["Gb (2G)", "S1 (4G)", "N2 (5G)"][system as usize])?;
         for (field, label) in LINES {
             if !record[field].is_null() && (field != "nb_iot" || record[field] == true) {
                 writeln!(out, "  {label:<18} {}", decode::plain(&record[field], ""))?;
@@ -132,16 +119,8 @@ fn print(
             .map(|field| record["supply"][field].as_str().unwrap_or_default());
         let verdict = verdict.replace('_', " ").replace("imeisv", "the IMEISV");
         writeln!(out, "  {:<18} {verdict}. {explanation}", "Supplied")?;
-        for (kind, octets) in capabilities
-            .iter()
-            .filter(|(kind, _)| kind.system() == system)
-        {
-            write!(
-                out,
-                "\n{kind}, {} octets\n{}",
-                octets.len(),
-                decode::describe(*kind, octets)
-            )?;
+        for (kind, octets) in capabilities.iter().filter(|(kind, _)| kind.system() == system) {
+            write!(out, "\n{kind}, {} octets\n{}", octets.len(), decode::describe(*kind, octets))?;
         }
     }
     Ok(())

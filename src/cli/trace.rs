@@ -51,14 +51,9 @@ struct Line {
 
 pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let client = Client::new(&args.target)?;
-    let frames = args
-        .frames
-        .or(args.subscriber.is_none().then_some(USUAL_FRAMES));
+    let frames = args.frames.or(args.subscriber.is_none().then_some(USUAL_FRAMES));
     let mut path = format!("/v1/events?trace={}", !args.decisions);
-    path.extend(
-        args.subscriber
-            .map(|identity| format!("&subscriber={identity}")),
-    );
+    path.extend(args.subscriber.map(|identity| format!("&subscriber={identity}")));
     path.extend(frames.map(|frames| format!("&frames={frames}")));
     let events = BufReader::new(client.get(&path)?);
     let mut out = io::stdout().lock();
@@ -101,16 +96,11 @@ fn standing(client: &Client, identity: Identity) -> anyhow::Result<String> {
             };
         }
     };
-    let imsi = subscriber["imsi"]
-        .as_str()
-        .map(|imsi| format!("imsi-{imsi}"));
+    let imsi = subscriber["imsi"].as_str().map(|imsi| format!("imsi-{imsi}"));
     let mut text = String::new();
     for (system, context) in subscriber["systems"].as_object().into_iter().flatten() {
-        let names: Vec<_> = imsi
-            .as_deref()
-            .into_iter()
-            .chain(context["temporary"].as_str())
-            .collect();
+        let names: Vec<_> =
+            imsi.as_deref().into_iter().chain(context["temporary"].as_str()).collect();
         let [verdict, reason, explanation] = ["verdict", "reason", "explanation"]
             .map(|field| context["supply"][field].as_str().unwrap_or_default());
         let outcome = match verdict {
@@ -125,10 +115,7 @@ fn standing(client: &Client, identity: Identity) -> anyhow::Result<String> {
 
 fn explain(line: &Line) -> String {
     if line.event == "lost" {
-        return format!(
-            "{} events came too fast and were lost; some may belong here.",
-            line.count
-        );
+        return format!("{} events came too fast and were lost; some may belong here.", line.count);
     }
     let subject = [
         line.time.get(11..23).map(str::to_owned),

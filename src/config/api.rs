@@ -71,24 +71,15 @@ impl Api {
 
     pub(super) fn validate(&self) -> Result<(), Problem> {
         within("api.connections", self.connections as u64, 1..=16_384)?;
-        within(
-            "api.requests_per_s",
-            self.requests_per_s.into(),
-            1..=10_000_000,
-        )?;
+        within("api.requests_per_s", self.requests_per_s.into(), 1..=10_000_000)?;
         within("api.timeout_s", self.timeout_s, 1..=3600)?;
-        let socket = self
-            .socket
-            .as_deref()
-            .map_or(0, |path| path.as_os_str().len());
+        let socket = self.socket.as_deref().map_or(0, |path| path.as_os_str().len());
         let (certificate, key) = (self.tls_certificate.is_some(), self.tls_key.is_some());
         let token = self.token_file.is_some();
         let (key, cause, fix) = match self.listen {
-            _ if socket > 107 => (
-                "api.socket",
-                "a socket's path holds at most 107 octets",
-                "choose a shorter path",
-            ),
+            _ if socket > 107 => {
+                ("api.socket", "a socket's path holds at most 107 octets", "choose a shorter path")
+            }
             _ if ![0o600, 0o660].contains(&self.socket_mode) => (
                 "api.socket_mode",
                 "only the owner and the group can be let in",
@@ -99,22 +90,14 @@ impl Api {
                 "tokens and TLS are for TCP, which is off",
                 "add listen = \"127.0.0.1:9470\", or remove those keys",
             ),
-            Some(address) if address.port() == 0 => (
-                "api.listen",
-                "clients cannot find port 0",
-                "name a port, such as 9470",
-            ),
-            Some(_) if !token => (
-                "api.listen",
-                "TCP needs a token",
-                "set token_file to a file that holds one",
-            ),
+            Some(address) if address.port() == 0 => {
+                ("api.listen", "clients cannot find port 0", "name a port, such as 9470")
+            }
+            Some(_) if !token => {
+                ("api.listen", "TCP needs a token", "set token_file to a file that holds one")
+            }
             Some(_) if certificate != key => (
-                if key {
-                    "api.tls_key"
-                } else {
-                    "api.tls_certificate"
-                },
+                if key { "api.tls_key" } else { "api.tls_certificate" },
                 "TLS needs a certificate and its key",
                 "set both tls_certificate and tls_key",
             ),
@@ -138,18 +121,12 @@ impl Api {
             let Some(path) = path else { continue };
             let token = Self::token(path).map_err(|cause| Problem::new(key, cause, MAKE_TOKEN))?;
             if tokens.contains(&token) {
-                return Err(Problem::new(
-                    key,
-                    "it holds the same token as token_file",
-                    MAKE_TOKEN,
-                ));
+                return Err(Problem::new(key, "it holds the same token as token_file", MAKE_TOKEN));
             }
             tokens.push(token);
         }
         let fix = "name a PEM certificate chain and its unencrypted PEM key";
-        self.tls()
-            .map(drop)
-            .map_err(|(key, cause)| Problem::new(key, cause, fix))
+        self.tls().map(drop).map_err(|(key, cause)| Problem::new(key, cause, fix))
     }
 
     /// The token in a file.
@@ -193,20 +170,14 @@ impl Api {
             Self::certificates(certificate).map_err(|cause| ("api.tls_certificate", cause))?;
         let name = key.display();
         let key = PrivateKeyDer::from_pem_file(key).map_err(|cause| {
-            (
-                "api.tls_key",
-                format!("cannot read a private key from {name}: {cause}"),
-            )
+            ("api.tls_key", format!("cannot read a private key from {name}: {cause}"))
         })?;
         rustls::ServerConfig::builder_with_provider(Self::cryptography())
             .with_safe_default_protocol_versions()
             .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
             .map(Some)
             .map_err(|cause| {
-                (
-                    "api.tls_key",
-                    format!("{name} cannot be used with the certificate: {cause}"),
-                )
+                ("api.tls_key", format!("{name} cannot be used with the certificate: {cause}"))
             })
     }
 }

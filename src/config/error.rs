@@ -15,11 +15,7 @@ pub struct Problem {
 impl Problem {
     /// `key` is dotted, as in `dpdk.cores`.
     pub fn new(key: &str, cause: impl Display, fix: impl Display) -> Self {
-        Self {
-            key: key.to_owned(),
-            cause: cause.to_string(),
-            fix: fix.to_string(),
-        }
+        Self { key: key.to_owned(), cause: cause.to_string(), fix: fix.to_string() }
     }
 }
 
@@ -29,10 +25,7 @@ pub struct ConfigError(String);
 
 impl ConfigError {
     pub(super) fn unreadable(path: &Path, cause: impl Display) -> Self {
-        Self(format!(
-            "{}: cannot read the configuration: {cause}",
-            path.display()
-        ))
+        Self(format!("{}: cannot read the configuration: {cause}", path.display()))
     }
 
     pub(super) fn value(path: &Path, text: &str, problem: &Problem) -> Self {
@@ -46,13 +39,8 @@ impl ConfigError {
 
     pub(super) fn syntax(path: &Path, text: &str, error: &toml::de::Error) -> Self {
         let offset = error.span().map_or(0, |span| span.start);
-        let line = text
-            .lines()
-            .nth(line_number(text, offset) - 1)
-            .unwrap_or_default();
-        let within = keys(text)
-            .into_iter()
-            .rfind(|(_, span)| span.contains(&offset));
+        let line = text.lines().nth(line_number(text, offset) - 1).unwrap_or_default();
+        let within = keys(text).into_iter().rfind(|(_, span)| span.contains(&offset));
         let key = within.map_or_else(
             || line.split('=').next().unwrap_or_default().trim().to_owned(),
             |(key, _)| key,
@@ -75,11 +63,7 @@ impl ConfigError {
     }
 
     fn at(path: &Path, text: &str, offset: usize, Problem { key, cause, fix }: &Problem) -> Self {
-        Self(format!(
-            "{}:{}: {key}: {cause}; {fix}",
-            path.display(),
-            line_number(text, offset)
-        ))
+        Self(format!("{}:{}: {key}: {cause}; {fix}", path.display(), line_number(text, offset)))
     }
 }
 
@@ -92,10 +76,7 @@ fn keys(text: &str) -> Vec<(String, Range<usize>)> {
     fn walk(table: &DeTable<'_>, prefix: &str, out: &mut Vec<(String, Range<usize>)>) {
         for (key, value) in table {
             let name = format!("{prefix}{}", key.get_ref());
-            out.push((
-                name.clone(),
-                key.span().start..value.span().end.max(key.span().end),
-            ));
+            out.push((name.clone(), key.span().start..value.span().end.max(key.span().end)));
             let inner: Vec<_> = match value.get_ref() {
                 DeValue::Array(items) => items.iter().map(|item| item.get_ref()).collect(),
                 other => vec![other],
@@ -112,16 +93,10 @@ fn keys(text: &str) -> Vec<(String, Range<usize>)> {
 
 /// The parser's message as a cause and a fix.
 fn explain(message: &str, line: &str) -> (String, String) {
-    let message = message
-        .trim()
-        .replace('\n', ", ")
-        .replace("field", "key")
-        .replace("variant", "value");
+    let message =
+        message.trim().replace('\n', ", ").replace("field", "key").replace("variant", "value");
     if line.contains(['\u{201c}', '\u{201d}', '\u{2018}', '\u{2019}']) {
-        return (
-            "the line has curly quotes".into(),
-            "use straight ones (\")".into(),
-        );
+        return ("the line has curly quotes".into(), "use straight ones (\")".into());
     }
     if line.contains(['\u{a0}', '\u{200b}', '\u{feff}']) {
         return (
@@ -130,25 +105,14 @@ fn explain(message: &str, line: &str) -> (String, String) {
         );
     }
     let Some((cause, expected)) = message.split_once(", expected ") else {
-        return (
-            message,
-            "write the line as key = value, with text in double quotes".into(),
-        );
+        return (message, "write the line as key = value, with text in double quotes".into());
     };
-    let wrong = cause
-        .split('`')
-        .nth(1)
-        .filter(|_| cause.starts_with("unknown"))
-        .map(str::to_lowercase);
+    let wrong =
+        cause.split('`').nth(1).filter(|_| cause.starts_with("unknown")).map(str::to_lowercase);
     let likely = wrong.and_then(|wrong| {
-        let scored = expected
-            .split('`')
-            .skip(1)
-            .step_by(2)
-            .map(|name| (strsim::jaro(&wrong, name), name));
-        scored
-            .filter(|(score, _)| *score > 0.8)
-            .max_by(|a, b| a.0.total_cmp(&b.0))
+        let scored =
+            expected.split('`').skip(1).step_by(2).map(|name| (strsim::jaro(&wrong, name), name));
+        scored.filter(|(score, _)| *score > 0.8).max_by(|a, b| a.0.total_cmp(&b.0))
     });
     let fix = match (likely, expected) {
         (Some((_, name)), _) => format!("did you mean `{name}`?"),

@@ -101,11 +101,8 @@ impl Group {
         let servers = self.parse_servers()?;
         let secure = servers.iter().filter(|server| is_tls(server)).count();
         let in_url = |server: &ConnectionInfo| server.redis_settings().password().is_some();
-        let passwords = [
-            servers.iter().any(in_url),
-            self.password.is_some(),
-            self.password_file.is_some(),
-        ];
+        let passwords =
+            [servers.iter().any(in_url), self.password.is_some(), self.password_file.is_some()];
         let passwords = passwords.into_iter().filter(|&given| given).count();
         let plain = |c: u8| c.is_ascii_alphanumeric() || b"-_.".contains(&c);
         let (key, cause, fix) = if servers.is_empty() {
@@ -145,11 +142,7 @@ impl Group {
                 "keep one of password, password_file and the URL's",
             )
         } else if passwords == 0 && self.username.is_some() {
-            (
-                "group.username",
-                "the user has no password",
-                "set password_file or password",
-            )
+            ("group.username", "the user has no password", "set password_file or password")
         } else {
             return Ok(());
         };
@@ -189,10 +182,7 @@ impl Group {
         };
         let servers: Vec<_> = self.parse_servers()?.into_iter().map(log_in).collect();
         let tls = servers.iter().any(is_tls).then(|| self.certificates());
-        Ok(Access {
-            tls: tls.transpose()?,
-            servers,
-        })
+        Ok(Access { tls: tls.transpose()?, servers })
     }
 
     fn certificates(&self) -> Result<TlsCertificates, Problem> {
@@ -202,10 +192,7 @@ impl Group {
                 Problem::new(key, format!("cannot read {}: {cause}", path.display()), FIX)
             })
         };
-        let mut tls = TlsCertificates {
-            client_tls: None,
-            root_cert: None,
-        };
+        let mut tls = TlsCertificates { client_tls: None, root_cert: None };
         if let Some(path) = &self.tls_ca {
             Api::certificates(path).map_err(|cause| Problem::new("group.tls_ca", cause, FIX))?;
             tls.root_cert = Some(read("group.tls_ca", path)?);
@@ -217,8 +204,7 @@ impl Group {
                 ..Api::default()
             };
             let ours = |key: &str| key.replace("api.", "group.");
-            pair.tls()
-                .map_err(|(key, cause)| Problem::new(&ours(key), cause, FIX))?;
+            pair.tls().map_err(|(key, cause)| Problem::new(&ours(key), cause, FIX))?;
             tls.client_tls = Some(redis::ClientTlsConfig {
                 client_cert: read("group.tls_certificate", certificate)?,
                 client_key: read("group.tls_key", key)?,

@@ -15,10 +15,6 @@ pub struct Journal {
 
 impl Default for Journal {
     fn default() -> Self {
-        Self {
-            max_gap_s: 60,
-            ring_mb: None,
-            snapshot_after_mb: None,
-        }
+        Self { max_gap_s: 60, ring_mb: None, snapshot_after_mb: None }
     }
 }

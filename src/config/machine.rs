@@ -12,15 +12,10 @@ pub struct Machine {
 
 impl Machine {
     pub fn this() -> Self {
-        let online = read_to_string("/sys/devices/system/cpu/online")
-            .ok()
-            .and_then(|list| core_list(&list));
+        let online =
+            read_to_string("/sys/devices/system/cpu/online").ok().and_then(|list| core_list(&list));
         let allowed = || {
-            core_affinity::get_core_ids()
-                .unwrap_or_default()
-                .iter()
-                .map(|core| core.id)
-                .collect()
+            core_affinity::get_core_ids().unwrap_or_default().iter().map(|core| core.id).collect()
         };
         let limits = [installed_memory(), control_group_limit()];
         Self {
@@ -42,18 +37,12 @@ pub fn core_list(list: &str) -> Option<Vec<usize>> {
 
 fn installed_memory() -> Option<u64> {
     let info = read_to_string("/proc/meminfo").ok()?;
-    let total = info
-        .lines()
-        .find_map(|line| line.strip_prefix("MemTotal:"))?;
+    let total = info.lines().find_map(|line| line.strip_prefix("MemTotal:"))?;
     Some(total.split_whitespace().next()?.parse::<u64>().ok()? << 10)
 }
 
 fn control_group_limit() -> Option<u64> {
     let groups = read_to_string("/proc/self/cgroup").ok()?;
     let group = groups.lines().find_map(|line| line.strip_prefix("0::"))?;
-    read_to_string(format!("/sys/fs/cgroup{group}/memory.max"))
-        .ok()?
-        .trim()
-        .parse()
-        .ok()
+    read_to_string(format!("/sys/fs/cgroup{group}/memory.max")).ok()?.trim().parse().ok()
 }

@@ -189,10 +189,7 @@ impl Config {
         let folder = path.parent().unwrap_or(Path::new(""));
         config.state = config.state.map(|state| folder.join(state));
         config.api.resolve(folder);
-        config
-            .group
-            .iter_mut()
-            .for_each(|group| group.resolve(folder));
+        config.group.iter_mut().for_each(|group| group.resolve(folder));
         validate::values(&config)
             .and_then(|()| more(&config))
             .map_err(|problem| ConfigError::value(path, &text, &problem))?;
@@ -209,9 +206,7 @@ impl Config {
     }
 
     pub fn connections(&self) -> usize {
-        self.limits
-            .connections
-            .unwrap_or((self.capacity / 8).max(65_536))
+        self.limits.connections.unwrap_or((self.capacity / 8).max(65_536))
     }
 
     /// The octets that the tables take at `capacity`.

@@ -55,13 +55,7 @@ pub struct Enrich {
 
 impl Default for Enrich {
     fn default() -> Self {
-        Self {
-            context_setup: true,
-            check: true,
-            paging: true,
-            fragment: true,
-            dry_run: false,
-        }
+        Self { context_setup: true, check: true, paging: true, fragment: true, dry_run: false }
     }
 }
 
@@ -93,9 +87,7 @@ pub struct Policy {
 /// A list of addresses and prefixes.
 pub(super) fn prefixes<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<IpNet>, D::Error> {
     let parse = |text: String| {
-        let prefix = text
-            .parse()
-            .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        let prefix = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
         prefix.map_err(|_| {
             D::Error::custom(format!(
                 "{text:?} is no IP address or prefix; write it like \"10.0.0.1\" or \"10.0.0.0/24\""

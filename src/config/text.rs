@@ -12,16 +12,11 @@ pub fn decode(octets: &[u8]) -> Result<String, &'static str> {
         _ => String::from_utf8(octets.to_vec())
             .unwrap_or_else(|_| octets.iter().copied().map(char::from).collect()),
     };
-    Ok(text
-        .trim_start_matches('\u{feff}')
-        .replace("\r\n", "\n")
-        .replace('\r', "\n"))
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 fn utf16(octets: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, &'static str> {
     let (pairs, rest) = octets.as_chunks();
     let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
-    text.ok()
-        .filter(|_| rest.is_empty())
-        .ok_or("the file is damaged UTF-16; save it as UTF-8")
+    text.ok().filter(|_| rest.is_empty()).ok_or("the file is damaged UTF-16; save it as UTF-8")
 }

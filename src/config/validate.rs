@@ -23,48 +23,16 @@ pub fn values(config: &Config) -> Result<(), Problem> {
     for (key, value, range) in [
         ("capacity", config.capacity as u64, 1..=u64::MAX >> 1),
         ("dpdk.mtu", dpdk.mtu as u64, 576..=9600),
-        (
-            "dpdk.receive_mtu",
-            dpdk.receive_mtu.unwrap_or(9600) as u64,
-            dpdk.mtu as u64..=9600,
-        ),
+        ("dpdk.receive_mtu", dpdk.receive_mtu.unwrap_or(9600) as u64, dpdk.mtu as u64..=9600),
         ("dpdk.idle_sleep_us", dpdk.idle_sleep_us, 0..=100_000),
         ("dpdk.descriptors", dpdk.descriptors.into(), 64..=32_768),
-        (
-            "limits.capability_memory_mb",
-            limits.capability_memory_mb as u64,
-            1..=1 << 20,
-        ),
-        (
-            "limits.reassembly_memory_mb",
-            limits.reassembly_memory_mb as u64,
-            1..=1 << 16,
-        ),
-        (
-            "limits.associations",
-            limits.associations as u64,
-            1..=1 << 22,
-        ),
-        (
-            "limits.connections",
-            limits.connections.unwrap_or(1) as u64,
-            1..=1 << 30,
-        ),
-        (
-            "limits.gb_procedures",
-            limits.gb_procedures as u64,
-            1..=1 << 26,
-        ),
-        (
-            "journal.ring_mb",
-            config.journal.ring_mb.unwrap_or(2),
-            2..=1024,
-        ),
-        (
-            "journal.snapshot_after_mb",
-            config.journal.snapshot_after_mb.unwrap_or(1),
-            1..=1 << 20,
-        ),
+        ("limits.capability_memory_mb", limits.capability_memory_mb as u64, 1..=1 << 20),
+        ("limits.reassembly_memory_mb", limits.reassembly_memory_mb as u64, 1..=1 << 16),
+        ("limits.associations", limits.associations as u64, 1..=1 << 22),
+        ("limits.connections", limits.connections.unwrap_or(1) as u64, 1..=1 << 30),
+        ("limits.gb_procedures", limits.gb_procedures as u64, 1..=1 << 26),
+        ("journal.ring_mb", config.journal.ring_mb.unwrap_or(2), 2..=1024),
+        ("journal.snapshot_after_mb", config.journal.snapshot_after_mb.unwrap_or(1), 1..=1 << 20),
         ("limits.record_ttl_s", limits.record_ttl_s, 1..=10 * YEAR),
         ("limits.connection_ttl_s", limits.connection_ttl_s, 1..=YEAR),
     ] {
@@ -84,10 +52,7 @@ pub fn values(config: &Config) -> Result<(), Problem> {
                 "list its core addresses",
             ));
         }
-        if config.network[..index]
-            .iter()
-            .any(|other| other.name == network.name)
-        {
+        if config.network[..index].iter().any(|other| other.name == network.name) {
             return Err(Problem::new(
                 "network.name",
                 format!("{:?} names two networks", network.name),
@@ -107,11 +72,7 @@ pub fn data_plane(config: &Config, machine: &Machine) -> Result<(), Problem> {
     cores(config, machine)?;
     ports(config)?;
     config.api.validate_files()?;
-    config
-        .group
-        .as_ref()
-        .map(super::Group::access)
-        .transpose()?;
+    config.group.as_ref().map(super::Group::access).transpose()?;
     if config.table_memory() > machine.memory / 10 * 9 {
         let gib = |octets: u64| octets as f64 / f64::from(1 << 30);
         let fits =
@@ -122,11 +83,7 @@ pub fn data_plane(config: &Config, machine: &Machine) -> Result<(), Problem> {
             gib(config.table_memory()),
             gib(machine.memory)
         );
-        return Err(Problem::new(
-            "capacity",
-            cause,
-            format!("lower it to {fits} or less"),
-        ));
+        return Err(Problem::new("capacity", cause, format!("lower it to {fits} or less")));
     }
     match &config.state {
         Some(state) if state.exists() && !state.is_dir() => Err(Problem::new(

@@ -44,10 +44,7 @@ impl Board {
 
     /// Raises or clears an alarm, and logs the change. Clear each once at start, so that it is listed.
     pub fn set_alarm(&self, name: &'static str, cause: Option<String>) {
-        match (
-            self.notes().alarms.insert(name, cause.clone()).flatten(),
-            cause,
-        ) {
+        match (self.notes().alarms.insert(name, cause.clone()).flatten(), cause) {
             (None, Some(cause)) => log::error!("alarm {name}: {cause}"),
             (Some(_), None) => log::info!("alarm {name} is over"),
             _ => {}
@@ -60,9 +57,7 @@ impl Board {
     }
 
     pub fn set_reading(&self, name: &'static str, help: &'static str, value: f64) {
-        self.notes()
-            .readings
-            .insert(name, Reading { name, help, value });
+        self.notes().readings.insert(name, Reading { name, help, value });
     }
 
     pub fn readings(&self) -> Vec<Reading> {

@@ -6,30 +6,17 @@ use serde::Serialize;
 
 /// The names of the bits that are set. `names` has a word for each bit, and "-" for one to pass.
 pub fn named(octets: &[u8], names: &'static str) -> Vec<&'static str> {
-    let set = |bit: usize| {
-        octets
-            .get(bit / 8)
-            .is_some_and(|octet| octet << (bit % 8) & 0x80 != 0)
-    };
+    let set = |bit: usize| octets.get(bit / 8).is_some_and(|octet| octet << (bit % 8) & 0x80 != 0);
     let names = names.split_whitespace().enumerate();
-    names
-        .filter(|&(bit, name)| name != "-" && set(bit))
-        .map(|(_, name)| name)
-        .collect()
+    names.filter(|&(bit, name)| name != "-" && set(bit)).map(|(_, name)| name).collect()
 }
 
 /// Splits the flags into algorithms, whose names are in capitals, and features.
 fn read(octets: &[u8], least: usize, names: &'static str) -> Result<Summary, BitError> {
     let is_algorithm = |name: &&str| name.starts_with(|first: char| first.is_ascii_uppercase());
     let (algorithms, features) = named(octets, names).into_iter().partition(is_algorithm);
-    let summary = Summary {
-        algorithms,
-        features,
-        ..Summary::default()
-    };
-    (octets.len() >= least)
-        .then_some(summary)
-        .ok_or(BitError::Truncated)
+    let summary = Summary { algorithms, features, ..Summary::default() };
+    (octets.len() >= least).then_some(summary).ok_or(BitError::Truncated)
 }
 
 /// TS 24.008 10.5.5.12.
@@ -63,9 +50,7 @@ pub fn codecs(octets: &[u8]) -> Result<Summary, BitError> {
     let mut bits = BitReader::aligned(octets);
     loop {
         let (_system, length) = (bits.bits(8)?, bits.bits(8)?);
-        summary
-            .codecs
-            .extend(named(bits.octets(length as usize)?, names));
+        summary.codecs.extend(named(bits.octets(length as usize)?, names));
         if bits.remaining() == 0 {
             return Ok(summary);
         }
@@ -89,8 +74,5 @@ pub fn drx(octets: &[u8]) -> Result<Summary, BitError> {
         split_on_ccch: bits.bit()?,
         non_drx_timer: bits.bits(3)?,
     };
-    bits.finish().map(|()| Summary {
-        drx: Some(drx),
-        ..Summary::default()
-    })
+    bits.finish().map(|()| Summary { drx: Some(drx), ..Summary::default() })
 }

@@ -43,17 +43,11 @@ pub fn is_technology(name: &str) -> bool {
 }
 
 pub fn read(octets: &[u8]) -> Result<Summary, BitError> {
-    let mut summary = Summary {
-        rats: [Rat::Geran].into(),
-        ..Summary::default()
-    };
+    let mut summary = Summary { rats: [Rat::Geran].into(), ..Summary::default() };
     let mut bits = BitReader::unaligned(octets);
     loop {
         let (technology, length) = (bits.bits(4)?, bits.bits(7)? as usize);
-        let mut content = Content {
-            bits: bits.clone(),
-            left: length,
-        };
+        let mut content = Content { bits: bits.clone(), left: length };
         bits.skip(length)?;
         if technology == ADDITIONAL {
             content.additional_technologies(&mut summary);
@@ -66,10 +60,7 @@ pub fn read(octets: &[u8]) -> Result<Summary, BitError> {
         }
     }
     match summary.access_technologies.first() {
-        Some(AccessTechnology {
-            power_class: Some(_),
-            ..
-        }) => Ok(summary),
+        Some(AccessTechnology { power_class: Some(_), .. }) => Ok(summary),
         _ => Err(BitError::Truncated),
     }
 }
@@ -92,26 +83,14 @@ impl Content<'_> {
 
     /// `{ 0 | 1 <count bits> }`
     fn optional(&mut self, count: usize) -> Option<Option<u8>> {
-        Some(if self.flag()? {
-            Some(self.bits(count)?)
-        } else {
-            None
-        })
+        Some(if self.flag()? { Some(self.bits(count)?) } else { None })
     }
 
     /// Adds a technology. What it leaves out is as in the one before it.
     fn add(technology: u64, power_class: Option<u8>, summary: &mut Summary) {
-        let before = summary
-            .access_technologies
-            .last()
-            .cloned()
-            .unwrap_or_default();
+        let before = summary.access_technologies.last().cloned().unwrap_or_default();
         let name = TECHNOLOGIES.get(technology as usize).unwrap_or(&"unknown");
-        summary.access_technologies.push(AccessTechnology {
-            name,
-            power_class,
-            ..before
-        });
+        summary.access_technologies.push(AccessTechnology { name, power_class, ..before });
     }
 
     fn additional_technologies(&mut self, summary: &mut Summary) -> Option<()> {

@@ -83,11 +83,7 @@ pub fn parse(text: &'static str) -> Result<HashMap<&'static str, Layout>, &'stat
     let mut definitions = HashMap::new();
     while !parser.rest().is_empty() {
         let name = parser.word();
-        let layout = parser
-            .eat("=")
-            .then(|| parser.layout())
-            .flatten()
-            .ok_or(parser.0)?;
+        let layout = parser.eat("=").then(|| parser.layout()).flatten().ok_or(parser.0)?;
         if definitions.insert(name, layout).is_some() {
             return Err(name);
         }
@@ -102,10 +98,7 @@ impl Parser {
     fn rest(&mut self) -> &'static str {
         self.0 = self.0.trim_start();
         while self.0.starts_with('#') {
-            self.0 = self
-                .0
-                .split_once('\n')
-                .map_or("", |(_, rest)| rest.trim_start());
+            self.0 = self.0.split_once('\n').map_or("", |(_, rest)| rest.trim_start());
         }
         self.0
     }
@@ -116,10 +109,7 @@ impl Parser {
     }
 
     fn eat_attached(&mut self, token: &str) -> bool {
-        self.0
-            .strip_prefix(token)
-            .map(|rest| self.0 = rest)
-            .is_some()
+        self.0.strip_prefix(token).map(|rest| self.0 = rest).is_some()
     }
 
     fn word(&mut self) -> &'static str {
@@ -189,16 +179,10 @@ impl Parser {
             }
             let layout = self.layout()?;
             let optional = self.eat_attached("?");
-            let count = if self.eat_attached("*") {
-                self.word().parse().ok()?
-            } else {
-                1
-            };
+            let count = if self.eat_attached("*") { self.word().parse().ok()? } else { 1 };
             match &mut members.groups {
                 Some(groups) => groups.push(layout),
-                None => members
-                    .root
-                    .extend(std::iter::repeat_n((layout, optional), count)),
+                None => members.root.extend(std::iter::repeat_n((layout, optional), count)),
             }
         }
         Some(members)

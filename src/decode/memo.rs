@@ -32,25 +32,16 @@ impl Default for Memo {
 
 impl Memo {
     pub fn new(budget: usize) -> Self {
-        Self {
-            budget,
-            generations: Mutex::default(),
-        }
+        Self { budget, generations: Mutex::default() }
     }
 
     pub fn describe(&self, kind: Kind, octets: &[u8]) -> Arc<Summary> {
         let key = (kind, normal_form(kind, octets).into_owned());
-        let mut known = self
-            .generations
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner);
+        let mut known = self.generations.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(summary) = known.young.get(&key) {
             return summary.clone();
         }
-        let summary = known
-            .old
-            .remove(&key)
-            .unwrap_or_else(|| Arc::new(describe(kind, octets)));
+        let summary = known.old.remove(&key).unwrap_or_else(|| Arc::new(describe(kind, octets)));
         let cost = octets.len() + OVERHEAD;
         if known.young_cost + cost > self.budget / 2 {
             known.old = std::mem::take(&mut known.young);

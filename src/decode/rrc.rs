@@ -41,19 +41,13 @@ enum Value {
 
 /// Summarises `octets`, a value of the type that the layouts call `name`.
 pub fn read(name: &'static str, octets: &[u8]) -> Result<Summary, String> {
-    let mut walker = Walker {
-        summary: Summary::default(),
-        within: name,
-    };
+    let mut walker = Walker { summary: Summary::default(), within: name };
     let cause = match walker.contained(&Layout::Named(name), octets) {
         Ok(()) | Err(Halt::Done) => return Ok(walker.finish()),
         Err(Halt::Spare) => "it uses an extension that no release defines".to_owned(),
         Err(Halt::Malformed(error)) => error.to_string(),
     };
-    let name = walker
-        .within
-        .trim_start_matches("LTE-")
-        .trim_start_matches("NR-");
+    let name = walker.within.trim_start_matches("LTE-").trim_start_matches("NR-");
     Err(format!("{name}: {cause}"))
 }
 
@@ -62,20 +56,14 @@ pub fn read(name: &'static str, octets: &[u8]) -> Result<Summary, String> {
 pub fn read_unwrapped(octets: &[u8]) -> Option<Summary> {
     // Its first bit announces the feature group indicators; that of the messages is 0.
     (*octets.first()? >= 0x80).then_some(())?;
-    let mut walker = Walker {
-        summary: Summary::default(),
-        within: "",
-    };
+    let mut walker = Walker { summary: Summary::default(), within: "" };
     let mut bits = BitReader::unaligned(octets);
     match walker.walk(&Layout::Named("UE-EUTRA-Capability"), &mut bits) {
         Ok(_) => bits.finish().ok()?,
         Err(Halt::Done) => {}
         Err(_) => return None,
     }
-    Some(Summary {
-        warning: Some(super::UNWRAPPED),
-        ..walker.finish()
-    })
+    Some(Summary { warning: Some(super::UNWRAPPED), ..walker.finish() })
 }
 
 /// An OCTET STRING or open type, put together from its fragments.
@@ -131,11 +119,7 @@ impl Walker {
                     Some(_) => bits.extensible_index(root.len())?,
                     None => bits.number(0, root.len() - 1)?,
                 };
-                self.walk(
-                    root.get(index)
-                        .map_or(&Layout::Octets, |(chosen, _)| chosen),
-                    bits,
-                )?;
+                self.walk(root.get(index).map_or(&Layout::Octets, |(chosen, _)| chosen), bits)?;
             }
             Layout::Report(fact, inner) => {
                 let value = self.walk(inner, bits)?;
@@ -154,11 +138,8 @@ impl Walker {
     ) -> Result<(), Halt> {
         loop {
             // X.691 11.9.4: a size that may reach 64K is encoded as if it had no bound.
-            let (count, more) = if high < 65_536 {
-                (bits.number(low, high)?, false)
-            } else {
-                bits.length()?
-            };
+            let (count, more) =
+                if high < 65_536 { (bits.number(low, high)?, false) } else { bits.length()? };
             for _ in 0..count {
                 self.walk(item, bits)?;
             }
@@ -215,11 +196,7 @@ impl Walker {
 
     fn finish(self) -> Summary {
         let mut summary = self.summary;
-        if summary
-            .lte_bands
-            .last()
-            .is_some_and(|band| *band > EXTENDED_BAND_MARK)
-        {
+        if summary.lte_bands.last().is_some_and(|band| *band > EXTENDED_BAND_MARK) {
             summary.lte_bands.remove(&EXTENDED_BAND_MARK);
         }
         if summary.en_dc.is_some() {

@@ -21,14 +21,8 @@ pub enum Rat {
 }
 
 impl Rat {
-    const ALL: [Self; 6] = [
-        Self::Geran,
-        Self::Utra,
-        Self::Cdma2000,
-        Self::Eutra,
-        Self::NbIot,
-        Self::Nr,
-    ];
+    const ALL: [Self; 6] =
+        [Self::Geran, Self::Utra, Self::Cdma2000, Self::Eutra, Self::NbIot, Self::Nr];
 
     /// The name that is printed, and then the others that are understood.
     fn names(self) -> &'static [&'static str] {
@@ -53,11 +47,7 @@ impl FromStr for Rat {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let named = |rat: &Self| {
-            rat.names()
-                .iter()
-                .any(|name| name.eq_ignore_ascii_case(text))
-        };
+        let named = |rat: &Self| rat.names().iter().any(|name| name.eq_ignore_ascii_case(text));
         Self::ALL.into_iter().find(named).ok_or_else(|| {
             let known = Self::ALL.map(|rat| rat.to_string()).join(", ");
             format!("{text:?} is not a radio access technology; use one of {known}")

@@ -41,32 +41,18 @@ fn a_summary_reads_as_lines() {
 
 #[test]
 fn no_octets_are_no_capability() {
-    for &kind in Kind::ALL
-        .iter()
-        .filter(|kind| kind.part() != crate::cache::QMC_CONFIG)
-    {
-        assert!(
-            describe(kind, &[])
-                .to_string()
-                .contains("cannot be decoded: "),
-            "{kind}"
-        );
+    for &kind in Kind::ALL.iter().filter(|kind| kind.part() != crate::cache::QMC_CONFIG) {
+        assert!(describe(kind, &[]).to_string().contains("cannot be decoded: "), "{kind}");
     }
 }
 
 #[test]
 fn the_memo_keeps_what_is_in_use_and_forgets_the_rest() {
     let memo = Memo::new(16 << 10);
-    let (used, unused) = (
-        memo.describe(Kind::Eps, &lte(0)),
-        memo.describe(Kind::Gprs, &[0]),
-    );
+    let (used, unused) = (memo.describe(Kind::Eps, &lte(0)), memo.describe(Kind::Gprs, &[0]));
     for other in 1..=255 {
         memo.describe(Kind::Gprs, &[other]);
-        assert!(Arc::ptr_eq(
-            &used,
-            &memo.describe(Kind::Eps, &lte(usize::from(other) % 4))
-        ));
+        assert!(Arc::ptr_eq(&used, &memo.describe(Kind::Eps, &lte(usize::from(other) % 4))));
     }
     assert_eq!(Arc::strong_count(&unused), 1);
 }

@@ -39,22 +39,12 @@ pub fn plain(value: &Value, prefix: &str) -> String {
         Value::Array(items) if items.is_empty() => "none".into(),
         Value::Array(items) => {
             let separator = if items[0].is_object() { "; " } else { " " };
-            items
-                .iter()
-                .map(|item| plain(item, prefix))
-                .collect::<Vec<_>>()
-                .join(separator)
+            items.iter().map(|item| plain(item, prefix)).collect::<Vec<_>>().join(separator)
         }
         Value::Object(fields) => {
             let name = fields.get("name").map(|name| plain(name, ""));
-            let others = fields
-                .iter()
-                .filter(|(field, _)| *field != "name")
-                .map(in_words);
-            name.into_iter()
-                .chain(others)
-                .collect::<Vec<_>>()
-                .join(", ")
+            let others = fields.iter().filter(|(field, _)| *field != "name").map(in_words);
+            name.into_iter().chain(others).collect::<Vec<_>>().join(", ")
         }
         Value::Number(_) | Value::Null => format!("{prefix}{value}"),
     }
@@ -88,9 +78,7 @@ impl fmt::Display for Summary {
                 }
                 (_, value) => vec![(label, plain(value, prefix))],
             };
-            lines
-                .iter()
-                .try_for_each(|(label, text)| writeln!(out, "  {label:<18} {text}"))?;
+            lines.iter().try_for_each(|(label, text)| writeln!(out, "  {label:<18} {text}"))?;
         }
         Ok(())
     }

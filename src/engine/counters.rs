@@ -60,11 +60,7 @@ pub struct Counters {
 
 impl Default for Counters {
     fn default() -> Self {
-        Self {
-            counters: [0; _],
-            gauges: [0; _],
-            events: [[[0; _]; _]; _],
-        }
+        Self { counters: [0; _], gauges: [0; _], events: [[[0; _]; _]; _] }
     }
 }
 
@@ -88,11 +84,7 @@ impl Counters {
 
     pub fn add(&mut self, other: &Self) {
         let events = self.events.as_flattened_mut().as_flattened_mut();
-        let mine = self
-            .counters
-            .iter_mut()
-            .chain(&mut self.gauges)
-            .chain(events);
+        let mine = self.counters.iter_mut().chain(&mut self.gauges).chain(events);
         let theirs = other
             .counters
             .iter()

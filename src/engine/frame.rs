@@ -97,22 +97,13 @@ pub struct Output<F: Frame> {
 impl<F: Frame> Output<F> {
     pub fn new(pool: F::Pool) -> Self {
         let room = || Vec::with_capacity(1024);
-        Self {
-            to_ran: room(),
-            to_core: room(),
-            spent: room(),
-            pool,
-        }
+        Self { to_ran: room(), to_core: room(), spent: room(), pool }
     }
 
     /// The queue in which a frame from this side travels on.
     #[inline(always)]
     pub fn onward(&mut self, from: Side) -> &mut Vec<F> {
-        if from == Side::Core {
-            &mut self.to_ran
-        } else {
-            &mut self.to_core
-        }
+        if from == Side::Core { &mut self.to_ran } else { &mut self.to_core }
     }
 }
 

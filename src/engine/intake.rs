@@ -48,12 +48,7 @@ impl<F: Frame> Engine<F> {
             } else {
                 self.take(
                     frame,
-                    Passage {
-                        side,
-                        number: self.number,
-                        steered: false,
-                        reassembled: false,
-                    },
+                    Passage { side, number: self.number, steered: false, reassembled: false },
                     out,
                 );
             }
@@ -76,12 +71,8 @@ impl<F: Frame> Engine<F> {
         {
             return None;
         }
-        let key = tlli_key(
-            request.tlli(),
-            self.scopes.core(sgsn, request.vlans),
-            bss,
-            request.bvci(),
-        );
+        let key =
+            tlli_key(request.tlli(), self.scopes.core(sgsn, request.vlans), bss, request.bvci());
         Some(Request::plain(
             key,
             self.records.shard.hash(key),
@@ -102,33 +93,15 @@ impl<F: Frame> Engine<F> {
 
     #[inline(always)]
     fn forward(&mut self, frame: F, side: Side, out: &mut Output<F>) {
-        if side == Side::Core {
-            out.to_ran.push(frame)
-        } else {
-            self.requests.pass(frame, out)
-        }
+        if side == Side::Core { out.to_ran.push(frame) } else { self.requests.pass(frame, out) }
     }
 
     pub(super) fn take_steered(
         &mut self,
-        Steered {
-            frame,
-            side,
-            number,
-            reassembled,
-        }: Steered<F>,
+        Steered { frame, side, number, reassembled }: Steered<F>,
         out: &mut Output<F>,
     ) {
-        self.take(
-            frame,
-            Passage {
-                side,
-                number,
-                steered: true,
-                reassembled,
-            },
-            out,
-        );
+        self.take(frame, Passage { side, number, steered: true, reassembled }, out);
     }
 
     #[inline(never)]
@@ -151,20 +124,10 @@ impl<F: Frame> Engine<F> {
         &mut self,
         worker: usize,
         frame: F,
-        Passage {
-            side,
-            number,
-            reassembled,
-            ..
-        }: Passage,
+        Passage { side, number, reassembled, .. }: Passage,
     ) {
         self.count(Counter::Steered, 1);
-        self.steered[worker].push(Steered {
-            frame,
-            side,
-            number,
-            reassembled,
-        });
+        self.steered[worker].push(Steered { frame, side, number, reassembled });
     }
 
     /// `verified` is the port's word on the UDP and on the SCTP checksum.
@@ -192,10 +155,7 @@ impl<F: Frame> Engine<F> {
     }
 
     fn pass(&mut self, from: Passage, reason: Reason) -> Fate {
-        self.count(
-            Counter::BadChecksums,
-            usize::from(reason == Reason::BadChecksum),
-        );
+        self.count(Counter::BadChecksums, usize::from(reason == Reason::BadChecksum));
         if self.records.post.reporter.detail == Detail::Trace {
             let cause = Cause {
                 frame: from.number,
@@ -226,9 +186,7 @@ impl<F: Frame> Engine<F> {
             number: from.number,
             reassembled: from.reassembled,
         };
-        self.records
-            .read_gb(&self.scopes, &arrival)
-            .map_or(Fate::Forward, Fate::Answer)
+        self.records.read_gb(&self.scopes, &arrival).map_or(Fate::Forward, Fate::Answer)
     }
 
     /// The worker that a frame must go to, if that is another and has room. The error: it has none.
@@ -258,9 +216,8 @@ impl<F: Frame> Engine<F> {
         let Some(sctp) = Sctp::parse(packet.payload) else {
             return self.pass(from, Reason::Malformed);
         };
-        let elsewhere = self.elsewhere(from, |engine, workers| {
-            engine.transport.holder(packet, &sctp, workers)
-        });
+        let elsewhere =
+            self.elsewhere(from, |engine, workers| engine.transport.holder(packet, &sctp, workers));
         if let Ok(Some(worker)) = elsewhere {
             return Fate::Steer(worker);
         }
@@ -277,12 +234,8 @@ impl<F: Frame> Engine<F> {
         };
         let mark = self.records.post.reporter.decisions;
         match elsewhere {
-            Ok(_) => self
-                .transport
-                .read(&arrival, &self.scopes, &mut self.records),
-            Err(()) => self
-                .transport
-                .read_deletions(&arrival, &self.scopes, &mut self.records),
+            Ok(_) => self.transport.read(&arrival, &self.scopes, &mut self.records),
+            Err(()) => self.transport.read_deletions(&arrival, &self.scopes, &mut self.records),
         }
         if self.records.post.reporter.decisions == mark {
             self.pass(from, Reason::NotOfInterest);
@@ -306,15 +259,10 @@ impl<F: Frame> Engine<F> {
         out: &mut Output<F>,
     ) -> Fate {
         let seed = self.records.post.seed;
-        let fate = if packet.protocol == ip::SCTP {
-            Fate::Bypass
-        } else {
-            Fate::Forward
-        };
+        let fate = if packet.protocol == ip::SCTP { Fate::Bypass } else { Fate::Forward };
         if packet.protocol == ip::SCTP
-            && let Ok(Some(worker)) = self.elsewhere(from, |_, workers| {
-                worker_by_addresses(packet, &seed, workers)
-            })
+            && let Ok(Some(worker)) =
+                self.elsewhere(from, |_, workers| worker_by_addresses(packet, &seed, workers))
         {
             return Fate::Steer(worker);
         }
@@ -349,11 +297,7 @@ impl<F: Frame> Engine<F> {
             whole.clear();
             packet.write_headers(payload.len(), None, &mut whole);
             whole.extend_from_slice(&payload);
-            let from = Passage {
-                steered: false,
-                reassembled: true,
-                ..from
-            };
+            let from = Passage { steered: false, reassembled: true, ..from };
             if let Fate::Steer(worker) = self.read(&whole, [false; 2], from, out) {
                 F::make(&mut out.pool, &whole, &[])
                     .into_iter()

@@ -60,10 +60,7 @@ impl Shared {
             store,
             trust,
         };
-        Self {
-            commons,
-            steering: Arc::new(Steering::new(workers, config.limits.associations)),
-        }
+        Self { commons, steering: Arc::new(Steering::new(workers, config.limits.associations)) }
     }
 }
 
@@ -128,11 +125,7 @@ impl<F: Frame> Engine<F> {
 
     /// For captures: bad checksums are accepted, and the SGSN has seen every request.
     pub fn set_replay(&mut self) {
-        (
-            self.is_replay,
-            self.trusts_checksums,
-            self.requests.overheard,
-        ) = (true, true, true);
+        (self.is_replay, self.trusts_checksums, self.requests.overheard) = (true, true, true);
     }
 
     pub fn set_policy(&mut self, policy: Policy) {
@@ -183,33 +176,23 @@ impl<F: Frame> Engine<F> {
     /// Takes in what another worker has sent, and leaves the batch empty.
     pub fn deliver(&mut self, worker: usize, batch: &mut Batch<F>, out: &mut Output<F>) {
         let (mail, records) = (&mut batch.mail, &mut self.records);
-        mail.notes
-            .drain(..)
-            .for_each(|note| records.post.note(note));
+        mail.notes.drain(..).for_each(|note| records.post.note(note));
         records.drain();
-        mail.talk
-            .drain(..)
-            .for_each(|talk| self.transport.ues.hear(worker, talk, records));
+        mail.talk.drain(..).for_each(|talk| self.transport.ues.hear(worker, talk, records));
         if !mail.queries.is_empty() {
             records.answer_queries(worker, &mut mail.queries);
         }
         if !mail.answers.is_empty() {
-            self.requests
-                .take_answers(&mut mail.answers, &mut mail.octets, records, out);
+            self.requests.take_answers(&mut mail.answers, &mut mail.octets, records, out);
         }
-        batch
-            .frames
-            .drain(..)
-            .for_each(|steered| self.take_steered(steered, out));
+        batch.frames.drain(..).for_each(|steered| self.take_steered(steered, out));
     }
 
     /// Ends a turn: applies the queued changes, answers the staged requests and does some upkeep.
     #[inline]
     pub fn finish(&mut self, more_are_coming: bool, out: &mut Output<F>) {
         let records = &mut self.records;
-        records
-            .shard
-            .upkeep(if more_are_coming { 64 } else { 256 }, &mut records.post);
+        records.shard.upkeep(if more_are_coming { 64 } else { 256 }, &mut records.post);
         if records.now >= self.expiry_due {
             self.expiry_due = records.now + EXPIRY_INTERVAL;
             self.transport.expire(EXPIRY_STEP, records);
@@ -245,17 +228,10 @@ impl<F: Frame> Engine<F> {
     ///
     /// The mark for notes is low, since each note that is already in a ring can cause another.
     pub fn is_congested(&self) -> bool {
-        let mut notes = self
-            .records
-            .post
-            .outboxes
-            .iter()
-            .map(|mail| mail.notes.len().max(mail.talk.len()));
+        let mut notes =
+            self.records.post.outboxes.iter().map(|mail| mail.notes.len().max(mail.talk.len()));
         notes.any(|waiting| waiting > post::OUTBOX_LIMIT / 32)
-            || self
-                .steered
-                .iter()
-                .any(|frames| frames.len() > post::OUTBOX_LIMIT / 16)
+            || self.steered.iter().any(|frames| frames.len() > post::OUTBOX_LIMIT / 16)
             || self.requests.len() > gb::WAITING_LIMIT / 2
     }
 
@@ -263,12 +239,8 @@ impl<F: Frame> Engine<F> {
     pub fn release_frames(&mut self, out: &mut Output<F>) {
         self.requests.give_up(&mut self.records, out);
         for steered in self.steered.iter_mut().flat_map(|frames| frames.drain(..)) {
-            if steered.reassembled {
-                &mut out.spent
-            } else {
-                out.onward(steered.side)
-            }
-            .push(steered.frame);
+            if steered.reassembled { &mut out.spent } else { out.onward(steered.side) }
+                .push(steered.frame);
         }
     }
 
@@ -298,10 +270,8 @@ impl<F: Frame> Engine<F> {
     }
 
     pub fn counters(&mut self) -> Counters {
-        let (totals, counters) = (
-            self.records.shard.totals(),
-            &mut self.records.post.reporter.counters,
-        );
+        let (totals, counters) =
+            (self.records.shard.totals(), &mut self.records.post.reporter.counters);
         for (gauge, value) in [
             (Gauge::Subscribers, totals.subscribers),
             (Gauge::ImsiEntries, totals.imsi_entries),

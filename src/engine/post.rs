@@ -55,10 +55,7 @@ pub struct Batch<F> {
 
 impl<F> Default for Batch<F> {
     fn default() -> Self {
-        Self {
-            mail: Mail::default(),
-            frames: Vec::new(),
-        }
+        Self { mail: Mail::default(), frames: Vec::new() }
     }
 }
 
@@ -96,10 +93,7 @@ impl Post {
             local: Vec::with_capacity(256),
             lost: Vec::new(),
             pending: [0; _],
-            reporter: Reporter {
-                worker: me,
-                ..Reporter::default()
-            },
+            reporter: Reporter { worker: me, ..Reporter::default() },
         }
     }
 
@@ -118,10 +112,7 @@ impl Post {
         let hash = self.seed.hash(note.key().id());
         let owner = hash.owner(self.workers());
         if owner == self.me {
-            if let Note::Op(Op {
-                action: Action::Update(update),
-                ..
-            }) = &note
+            if let Note::Op(Op { action: Action::Update(update), .. }) = &note
                 && let Link::Given(link) | Link::Uses(link) = update.link
             {
                 self.set_pending(self.seed.hash(link.id()));
@@ -170,30 +161,10 @@ impl Effects for Post {
         self.note(Note::Op(op));
     }
 
-    fn report(
-        &mut self,
-        Report {
-            deleted,
-            reason,
-            kind,
-            imsi,
-            temporary,
-            cause,
-        }: Report<'_>,
-    ) {
-        let outcome = if deleted {
-            Outcome::Deleted
-        } else {
-            Outcome::Skipped
-        };
+    fn report(&mut self, Report { deleted, reason, kind, imsi, temporary, cause }: Report<'_>) {
+        let outcome = if deleted { Outcome::Deleted } else { Outcome::Skipped };
         self.reporter.report(
-            About {
-                system: kind.system(),
-                phone: Default::default(),
-                cause,
-                imsi,
-                temporary,
-            },
+            About { system: kind.system(), phone: Default::default(), cause, imsi, temporary },
             outcome,
             Some(reason),
             Some((kind, None)),

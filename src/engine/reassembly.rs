@@ -68,41 +68,26 @@ impl Reassembly {
 
     /// Gives the whole once this piece completes it. Hand its buffer back with [`Self::recycle`].
     pub fn add(&mut self, piece: Piece<'_>, now: Stamp) -> Option<Vec<u8>> {
-        let [start, end] = piece
-            .span
-            .map(|place| self.seed.hash_pair(piece.flow, place.into()).0);
-        let (head, tail) = (
-            (!piece.begins).then_some(start),
-            (!piece.ends).then_some(end),
-        );
+        let [start, end] = piece.span.map(|place| self.seed.hash_pair(piece.flow, place.into()).0);
+        let (head, tail) = ((!piece.begins).then_some(start), (!piece.ends).then_some(end));
         let (repeats_head, repeats_tail) = (
             head.and_then(|head| self.heads.get(head)),
             tail.and_then(|tail| self.tails.get(tail)),
         );
-        if [repeats_head, repeats_tail]
-            .into_iter()
-            .flatten()
-            .any(|run| self.is_live(run, now))
-        {
+        if [repeats_head, repeats_tail].into_iter().flatten().any(|run| self.is_live(run, now)) {
             return None;
         }
-        [repeats_head, repeats_tail]
-            .into_iter()
-            .flatten()
-            .for_each(|run| self.give_up(run));
-        let before = head
-            .and_then(|head| self.tails.get(head))
-            .filter(|&run| self.is_live(run, now));
-        let mut run = before
-            .and_then(|run| self.take(run))
-            .unwrap_or_else(|| Run {
-                head,
-                tail,
-                octets: self.spare.pop().unwrap_or_default(),
-                pieces: 0,
-                since: now,
-                label: piece.label,
-            });
+        [repeats_head, repeats_tail].into_iter().flatten().for_each(|run| self.give_up(run));
+        let before =
+            head.and_then(|head| self.tails.get(head)).filter(|&run| self.is_live(run, now));
+        let mut run = before.and_then(|run| self.take(run)).unwrap_or_else(|| Run {
+            head,
+            tail,
+            octets: self.spare.pop().unwrap_or_default(),
+            pieces: 0,
+            since: now,
+            label: piece.label,
+        });
         run.octets.extend_from_slice(piece.octets);
         (run.tail, run.pieces) = (tail, run.pieces + 1);
         if let Some(after) = tail
@@ -141,9 +126,7 @@ impl Reassembly {
     }
 
     fn is_live(&self, run: u32, now: Stamp) -> bool {
-        self.runs
-            .get(run)
-            .is_some_and(|run| now < run.since + self.timeout)
+        self.runs.get(run).is_some_and(|run| now < run.since + self.timeout)
     }
 
     /// The oldest make room, so a flood harms only what waits long.
@@ -205,10 +188,7 @@ mod tests {
                     reassembly.add(piece(1, first.wrapping_add(n.into()), 7, first, &[n]), 0)
                 })
                 .collect();
-            assert_eq!(
-                (wholes, reassembly.octets()),
-                (vec![vec![0, 1, 2, 3, 4, 5, 6]], 0)
-            );
+            assert_eq!((wholes, reassembly.octets()), (vec![vec![0, 1, 2, 3, 4, 5, 6]], 0));
         }
     }
 
@@ -219,10 +199,6 @@ mod tests {
             assert_eq!(reassembly.add(piece(flow, 0, 2, 0, &[0; 1400]), flow), None);
             assert!(reassembly.octets() <= 1 << 20);
         }
-        assert!(
-            reassembly
-                .add(piece(19_990, 1, 2, 0, &[1]), 20_000)
-                .is_some()
-        );
+        assert!(reassembly.add(piece(19_990, 1, 2, 0, &[1]), 20_000).is_some());
     }
 }

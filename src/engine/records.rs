@@ -54,13 +54,7 @@ impl Records {
 
     #[inline]
     pub fn cause(&mut self, frame: u64, peer: Peer, message: &'static str) -> Cause {
-        Cause {
-            stamp: self.stamp(),
-            origin: Origin::Wire,
-            peer,
-            frame,
-            message,
-        }
+        Cause { stamp: self.stamp(), origin: Origin::Wire, peer, frame, message }
     }
 
     #[inline]
@@ -70,35 +64,19 @@ impl Records {
 
     #[inline]
     pub fn update(&mut self, key: Key, cause: Cause, update: Update) {
-        self.post.send(Op {
-            key,
-            cause,
-            action: Action::Update(update),
-        });
+        self.post.send(Op { key, cause, action: Action::Update(update) });
     }
 
     pub fn mark(&mut self, key: Key, cause: Cause, mark: Mark) {
         if mark.forget.is_some() {
             self.shard.announce(key, mark.realm, cause.stamp);
         }
-        self.post.send(Op {
-            key,
-            cause,
-            action: Action::Mark(mark),
-        });
+        self.post.send(Op { key, cause, action: Action::Mark(mark) });
     }
 
     /// Deletes the capabilities under an identity. An IMSI also loses its temporary identity.
     pub fn forget(&mut self, key: Key, cause: Cause, reason: Reason, realm: Option<u64>) {
-        self.mark(
-            key,
-            cause,
-            Mark {
-                unlink: key.is_imsi(),
-                realm,
-                ..Mark::forget(reason)
-            },
-        );
+        self.mark(key, cause, Mark { unlink: key.is_imsi(), realm, ..Mark::forget(reason) });
     }
 
     /// Stores a capability that a message carries. One that cannot be stored displaces the old one all the same.
@@ -128,9 +106,7 @@ impl Records {
             Err(Reason::EmptyCapability) => {}
             Err(_) => (parts[kind.part()], *clear) = (None, *clear | 1 << kind.part()),
         }
-        stored
-            .err()
-            .inspect(|&reason| self.post.reporter.skipped(about, reason, Some(kind)));
+        stored.err().inspect(|&reason| self.post.reporter.skipped(about, reason, Some(kind)));
         false
     }
 
@@ -183,12 +159,8 @@ impl Records {
             let mut notes = wave.drain(..);
             for place in 0..notes.len() {
                 if place % PREFETCHED == 0 {
-                    self.shard.prefetch(
-                        notes
-                            .as_slice()
-                            .iter()
-                            .map(|(hash, note)| (note.key(), *hash)),
-                    );
+                    self.shard
+                        .prefetch(notes.as_slice().iter().map(|(hash, note)| (note.key(), *hash)));
                 }
                 let Some((_, note)) = notes.next() else { break };
                 match note {

@@ -16,13 +16,7 @@ pub struct About<'a> {
 impl<'a> About<'a> {
     #[inline]
     pub fn nobody(system: System, cause: &'a Cause) -> Self {
-        Self {
-            system,
-            cause,
-            imsi: None,
-            temporary: None,
-            phone: Phone::default(),
-        }
+        Self { system, cause, imsi: None, temporary: None, phone: Phone::default() }
     }
 }
 
@@ -55,13 +49,7 @@ impl Reporter {
         self.counters.count(about.system, outcome, reason, 1);
         // A retransmission is nothing new, so only a trace shows it.
         let routine = outcome == Outcome::Forwarded || reason == Some(Reason::Retransmission);
-        if self.detail
-            >= if routine {
-                Detail::Trace
-            } else {
-                Detail::Events
-            }
-        {
+        if self.detail >= if routine { Detail::Trace } else { Detail::Events } {
             self.push(Some(about.system), about, outcome, reason, capability);
         }
     }
@@ -73,12 +61,7 @@ impl Reporter {
 
     #[inline]
     pub fn skipped(&mut self, about: About<'_>, reason: Reason, kind: Option<Kind>) {
-        self.report(
-            about,
-            Outcome::Skipped,
-            Some(reason),
-            kind.map(|kind| (kind, None)),
-        );
+        self.report(about, Outcome::Skipped, Some(reason), kind.map(|kind| (kind, None)));
     }
 
     /// For a trace: tells of a message that has led to no decision since `mark`.
@@ -120,12 +103,7 @@ impl Reporter {
                 capability.map(|(kind, _)| kind),
                 capability.and_then(|(_, octets)| octets.map(<[u8]>::to_vec)),
             );
-            let Cause {
-                frame,
-                message,
-                stamp,
-                ..
-            } = *about.cause;
+            let Cause { frame, message, stamp, .. } = *about.cause;
             self.events.push(Event {
                 frame,
                 interface,

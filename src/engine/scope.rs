@@ -19,9 +19,10 @@ pub struct Scopes(Vec<(Network, Node)>);
 impl Scopes {
     pub fn new(networks: &[Network]) -> Self {
         let named = |network: &Network| {
-            network.name.bytes().fold(Node::ANY, |so_far, octet| {
-                node(so_far.0.into(), u64::from(octet) << 56)
-            })
+            network
+                .name
+                .bytes()
+                .fold(Node::ANY, |so_far, octet| node(so_far.0.into(), u64::from(octet) << 56))
         };
         Self(
             networks
@@ -34,11 +35,7 @@ impl Scopes {
     /// The scope of the identities that a core node hands out.
     #[inline(always)]
     pub fn core(&self, address: Address, vlans: u64) -> Node {
-        if self.0.is_empty() {
-            node(address.0, vlans)
-        } else {
-            self.configured(address, vlans)
-        }
+        if self.0.is_empty() { node(address.0, vlans) } else { self.configured(address, vlans) }
     }
 
     fn configured(&self, address: Address, vlans: u64) -> Node {
@@ -63,11 +60,8 @@ pub fn is_local(tlli: u32) -> bool {
 /// The key of a TLLI: within its SGSN if it is local, and otherwise within its cell.
 #[inline(always)]
 pub fn tlli_key(tlli: u32, sgsn: Node, bss: Address, bvci: u16) -> Key {
-    let scope = if is_local(tlli) {
-        sgsn
-    } else {
-        node(bss.0, u64::from(sgsn.0) << 16 | u64::from(bvci))
-    };
+    let scope =
+        if is_local(tlli) { sgsn } else { node(bss.0, u64::from(sgsn.0) << 16 | u64::from(bvci)) };
     Key::temporary(System::Gprs, tlli.into(), scope)
 }
 

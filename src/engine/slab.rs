@@ -64,24 +64,18 @@ impl<T> Slab<T> {
     /// The least by `worth` of the next few values in turn.
     pub fn least<K: Ord>(&mut self, worth: impl Fn(&T) -> K) -> Option<u32> {
         let turn = (self.hand..self.places.len()).chain(0..self.hand);
-        let values = turn
-            .filter_map(|number| Some((number, self.places[number].as_ref()?)))
-            .take(SAMPLE);
+        let values =
+            turn.filter_map(|number| Some((number, self.places[number].as_ref()?))).take(SAMPLE);
         let mut last = self.hand;
-        let least = values
-            .inspect(|&(number, _)| last = number)
-            .min_by_key(|(_, value)| worth(value));
+        let least =
+            values.inspect(|&(number, _)| last = number).min_by_key(|(_, value)| worth(value));
         self.hand = last + 1;
         least.map(|(number, _)| number as u32)
     }
 
     /// The next `count` places of an endless round, or all of them if there are fewer.
     pub fn round(&mut self, count: usize) -> impl Iterator<Item = u32> + use<T> {
-        let start = if self.sweep >= self.places.len() {
-            0
-        } else {
-            self.sweep
-        };
+        let start = if self.sweep >= self.places.len() { 0 } else { self.sweep };
         self.sweep = (start + count).min(self.places.len());
         start as u32..self.sweep as u32
     }

@@ -10,13 +10,8 @@ const KEEP_AS_TEXT: &str = "format the column as text and fill it again";
 pub fn bare(cell: &str) -> &str {
     let padding = |c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\u{1a}');
     let cell = cell.trim_matches(padding);
-    let formula = cell
-        .strip_prefix("=\"")
-        .and_then(|text| text.strip_suffix('"'));
-    formula
-        .unwrap_or(cell)
-        .trim_matches('\'')
-        .trim_matches(padding)
+    let formula = cell.strip_prefix("=\"").and_then(|text| text.strip_suffix('"'));
+    formula.unwrap_or(cell).trim_matches('\'').trim_matches(padding)
 }
 
 fn strip_prefix<'a>(text: &'a str, prefix: &str) -> Option<&'a str> {
@@ -26,13 +21,9 @@ fn strip_prefix<'a>(text: &'a str, prefix: &str) -> Option<&'a str> {
 
 /// Refuses the likes of 1.01E+12, 1,010,000,000,001 and 1010000000001.0.
 fn refuse_number(name: &str, text: &str) -> Result<(), String> {
-    let numeric = text
-        .chars()
-        .all(|c| c.is_ascii_digit() || ".,+eE".contains(c));
+    let numeric = text.chars().all(|c| c.is_ascii_digit() || ".,+eE".contains(c));
     if numeric && text.contains(['.', ',', '+']) {
-        return Err(format!(
-            "a spreadsheet has made the {name} a number; {KEEP_AS_TEXT}"
-        ));
+        return Err(format!("a spreadsheet has made the {name} a number; {KEEP_AS_TEXT}"));
     }
     Ok(())
 }
@@ -46,10 +37,7 @@ pub fn has_lost_zeros(digits: &str) -> bool {
 pub fn imsi(text: &str) -> Result<Imsi, String> {
     refuse_number("IMSI", text)?;
     let prefixed = strip_prefix(text, "imsi-");
-    let imsi = prefixed
-        .unwrap_or(text)
-        .parse::<Imsi>()
-        .map_err(|error| error.to_string())?;
+    let imsi = prefixed.unwrap_or(text).parse::<Imsi>().map_err(|error| error.to_string())?;
     if prefixed.is_none() && has_lost_zeros(text) {
         return Err(format!(
             "the IMSI has only {} digits, as if a spreadsheet had dropped its leading zeros; \
@@ -64,9 +52,7 @@ pub fn imsi(text: &str) -> Result<Imsi, String> {
 pub fn imeisv(text: &str) -> Result<u64, String> {
     refuse_number("IMEISV", text)?;
     let valid = (14..=16).contains(&text.len()) && text.bytes().all(|c| c.is_ascii_hexdigit());
-    let device = u64::from_str_radix(&format!("{text:f<16}"), 16)
-        .ok()
-        .filter(|_| valid);
+    let device = u64::from_str_radix(&format!("{text:f<16}"), 16).ok().filter(|_| valid);
     device.ok_or_else(|| {
         "an IMEISV has 16 digits, with f for a masked one, and an IMEI 14 or 15".into()
     })

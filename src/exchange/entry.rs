@@ -21,23 +21,13 @@ impl Entry {
     pub fn changes(&self, store: &Store, out: &mut Vec<Change>) -> Result<(), StoreFull> {
         for system in System::ALL {
             let (key, before) = (Key::imsi(system, self.imsi), out.len());
-            for (kind, octets) in self
-                .capabilities
-                .iter()
-                .filter(|(kind, _)| kind.system() == system)
+            for (kind, octets) in
+                self.capabilities.iter().filter(|(kind, _)| kind.system() == system)
             {
-                out.push(Change::Set {
-                    key,
-                    kind: *kind,
-                    capability: Some(store.intern(octets)?),
-                });
+                out.push(Change::Set { key, kind: *kind, capability: Some(store.intern(octets)?) });
             }
             if let Some(device) = self.imeisv.filter(|_| out.len() > before) {
-                let device = if system == System::Gprs {
-                    device
-                } else {
-                    device | SERIAL_MASK
-                };
+                let device = if system == System::Gprs { device } else { device | SERIAL_MASK };
                 out.push(Change::Device { key, device });
             }
         }
@@ -60,9 +50,7 @@ pub enum Column {
 
 impl Column {
     pub fn named(name: &str) -> Option<Self> {
-        let name = cells::bare(name)
-            .to_ascii_lowercase()
-            .replace(['_', ' '], "-");
+        let name = cells::bare(name).to_ascii_lowercase().replace(['_', ' '], "-");
         Some(match name.as_str() {
             "imsi" => Self::Imsi,
             "imeisv" | "imei" => Self::Imeisv,
@@ -111,27 +99,17 @@ pub fn assemble<'a>(row: impl Iterator<Item = (Column, &'a str)>) -> Result<Outc
         None => return Err("the IMSI is missing".into()),
         Some(_) if capabilities.is_empty() => Outcome::WithoutCapability,
         Some(_) if unconfirmed => Outcome::Unconfirmed,
-        Some(imsi) => Outcome::Entry(Entry {
-            imsi,
-            imeisv,
-            capabilities,
-        }),
+        Some(imsi) => Outcome::Entry(Entry { imsi, imeisv, capabilities }),
     })
 }
 
 fn add(capabilities: &mut Vec<(Kind, Vec<u8>)>, kind: Kind, cell: &str) -> Result<(), String> {
     let octets = cells::hex_octets(cell).map_err(|cause| format!("{kind}: {cause}"))?;
     if !(1..=kind.max_len()).contains(&octets.len()) {
-        return Err(format!(
-            "{kind} takes 1 to {} octets, not {}",
-            kind.max_len(),
-            octets.len()
-        ));
+        return Err(format!("{kind} takes 1 to {} octets, not {}", kind.max_len(), octets.len()));
     }
     if kind.part() == QMC_CONFIG {
-        qmc::configurations(&octets)
-            .map(drop)
-            .map_err(|error| format!("{kind}: {error}"))?;
+        qmc::configurations(&octets).map(drop).map_err(|error| format!("{kind}: {error}"))?;
     }
     if capabilities.iter().any(|(earlier, _)| *earlier == kind) {
         return Err(format!("{kind} is given twice"));

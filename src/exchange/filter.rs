@@ -64,18 +64,13 @@ impl FromStr for Tac {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let valid = text.len() == 8 && text.bytes().all(|digit| digit.is_ascii_digit());
-        let tac = u32::from_str_radix(text, 16)
-            .ok()
-            .filter(|_| valid)
-            .map(Self);
+        let tac = u32::from_str_radix(text, 16).ok().filter(|_| valid).map(Self);
         tac.ok_or_else(|| format!("{text:?} is not a TAC, which is the first 8 digits of an IMEI"))
     }
 }
 
 fn system(text: &str) -> Result<System, String> {
-    let system = System::ALL
-        .into_iter()
-        .find(|system| system.name().eq_ignore_ascii_case(text));
+    let system = System::ALL.into_iter().find(|system| system.name().eq_ignore_ascii_case(text));
     system.ok_or_else(|| format!("{text:?} is not a system; use gprs, eps or 5gs"))
 }
 
@@ -130,11 +125,7 @@ impl Filter {
         let pairs = (self.bands.iter().map(|band| format!("band={band}")))
             .chain(self.rats.iter().map(|rat| format!("rat={rat}")))
             .chain(self.tacs.iter().map(|tac| format!("tac={tac}")))
-            .chain(
-                self.systems
-                    .iter()
-                    .map(|system| format!("system={}", system.name())),
-            )
+            .chain(self.systems.iter().map(|system| format!("system={}", system.name())))
             .chain(self.en_dc.then(|| "en_dc=true".into()));
         pairs.collect::<Vec<_>>().join("&")
     }

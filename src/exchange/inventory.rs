@@ -29,10 +29,7 @@ struct Numbered<K, V> {
 
 impl<K: Hash + Eq, V> Numbered<K, V> {
     fn new() -> Self {
-        Self {
-            numbers: HashMap::default(),
-            values: Vec::new(),
-        }
+        Self { numbers: HashMap::default(), values: Vec::new() }
     }
 
     fn number(&mut self, key: K, value: impl FnOnce() -> V) -> u32 {
@@ -99,10 +96,7 @@ impl Inventory {
         parts: impl Iterator<Item = (Kind, &'a Blob)>,
         memo: &Memo,
     ) {
-        let mut class = Class {
-            tac: Tac::of(device),
-            ..Class::default()
-        };
+        let mut class = Class { tac: Tac::of(device), ..Class::default() };
         let systems = &self.filter.systems;
         for (kind, blob) in
             parts.filter(|(kind, _)| systems.is_empty() || systems.contains(&kind.system()))
@@ -110,9 +104,7 @@ impl Inventory {
             let Some(place) = place(kind) else { continue };
             class.capabilities[place] =
                 Some(*self.by_blob.entry((kind, blob.id())).or_insert_with(|| {
-                    let hash = self
-                        .hasher
-                        .hash_one((kind, decode::normal_form(kind, blob)));
+                    let hash = self.hasher.hash_one((kind, decode::normal_form(kind, blob)));
                     self.capabilities.number(hash, || memo.describe(kind, blob))
                 }));
         }
@@ -137,33 +129,19 @@ impl Inventory {
 
     fn device(&self, classes: &[u32]) -> Device {
         let mut device = Device::default();
-        for class in classes
-            .iter()
-            .map(|class| &self.classes.values[*class as usize])
-        {
+        for class in classes.iter().map(|class| &self.classes.values[*class as usize]) {
             device.tac = device.tac.max(class.tac);
-            device
-                .capabilities
-                .extend(class.capabilities.iter().flatten());
+            device.capabilities.extend(class.capabilities.iter().flatten());
         }
-        for summary in device
-            .capabilities
-            .iter()
-            .map(|number| &self.capabilities.values[*number as usize])
+        for summary in
+            device.capabilities.iter().map(|number| &self.capabilities.values[*number as usize])
         {
             device.rats.extend(&summary.rats);
-            device.bands.extend(
-                summary
-                    .access_technologies
-                    .iter()
-                    .map(|gsm| Band::Gsm(gsm.name.into())),
-            );
             device
                 .bands
-                .extend(summary.lte_bands.iter().copied().map(Band::Lte));
-            device
-                .bands
-                .extend(summary.nr_bands.iter().copied().map(Band::Nr));
+                .extend(summary.access_technologies.iter().map(|gsm| Band::Gsm(gsm.name.into())));
+            device.bands.extend(summary.lte_bands.iter().copied().map(Band::Lte));
+            device.bands.extend(summary.nr_bands.iter().copied().map(Band::Nr));
             device.en_dc |= summary.en_dc == Some(true);
             device.undecodable |= summary.error.is_some();
         }
@@ -215,14 +193,8 @@ impl Totals {
         };
         add(&mut self.all);
         add(self.tacs.entry(device.tac).or_default());
-        device
-            .rats
-            .iter()
-            .for_each(|rat| add(self.rats.entry(*rat).or_default()));
-        device
-            .bands
-            .iter()
-            .for_each(|band| add(self.bands.entry(band.clone()).or_default()));
+        device.rats.iter().for_each(|rat| add(self.rats.entry(*rat).or_default()));
+        device.bands.iter().for_each(|band| add(self.bands.entry(band.clone()).or_default()));
         self.en_dc += subscribers * u64::from(device.en_dc);
         self.undecodable += subscribers * u64::from(device.undecodable);
     }
@@ -236,9 +208,7 @@ impl Totals {
             };
             tallies.into_iter().map(count).collect()
         }
-        let mut tacs = counts(self.tacs, |tac| {
-            tac.map_or("unknown".into(), |tac| tac.to_string())
-        });
+        let mut tacs = counts(self.tacs, |tac| tac.map_or("unknown".into(), |tac| tac.to_string()));
         tacs.sort_by_key(|count| std::cmp::Reverse(count.subscribers));
         Report {
             subscribers: self.all.subscribers,

@@ -18,11 +18,7 @@ pub struct Lines<'a> {
 
 impl<'a> Lines<'a> {
     pub fn new(text: Text<'a>) -> Self {
-        Self {
-            text,
-            after_cr: false,
-            number: 0,
-        }
+        Self { text, after_cr: false, number: 0 }
     }
 
     /// The next line, whether LF, CRLF or CR ends it. Octets that are not UTF-8 are replaced.
@@ -38,10 +34,7 @@ impl<'a> Lines<'a> {
         loop {
             let buffer = self.text.fill_buf()?;
             let end = memchr::memchr2(b'\n', b'\r', buffer);
-            let (done, taken) = (
-                end.is_some() || buffer.is_empty(),
-                end.unwrap_or(buffer.len()),
-            );
+            let (done, taken) = (end.is_some() || buffer.is_empty(), end.unwrap_or(buffer.len()));
             line.extend_from_slice(&buffer[..taken]);
             self.after_cr = buffer.get(taken) == Some(&b'\r');
             self.text.consume(taken + usize::from(end.is_some()));

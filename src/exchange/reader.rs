@@ -35,14 +35,9 @@ pub struct Skipped {
 }
 
 enum Syntax {
-    Unknown {
-        titles: usize,
-    },
+    Unknown { titles: usize },
     Json,
-    Csv {
-        delimiter: char,
-        columns: Vec<Option<Column>>,
-    },
+    Csv { delimiter: char, columns: Vec<Option<Column>> },
 }
 
 /// The entries of a file. It goes on after a bad row, and ends after an error that spoils the rest.
@@ -73,11 +68,7 @@ impl From<io::Error> for Fault {
 impl<'a> Reader<'a> {
     pub fn new(source: impl Read + 'a) -> Self {
         let lines = Some(text::open(source).map(Lines::new));
-        Self {
-            lines,
-            syntax: Syntax::Unknown { titles: 0 },
-            skipped: Skipped::default(),
-        }
+        Self { lines, syntax: Syntax::Unknown { titles: 0 }, skipped: Skipped::default() }
     }
 
     pub fn skipped(&self) -> &Skipped {
@@ -139,20 +130,15 @@ impl<'a> Reader<'a> {
         }
         let columns: Vec<_> = names.iter().map(|name| self.column(name)).collect();
         let mut known = Vec::new();
-        for (column, name) in columns
-            .iter()
-            .zip(&names)
-            .filter_map(|(column, name)| Some(((*column)?, name)))
+        for (column, name) in
+            columns.iter().zip(&names).filter_map(|(column, name)| Some(((*column)?, name)))
         {
             if known.contains(&column) {
                 return Err(format!("the header has {:?} twice", bare(name)));
             }
             known.push(column);
         }
-        if !known
-            .iter()
-            .any(|column| matches!(column, Column::Capability | Column::Octets(_)))
-        {
+        if !known.iter().any(|column| matches!(column, Column::Capability | Column::Octets(_))) {
             return Err(
                 "the header needs the columns kind and capability, or one named after a kind"
                     .into(),
@@ -167,9 +153,7 @@ impl<'a> Reader<'a> {
             && !bare(name).is_empty()
             && self.skipped.columns.len() < MOST_IGNORED_NAMES
         {
-            self.skipped
-                .columns
-                .insert(bare(name).chars().take(40).collect());
+            self.skipped.columns.insert(bare(name).chars().take(40).collect());
         }
         column
     }
@@ -177,10 +161,7 @@ impl<'a> Reader<'a> {
     fn object(&mut self, line: &str) -> Result<Outcome, String> {
         let object: serde_json::Map<String, Value> =
             serde_json::from_str(line).map_err(|error| {
-                format!(
-                    "not a JSON object on one line (see column {})",
-                    error.column()
-                )
+                format!("not a JSON object on one line (see column {})", error.column())
             })?;
         let mut cells = Vec::new();
         for (name, value) in object {
@@ -193,13 +174,11 @@ impl<'a> Reader<'a> {
                 }
                 _ if name.eq_ignore_ascii_case("capabilities") => {
                     return Err(
-                        "capabilities must be an object that has the hex of each kind".into(),
+                        "capabilities must be an object that has the hex of each kind".into()
                     );
                 }
                 value => cells.extend(
-                    self.column(&name)
-                        .map(|column| json_cell(column, &name, value))
-                        .transpose()?,
+                    self.column(&name).map(|column| json_cell(column, &name, value)).transpose()?,
                 ),
             }
         }
@@ -220,9 +199,8 @@ impl<'a> Reader<'a> {
 /// The delimiter and the cells of a line that names an IMSI column among others.
 fn header_cells(line: &str) -> Option<(char, Vec<String>)> {
     let is_imsi = |name: &String| Column::named(name) == Some(Column::Imsi);
-    let mut splits = DELIMITERS
-        .into_iter()
-        .map(|delimiter| (delimiter, lines::split(line, delimiter)));
+    let mut splits =
+        DELIMITERS.into_iter().map(|delimiter| (delimiter, lines::split(line, delimiter)));
     splits.find(|(_, names)| names.len() > 1 && names.iter().any(is_imsi))
 }
 

@@ -29,11 +29,7 @@ pub struct Count {
 
 impl Report {
     fn groups(&self) -> [(&str, &[Count]); 3] {
-        [
-            ("rat", &self.rats),
-            ("band", &self.bands),
-            ("tac", &self.tacs),
-        ]
+        [("rat", &self.rats), ("band", &self.bands), ("tac", &self.tacs)]
     }
 
     pub fn write_table(&self, out: &mut impl Write) -> io::Result<()> {
@@ -41,27 +37,11 @@ impl Report {
         writeln!(out, "  with EN-DC           {}", self.en_dc)?;
         writeln!(out, "  cannot be decoded    {}", self.undecodable)?;
         writeln!(out, "Distinct capabilities  {}", self.capabilities)?;
-        for (group, counts) in self
-            .groups()
-            .into_iter()
-            .filter(|(_, counts)| !counts.is_empty())
-        {
-            writeln!(
-                out,
-                "\n{:<10} SUBSCRIBERS   SHARE  CAPABILITIES",
-                group.to_uppercase()
-            )?;
-            for Count {
-                value,
-                subscribers,
-                capabilities,
-            } in counts
-            {
+        for (group, counts) in self.groups().into_iter().filter(|(_, counts)| !counts.is_empty()) {
+            writeln!(out, "\n{:<10} SUBSCRIBERS   SHARE  CAPABILITIES", group.to_uppercase())?;
+            for Count { value, subscribers, capabilities } in counts {
                 let share = 100.0 * *subscribers as f64 / self.subscribers as f64;
-                writeln!(
-                    out,
-                    "{value:<10} {subscribers:>11} {share:>6.1}% {capabilities:>13}"
-                )?;
+                writeln!(out, "{value:<10} {subscribers:>11} {share:>6.1}% {capabilities:>13}")?;
             }
         }
         Ok(())
@@ -73,12 +53,7 @@ impl Report {
         writeln!(out, "total,en-dc,{},", self.en_dc)?;
         writeln!(out, "total,undecodable,{},", self.undecodable)?;
         for (group, counts) in self.groups() {
-            for Count {
-                value,
-                subscribers,
-                capabilities,
-            } in counts
-            {
+            for Count { value, subscribers, capabilities } in counts {
                 writeln!(out, "{group},{value},{subscribers},{capabilities}")?;
             }
         }

@@ -7,17 +7,12 @@ use std::sync::Arc;
 const CLEAN: &str = "imsi,kind,capability\n001010000000001,gprs,0012e4\n262011234567890,eps,abcd\n";
 
 /// Made with pycrate: LTE bands 3 and 20, in RRC transactions 0 and 1.
-const LTE: [&str; 2] = [
-    "00680100a0580001089810381c0000",
-    "006a0100a0580001089810381c0000",
-];
+const LTE: [&str; 2] = ["00680100a0580001089810381c0000", "006a0100a0580001089810381c0000"];
 /// GSM E, power class 4.
 const GPRS: &str = "11300000";
 
 fn read(file: impl AsRef<[u8]>) -> Result<Vec<Entry>, String> {
-    Reader::new(file.as_ref())
-        .collect::<Result<_, _>>()
-        .map_err(|error| error.to_string())
+    Reader::new(file.as_ref()).collect::<Result<_, _>>().map_err(|error| error.to_string())
 }
 
 fn clean() -> Vec<Entry> {
@@ -60,19 +55,13 @@ fn files_as_people_save_them_read_as_the_clean_one() {
         format!("# May\n{json}\n// end"),
         "#,imsi,gprs,eps\n#1,001010000000001,0012e4\n#2,262011234567890,,abcd".to_owned(),
     ];
-    for text in texts
-        .iter()
-        .flat_map(|text| [text.clone(), format!("\u{feff}{text}")])
-    {
+    for text in texts.iter().flat_map(|text| [text.clone(), format!("\u{feff}{text}")]) {
         let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
         gzip.write_all(text.as_bytes()).unwrap();
         let files: [Vec<u8>; 5] = [
             text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
             text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-            text.chars()
-                .map(u32::from)
-                .flat_map(u32::to_le_bytes)
-                .collect(),
+            text.chars().map(u32::from).flat_map(u32::to_le_bytes).collect(),
             gzip.finish().unwrap(),
             text.clone().into_bytes(),
         ];
@@ -101,20 +90,11 @@ fn a_bad_row_is_named_with_its_cause() {
         ("001010000000002,gprs,0g", "'g' is not a hexadecimal digit"),
         ("001010000000002,gprs,1.20E+05", "made the hex a number"),
         ("001010000000002,gprs,00,11", "4 cells and the header 3"),
-        (
-            "001010000000002,qmc-config,02",
-            "not a set of QMC configurations",
-        ),
-        (
-            "001010000000002,gprs,\"00\n001010000000003,gprs,00",
-            "a quote is never closed",
-        ),
+        ("001010000000002,qmc-config,02", "not a set of QMC configurations"),
+        ("001010000000002,gprs,\"00\n001010000000003,gprs,00", "a quote is never closed"),
     ] {
         let error = read(format!("{CLEAN}\r\n{row}\n")).unwrap_err();
-        assert!(
-            error.starts_with("line 5: ") && error.contains(cause),
-            "{error}"
-        );
+        assert!(error.starts_with("line 5: ") && error.contains(cause), "{error}");
     }
 }
 
@@ -124,18 +104,9 @@ fn a_bad_file_is_named_with_its_cause() {
     for (file, cause) in [
         ("001010000000001,gprs,00\n", "neither CSV with a header"),
         ("[\n{\"imsi\": \"001010000000001\"}\n]", "jq -c"),
-        (
-            "{\n\"imsi\": \"001010000000001\"}",
-            "line 1: not a JSON object",
-        ),
-        (
-            r#"{"imsi":"001010000000001","capabilities":{"esp":"00"}}"#,
-            "unknown kind",
-        ),
-        (
-            r#"{"imsi":"001010000000001","eps":12}"#,
-            "eps must be a string",
-        ),
+        ("{\n\"imsi\": \"001010000000001\"}", "line 1: not a JSON object"),
+        (r#"{"imsi":"001010000000001","capabilities":{"esp":"00"}}"#, "unknown kind"),
+        (r#"{"imsi":"001010000000001","eps":12}"#, "eps must be a string"),
         ("imsi,esp\n", "needs the columns kind and capability"),
         ("imsi,eps,EPS\n", "has \"EPS\" twice"),
         ("PK\x03\x04", "save it as CSV"),
@@ -157,20 +128,8 @@ fn record(
     for (kind, text) in capabilities {
         parts[kind.part()] = Some(store.intern(&hex::decode(text).unwrap()).unwrap());
     }
-    let profile = Arc::new(Profile::new(
-        parts,
-        Facts {
-            flags,
-            ..Facts::default()
-        },
-    ));
-    Record {
-        key,
-        link: None,
-        device,
-        stamp: 0,
-        profile,
-    }
+    let profile = Arc::new(Profile::new(parts, Facts { flags, ..Facts::default() }));
+    Record { key, link: None, device, stamp: 0, profile }
 }
 
 fn imsi(system: System, digits: &str) -> Key {
@@ -182,41 +141,15 @@ fn an_export_imports_as_what_may_be_supplied() {
     let store = Store::new(1 << 20);
     let (eps, masked) = ([(Kind::Eps, "0012")], 0x0123_4567_89ff_ff01);
     let records = [
-        record(
-            &store,
-            imsi(System::Eps, "001010000000001"),
-            masked,
-            Flags::empty(),
-            &eps,
-        ),
+        record(&store, imsi(System::Eps, "001010000000001"), masked, Flags::empty(), &eps),
         record(&store, imsi(System::Eps, "123456"), 0, Flags::empty(), &eps),
-        record(
-            &store,
-            imsi(System::Eps, "001010000000003"),
-            0,
-            Flags::UNCONFIRMED,
-            &eps,
-        ),
-        record(
-            &store,
-            imsi(System::Eps, "001010000000004"),
-            0,
-            Flags::empty(),
-            &[],
-        ),
-        record(
-            &store,
-            Key::temporary(System::Eps, 7, Node(1)),
-            0,
-            Flags::empty(),
-            &eps,
-        ),
+        record(&store, imsi(System::Eps, "001010000000003"), 0, Flags::UNCONFIRMED, &eps),
+        record(&store, imsi(System::Eps, "001010000000004"), 0, Flags::empty(), &[]),
+        record(&store, Key::temporary(System::Eps, 7, Node(1)), 0, Flags::empty(), &eps),
     ];
     for format in [Format::JsonLines, Format::Csv] {
         let mut writer = Writer::new(Vec::new(), format);
-        records
-            .iter()
-            .for_each(|record| writer.write(record).unwrap());
+        records.iter().for_each(|record| writer.write(record).unwrap());
         let file = writer.finish().unwrap();
         let mut reader = Reader::new(&file[..]);
         let entry = |imsi: &str, imeisv| Entry {
@@ -226,18 +159,11 @@ fn an_export_imports_as_what_may_be_supplied() {
         };
         assert_eq!(
             reader.by_ref().collect::<Vec<_>>(),
-            [
-                Ok(entry("001010000000001", Some(masked))),
-                Ok(entry("123456", None))
-            ]
+            [Ok(entry("001010000000001", Some(masked))), Ok(entry("123456", None))]
         );
         assert_eq!(
             *reader.skipped(),
-            Skipped {
-                without_imsi: 1,
-                unconfirmed: 1,
-                ..Skipped::default()
-            }
+            Skipped { without_imsi: 1, unconfirmed: 1, ..Skipped::default() }
         );
     }
 }
@@ -246,19 +172,14 @@ fn an_export_imports_as_what_may_be_supplied() {
 fn an_imeisv_is_masked_on_s1_and_n2_only() {
     let entries = read("imsi,imeisv,gprs,eps\n001010000000001,3512345678901201,00,00").unwrap();
     let mut changes = Vec::new();
-    entries[0]
-        .changes(&Store::new(1 << 20), &mut changes)
-        .unwrap();
+    entries[0].changes(&Store::new(1 << 20), &mut changes).unwrap();
     let device = |change: &Change| match change {
         Change::Device { key, device } => Some((key.system(), *device)),
         _ => None,
     };
     assert_eq!(
         changes.iter().filter_map(device).collect::<Vec<_>>(),
-        [
-            (System::Gprs, 0x3512_3456_7890_1201),
-            (System::Eps, 0x3512_3456_78ff_ff01)
-        ]
+        [(System::Gprs, 0x3512_3456_7890_1201), (System::Eps, 0x3512_3456_78ff_ff01)]
     );
 }
 
@@ -266,32 +187,13 @@ fn inventory(query: &[(&str, &str)]) -> String {
     let (store, memo) = (Store::new(1 << 20), Memo::default());
     let mut inventory = Inventory::new(Filter::from_pairs(query.iter().copied()).unwrap());
     for (key, device, capability) in [
-        (
-            imsi(System::Eps, "001010000000001"),
-            0x0123_4567_89ff_ff01,
-            (Kind::Eps, LTE[0]),
-        ),
+        (imsi(System::Eps, "001010000000001"), 0x0123_4567_89ff_ff01, (Kind::Eps, LTE[0])),
         (imsi(System::Gprs, "001010000000001"), 0, (Kind::Gprs, GPRS)),
-        (
-            imsi(System::Eps, "001010000000002"),
-            0x0123_4567_11ff_ff01,
-            (Kind::Eps, LTE[1]),
-        ),
-        (
-            Key::temporary(System::FiveGs, 7, Node(1)),
-            0,
-            (Kind::FiveGs, "ff"),
-        ),
-        (
-            imsi(System::Eps, "001010000000004"),
-            0,
-            (Kind::EpsPaging, "00"),
-        ),
+        (imsi(System::Eps, "001010000000002"), 0x0123_4567_11ff_ff01, (Kind::Eps, LTE[1])),
+        (Key::temporary(System::FiveGs, 7, Node(1)), 0, (Kind::FiveGs, "ff")),
+        (imsi(System::Eps, "001010000000004"), 0, (Kind::EpsPaging, "00")),
     ] {
-        inventory.add(
-            &record(&store, key, device, Flags::empty(), &[capability]),
-            &memo,
-        );
+        inventory.add(&record(&store, key, device, Flags::empty(), &[capability]), &memo);
     }
     let mut csv = Vec::new();
     inventory.report().write_csv(&mut csv).unwrap();
@@ -331,13 +233,7 @@ fn filters_select_subscribers() {
             "{query:?}"
         );
     }
-    for pair in [
-        ("band", "n0"),
-        ("band", "x"),
-        ("rat", "6g"),
-        ("tac", "1234567"),
-        ("bands", "3"),
-    ] {
+    for pair in [("band", "n0"), ("band", "x"), ("rat", "6g"), ("tac", "1234567"), ("bands", "3")] {
         assert!(Filter::from_pairs([pair]).is_err(), "{pair:?}");
     }
 }

@@ -25,9 +25,7 @@ pub fn open<'a>(source: impl Read + 'a) -> io::Result<Text<'a>> {
     }
     let (width, big_endian) = match start[..] {
         [b'P', b'K', 3, 4] | [0xd0, 0xcf, 0x11, 0xe0] => {
-            return Err(invalid(
-                "it is a workbook or an archive, not text; save it as CSV",
-            ));
+            return Err(invalid("it is a workbook or an archive, not text; save it as CSV"));
         }
         [0xff, 0xfe, 0, 0] | [_, 0, 0, 0] => (4, false),
         [0, 0, ..] => (4, true),
@@ -37,12 +35,7 @@ pub fn open<'a>(source: impl Read + 'a) -> io::Result<Text<'a>> {
     };
     if width > 1 {
         let source = BufReader::with_capacity(BUFFER, source);
-        without_mark(Wide {
-            source,
-            width,
-            big_endian,
-            ready: Cursor::default(),
-        })
+        without_mark(Wide { source, width, big_endian, ready: Cursor::default() })
     } else {
         without_mark(source)
     }
@@ -75,19 +68,14 @@ impl<R: BufRead> Wide<R> {
             return Ok(None);
         }
         let unit = &mut [0; 4][..self.width];
-        self.source
-            .read_exact(unit)
-            .map_err(|error| match error.kind() {
-                io::ErrorKind::UnexpectedEof => invalid("it ends in the middle of a character"),
-                _ => error,
-            })?;
+        self.source.read_exact(unit).map_err(|error| match error.kind() {
+            io::ErrorKind::UnexpectedEof => invalid("it ends in the middle of a character"),
+            _ => error,
+        })?;
         if !self.big_endian {
             unit.reverse();
         }
-        Ok(Some(
-            unit.iter()
-                .fold(0, |value, octet| value << 8 | u32::from(*octet)),
-        ))
+        Ok(Some(unit.iter().fold(0, |value, octet| value << 8 | u32::from(*octet))))
     }
 }
 

@@ -14,9 +14,8 @@ const DISSECTOR_TAG: u16 = 12;
 /// TS 48.018 10.2.3: RA-CAPABILITY for a TLLI, up to the length of its MS Radio Access Capability.
 const RA_CAPABILITY: &[u8] = &[0x02, 0x1f, 0x84, 0xc0, 0, 0, 0, 0x13];
 /// TS 24.008 9.4.14: the mandatory part of a ROUTING AREA UPDATE REQUEST in PLMN 001-01.
-const UPDATE_REQUEST: &[u8] = &[
-    0x08, 0x08, 0x70, 0x00, 0xf1, 0x10, 0, 1, 1, 5, 0x11, 0x30, 0, 0, 0,
-];
+const UPDATE_REQUEST: &[u8] =
+    &[0x08, 0x08, 0x70, 0x00, 0xf1, 0x10, 0, 1, 1, 5, 0x11, 0x30, 0, 0, 0];
 
 const S1AP_CAPABILITY_INFO_INDICATION: u8 = 22;
 const S1AP_TRACE_START: u8 = 27;
@@ -35,9 +34,7 @@ pub fn write<'a>(
         let invalid = || io::Error::other(format!("these octets do not fit the IE of {kind}"));
         for (dissector, pdu) in pdus(kind, octets).ok_or_else(invalid)? {
             let padded = dissector.len().next_multiple_of(4);
-            let mut packet = [DISSECTOR_TAG, padded as u16]
-                .map(u16::to_be_bytes)
-                .concat();
+            let mut packet = [DISSECTOR_TAG, padded as u16].map(u16::to_be_bytes).concat();
             packet.extend(dissector.bytes());
             // The padding, and the tag that ends the tags.
             packet.resize(4 + padded + 4, 0);
@@ -67,19 +64,10 @@ fn pdus(kind: Kind, octets: &[u8]) -> Option<Vec<Pdu>> {
         Kind::EpsPagingNr | Kind::FiveGsPagingNr => rrc("nr-rrc.ue_radio_paging_info"),
         Kind::EpsNbIot | Kind::FiveGsNbIot => rrc("lte-rrc.ue_radio_access_cap_info.nb"),
         Kind::EpsNbIotPaging | Kind::FiveGsNbIotPaging => rrc("lte-rrc.ue_radio_paging_info.nb"),
-        Kind::EpsQmc => (
-            "s1ap",
-            message(S1AP_CAPABILITY_INFO_INDICATION, 263, octets)?,
-        ),
-        Kind::FiveGsQmc => (
-            "ngap",
-            message(NGAP_CAPABILITY_INFO_INDICATION, 330, octets)?,
-        ),
+        Kind::EpsQmc => ("s1ap", message(S1AP_CAPABILITY_INFO_INDICATION, 263, octets)?),
+        Kind::FiveGsQmc => ("ngap", message(NGAP_CAPABILITY_INFO_INDICATION, 330, octets)?),
         Kind::QmcConfig | Kind::EpsQmcConfig => {
-            return qmc::configurations(octets)
-                .ok()?
-                .map(configuration)
-                .collect();
+            return qmc::configurations(octets).ok()?.map(configuration).collect();
         }
     }])
 }

@@ -39,13 +39,11 @@ impl Identities {
     fn texts(&self) -> [Option<String>; 3] {
         let imsi = self.imsi.map(|imsi| imsi.to_string());
         [
-            imsi.map(|digits| {
-                if has_lost_zeros(&digits) {
-                    format!("imsi-{digits}")
-                } else {
-                    digits
-                }
-            }),
+            imsi.map(
+                |digits| {
+                    if has_lost_zeros(&digits) { format!("imsi-{digits}") } else { digits }
+                },
+            ),
             self.imeisv.map(imeisv_text),
             self.temporary.map(|identity| identity.to_string()),
         ]
@@ -54,16 +52,8 @@ impl Identities {
 
 impl<W: Write> Writer<W> {
     pub fn new(sink: W, format: Format) -> Self {
-        let buffer = if format == Format::Csv {
-            CSV_HEADER.to_vec()
-        } else {
-            Vec::new()
-        };
-        Self {
-            sink,
-            format,
-            buffer,
-        }
+        let buffer = if format == Format::Csv { CSV_HEADER.to_vec() } else { Vec::new() };
+        Self { sink, format, buffer }
     }
 
     /// Writes a record, unless it has no capability.
@@ -79,10 +69,7 @@ impl<W: Write> Writer<W> {
             unconfirmed: flags.contains(Flags::UNCONFIRMED),
         };
         let capabilities = record.profile.capabilities(record.key.system());
-        self.row(
-            &identities,
-            capabilities.map(|(kind, blob)| (kind, &**blob)),
-        )
+        self.row(&identities, capabilities.map(|(kind, blob)| (kind, &**blob)))
     }
 
     pub fn write_entry(&mut self, entry: &Entry) -> io::Result<()> {
@@ -92,13 +79,7 @@ impl<W: Write> Writer<W> {
             temporary: None,
             unconfirmed: false,
         };
-        self.row(
-            &identities,
-            entry
-                .capabilities
-                .iter()
-                .map(|(kind, octets)| (*kind, &octets[..])),
-        )
+        self.row(&identities, entry.capabilities.iter().map(|(kind, octets)| (*kind, &octets[..])))
     }
 
     pub fn finish(mut self) -> io::Result<W> {
@@ -123,9 +104,7 @@ impl<W: Write> Writer<W> {
             }
         } else {
             out.push(b'{');
-            for (name, text) in ["imsi", "imeisv", "temporary"]
-                .into_iter()
-                .zip(identities.texts())
+            for (name, text) in ["imsi", "imeisv", "temporary"].into_iter().zip(identities.texts())
             {
                 match text {
                     Some(text) => write!(out, r#""{name}":"{text}","#)?,

@@ -64,10 +64,7 @@ impl Outcome {
 
 /// Sends `traffic` over `wire` until `pace` ends it, and waits for the last of it to come back.
 pub fn drive(traffic: &mut impl Traffic, wire: &mut impl Wire, pace: &Pace) -> Outcome {
-    let mut tally = Tally {
-        latency: pace.rate.map(Latency::new),
-        ..Tally::default()
-    };
+    let mut tally = Tally { latency: pace.rate.map(Latency::new), ..Tally::default() };
     let window = (pace.window / traffic.frames_in_flight()).max(1) as u64;
     let (mut started, mut first_frame_at) = (0_u64, None);
     let mut just_sent = 0;
@@ -82,27 +79,18 @@ pub fn drive(traffic: &mut impl Traffic, wire: &mut impl Wire, pace: &Pace) -> O
         let received = wire.receive(|side, frame| traffic.receive(side, frame, &mut tally));
         let received = received as u64 - (tally.foreign - before.1);
         if received > 0 && first_frame_at.is_none() {
-            first_frame_at = SystemTime::UNIX_EPOCH
-                .elapsed()
-                .ok()
-                .map(|time| time.as_secs_f64());
+            first_frame_at = SystemTime::UNIX_EPOCH.elapsed().ok().map(|time| time.as_secs_f64());
         }
 
         // If more is still out than the last turn sent, the appliance has not run dry since.
         let out = started - started.min(tally.completed + traffic.waiting() as u64);
         let backlog = out > just_sent + wire.unread() as u64;
 
-        let last = if now < pace.duration {
-            pace.count
-        } else {
-            started
-        };
+        let last = if now < pace.duration { pace.count } else { started };
         if tally.completed >= last && started == last {
             break;
         }
-        let due = pace
-            .rate
-            .map_or(last, |rate| last.min((now.as_secs_f64() * rate) as u64 + 1));
+        let due = pace.rate.map_or(last, |rate| last.min((now.as_secs_f64() * rate) as u64 + 1));
         let allowed = due.min(tally.completed + window);
         loop {
             let more = traffic.send(allowed.saturating_sub(started) as usize, wire, &mut tally);

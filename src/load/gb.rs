@@ -56,9 +56,7 @@ pub struct Answer {
 impl Answer {
     #[cold]
     fn read(frame: &[u8], capability_size: usize) -> Self {
-        let digits = frame[ACK_MSIN - 3..ACK_MSIN + 5]
-            .iter()
-            .map(|octet| octet.rotate_left(4));
+        let digits = frame[ACK_MSIN - 3..ACK_MSIN + 5].iter().map(|octet| octet.rotate_left(4));
         Self {
             tlli: hex::encode(&frame[TLLI..TLLI + 4]),
             tag: frame[TAG],
@@ -104,9 +102,7 @@ fn element(iei: u8, value: &[u8]) -> Vec<u8> {
 /// TS 44.064 5.5: the frame and its CRC-24.
 fn with_check_sequence(frame: &[u8]) -> Vec<u8> {
     let step = |crc: u32, _| (crc >> 1) ^ (0xad_85dd * (crc & 1));
-    let crc = frame.iter().fold(0xff_ffff, |crc, &octet| {
-        (0..8).fold(crc ^ u32::from(octet), step)
-    });
+    let crc = frame.iter().fold(0xff_ffff, |crc, &octet| (0..8).fold(crc ^ u32::from(octet), step));
     [frame, &(!crc).to_le_bytes()[..3]].concat()
 }
 
@@ -140,21 +136,11 @@ impl Bss {
         let llc = element(0x0e, &with_check_sequence(&LLC));
         let unitdata = frame(
             Side::Core,
-            &[
-                &[DL_UNITDATA],
-                &tlli_and_qos,
-                &lifetime,
-                &capability,
-                &imsi,
-                &llc,
-            ],
+            &[&[DL_UNITDATA], &tlli_and_qos, &lifetime, &capability, &imsi, &llc],
         );
         Self {
             request: array_at(&frame(Side::Ran, &[&[UPDATE], &asked]), 0),
-            ack: frame(
-                Side::Core,
-                &[&[UPDATE_ACK], &asked, &imsi, &cause_ok, &capability],
-            ),
+            ack: frame(Side::Core, &[&[UPDATE_ACK], &asked, &imsi, &cause_ok, &capability]),
             unitdata_checksum: u16_at(&unitdata, ip::UDP_CHECKSUM),
             unitdata,
         }
@@ -168,9 +154,7 @@ impl Gb {
         capability[population.capability_size - 4..].fill(0);
         Self {
             population,
-            bsss: Box::new(std::array::from_fn(|number| {
-                Bss::new(number as u16, &capability)
-            })),
+            bsss: Box::new(std::array::from_fn(|number| Bss::new(number as u16, &capability))),
             stamp_at: BARE_TLLI + 11 + element(0, &capability).len() - 4,
             burst: Box::new([[0; MIN_FRAME]; BURST]),
             teaching: matches!(script, Script::Teach),
@@ -197,10 +181,7 @@ impl Gb {
         Patch::new(&mut bss.unitdata, bss.unitdata_checksum)
             .set(BARE_TLLI, Population::tmsi(subscriber).to_be_bytes())
             .set(self.stamp_at, self.population.stamp(subscriber, version))
-            .set(
-                self.stamp_at + 4 + IMSI_START.len(),
-                Population::msin(subscriber),
-            )
+            .set(self.stamp_at + 4 + IMSI_START.len(), Population::msin(subscriber))
             .finish();
         &bss.unitdata
     }
@@ -227,10 +208,7 @@ impl Gb {
             (Some(&DL_UNITDATA), _) => {
                 let known = self.population.owner(u32_at(frame, BARE_TLLI)).is_some();
                 return (
-                    right(
-                        known && frame.len() == self.bsss[0].unitdata.len(),
-                        Verdict::Taught,
-                    ),
+                    right(known && frame.len() == self.bsss[0].unitdata.len(), Verdict::Taught),
                     None,
                 );
             }
@@ -263,13 +241,8 @@ impl Gb {
     #[inline(always)]
     fn is_current(&self, subscriber: u32, stamp: [u8; 4]) -> bool {
         let Population { first, count, .. } = self.population;
-        let after = |updates| {
-            version(
-                subscriber - first,
-                count,
-                if self.teaching { 0 } else { updates },
-            )
-        };
+        let after =
+            |updates| version(subscriber - first, count, if self.teaching { 0 } else { updates });
         let is = |version| self.population.stamp(subscriber, version) == stamp;
         let newest = after(self.sent_updates);
         is(newest) || (after(self.seen_updates.saturating_sub(UPDATES_IN_TRANSIT))..newest).any(is)
@@ -287,11 +260,7 @@ fn is_refusal(tlli: u32, frame: &[u8]) -> bool {
 impl Traffic for Gb {
     #[inline]
     fn send(&mut self, count: usize, sink: &mut impl Sink, tally: &mut Tally) -> usize {
-        let Population {
-            first,
-            count: subscribers,
-            ..
-        } = self.population;
+        let Population { first, count: subscribers, .. } = self.population;
         // A burst is built whole before it is copied, so that no load waits for a recent store.
         let (mut asked, mut length) = ([0; BURST], 0);
         let count = count.min(BURST);
@@ -301,10 +270,8 @@ impl Traffic for Gb {
                     self.sent_updates / u64::from(subscribers),
                     self.sent_updates % u64::from(subscribers),
                 );
-                let (subscriber, version) = (
-                    first + position as u32,
-                    if self.teaching { 0 } else { round as u32 + 1 },
-                );
+                let (subscriber, version) =
+                    (first + position as u32, if self.teaching { 0 } else { round as u32 + 1 });
                 self.sent_updates += 1;
                 tally.start(None);
                 tally.send(

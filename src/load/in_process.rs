@@ -32,13 +32,8 @@ pub struct InProcess {
 
 impl InProcess {
     pub fn new(config: &Config) -> std::io::Result<Self> {
-        let (shared, placement) = (
-            Shared::new(config, 1, Seed::random()),
-            Placement {
-                huge: true,
-                numa_node: None,
-            },
-        );
+        let (shared, placement) =
+            (Shared::new(config, 1, Seed::random()), Placement { huge: true, numa_node: None });
         let engine = Engine::new(config, &shared, 0, placement, Vec::new())?;
         Ok(Self {
             engine,
@@ -66,22 +61,14 @@ impl Wire for InProcess {
         let [mut ran, mut core] = self.intake.bursts.each_mut().map(|frames| frames.drain(..));
         while ran.len() + core.len() > 0 {
             self.engine.set_time(self.clock.now());
-            for (side, frames) in [
-                (engine::Side::Ran, &mut ran),
-                (engine::Side::Core, &mut core),
-            ] {
+            for (side, frames) in [(engine::Side::Ran, &mut ran), (engine::Side::Core, &mut core)] {
                 self.burst.extend(frames.take(BURST));
                 self.engine.receive(side, &mut self.burst, &mut self.out);
             }
             self.engine.finish(ran.len() > 0, &mut self.out);
         }
         drop((ran, core));
-        let Output {
-            to_ran,
-            to_core,
-            spent,
-            pool,
-        } = &mut self.out;
+        let Output { to_ran, to_core, spent, pool } = &mut self.out;
         let count = to_ran.len() + to_core.len();
         for (side, frames) in [(Side::Ran, to_ran), (Side::Core, to_core)] {
             frames.iter().for_each(|frame| each(side, frame));

@@ -44,11 +44,7 @@ pub fn is_ours(frame: &[u8]) -> bool {
 /// The side that sent a frame that [`is_ours`].
 #[inline(always)]
 pub fn sender(frame: &[u8]) -> Side {
-    if frame[ADDRESSES.start + 1] == 19 {
-        Side::Ran
-    } else {
-        Side::Core
-    }
+    if frame[ADDRESSES.start + 1] == 19 { Side::Ran } else { Side::Core }
 }
 
 #[inline(always)]
@@ -64,11 +60,7 @@ pub fn u32_at(octets: &[u8], at: usize) -> u32 {
 /// Zeros if the octets are too few, which no check takes for a right value.
 #[inline(always)]
 pub fn array_at<const N: usize>(octets: &[u8], at: usize) -> [u8; N] {
-    octets
-        .get(at..)
-        .and_then(<[u8]>::first_chunk)
-        .copied()
-        .unwrap_or([0; N])
+    octets.get(at..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])
 }
 
 #[inline(always)]
@@ -92,11 +84,7 @@ pub fn checksum(sum: u32) -> [u8; 2] {
 /// The Ethernet and IP headers of a packet between a RAN node and a core node.
 pub fn headers(from: Side, ran: [u8; 4], core: [u8; 4], protocol: u8, payload: usize) -> Vec<u8> {
     let mac = |side: Side| [2, 0, 0, 0, 0, 1 + side as u8];
-    let addresses = if from == Side::Ran {
-        [ran, core]
-    } else {
-        [core, ran]
-    };
+    let addresses = if from == Side::Ran { [ran, core] } else { [core, ran] };
     let length = ((TRANSPORT - IP + payload) as u16).to_be_bytes();
     let dont_fragment = [0, 0, 0x40, 0];
     let mut frame = [
@@ -118,11 +106,7 @@ pub fn headers(from: Side, ran: [u8; 4], core: [u8; 4], protocol: u8, payload: u
 pub fn udp_frame(from: Side, ran: [u8; 4], core: [u8; 4], port: u16, payload: &[u8]) -> Vec<u8> {
     let length = 8 + payload.len();
     let mut frame = headers(from, ran, core, UDP, length);
-    frame.extend(
-        [port, port, length as u16, 0]
-            .map(u16::to_be_bytes)
-            .as_flattened(),
-    );
+    frame.extend([port, port, length as u16, 0].map(u16::to_be_bytes).as_flattened());
     frame.extend(payload);
     let field = checksum(udp_sum(&frame));
     put(&mut frame, UDP_CHECKSUM, field);
@@ -162,10 +146,7 @@ impl<'a> Patch<'a> {
     /// `blank` is the checksum that the frame has with those fields zero.
     #[inline(always)]
     pub fn new(frame: &'a mut [u8], blank: u16) -> Self {
-        Self {
-            frame,
-            sum: (!blank).into(),
-        }
+        Self { frame, sum: (!blank).into() }
     }
 
     #[inline(always)]

@@ -34,11 +34,7 @@ pub enum Side {
 
 impl Side {
     pub fn other(self) -> Self {
-        if self == Self::Ran {
-            Self::Core
-        } else {
-            Self::Ran
-        }
+        if self == Self::Ran { Self::Core } else { Self::Ran }
     }
 }
 
@@ -169,10 +165,7 @@ impl Share {
             Script::Teach => 1.0,
             Script::Ask { updates } => updates,
         };
-        Self {
-            step: (share * Self::WHOLE as f64).ceil() as u64,
-            credit: 0,
-        }
+        Self { step: (share * Self::WHOLE as f64).ceil() as u64, credit: 0 }
     }
 
     #[inline(always)]

@@ -24,21 +24,13 @@ impl Other {
         g_pdu.resize(size - ip::UDP_PAYLOAD, 0);
         let blank =
             |side| ip::udp_frame(side, ip::ran_address(0), ip::core_address(4), GTP_U, &g_pdu);
-        Self {
-            blanks: [Side::Ran, Side::Core].map(blank),
-            burst: vec![0; BURST * size],
-            number: 0,
-        }
+        Self { blanks: [Side::Ran, Side::Core].map(blank), burst: vec![0; BURST * size], number: 0 }
     }
 }
 
 /// The direction changes after each burst's worth.
 fn side_of(number: u32) -> Side {
-    if number & BURST as u32 == 0 {
-        Side::Ran
-    } else {
-        Side::Core
-    }
+    if number & BURST as u32 == 0 { Side::Ran } else { Side::Core }
 }
 
 impl Traffic for Other {

@@ -12,10 +12,7 @@ static DIGITS: [[u8; 2]; 10_000] = {
     let mut table = [[0; 2]; 10_000];
     let mut n = 0;
     while n < 10_000 {
-        table[n] = [
-            (n / 1000 + n / 100 % 10 * 16) as u8,
-            (n / 10 % 10 + n % 10 * 16) as u8,
-        ];
+        table[n] = [(n / 1000 + n / 100 % 10 * 16) as u8, (n / 10 % 10 + n % 10 * 16) as u8];
         n += 1;
     }
     table
@@ -39,12 +36,7 @@ impl Population {
 
     /// `count` subscribers from number 0, with 10,000 distinct capabilities.
     pub fn new(count: u32, capability_size: usize) -> Self {
-        Self {
-            first: 0,
-            count,
-            capabilities: 10_000,
-            capability_size,
-        }
+        Self { first: 0, count, capabilities: 10_000, capability_size }
     }
 
     /// The P-TMSI, which is also the local TLLI, or the M-TMSI or 5G-TMSI.
@@ -65,32 +57,22 @@ impl Population {
     #[inline(always)]
     pub(super) fn msin(subscriber: u32) -> [u8; 5] {
         let digits = |n: u32| DIGITS[(n % 10_000) as usize];
-        let ([_, a], [b, c], [d, e]) = (
-            digits(subscriber / 100_000_000),
-            digits(subscriber / 10_000),
-            digits(subscriber),
-        );
+        let ([_, a], [b, c], [d, e]) =
+            (digits(subscriber / 100_000_000), digits(subscriber / 10_000), digits(subscriber));
         [a, b, c, d, e]
     }
 
     /// The four octets that set a subscriber's capability apart, after it has changed `version` times.
     #[inline(always)]
     pub(super) fn stamp(&self, subscriber: u32, version: u32) -> [u8; 4] {
-        (subscriber.wrapping_add(version) % self.capabilities)
-            .wrapping_mul(SCATTER)
-            .to_be_bytes()
+        (subscriber.wrapping_add(version) % self.capabilities).wrapping_mul(SCATTER).to_be_bytes()
     }
 
     /// A capability with no stamp yet: `start`, and then filler.
     pub(super) fn blank_capability(&self, start: &[u8]) -> Vec<u8> {
         let mut random = fastrand::Rng::with_seed(self.capability_size as u64);
         let filler = std::iter::repeat_with(|| random.u8(..));
-        start
-            .iter()
-            .copied()
-            .chain(filler)
-            .take(self.capability_size)
-            .collect()
+        start.iter().copied().chain(filler).take(self.capability_size).collect()
     }
 }
 

@@ -18,10 +18,7 @@ pub struct Memifs {
 impl Memifs {
     pub fn connect(specs: &[PortSpec; 2], queues: u16, patience: Duration) -> Result<Self> {
         let connect = |spec| MemifClient::connect(spec, queues, patience);
-        Ok(Self {
-            clients: [connect(&specs[0])?, connect(&specs[1])?],
-            queues: queues.into(),
-        })
+        Ok(Self { clients: [connect(&specs[0])?, connect(&specs[1])?], queues: queues.into() })
     }
 
     /// The most frames in flight that are sure to find room.
@@ -33,11 +30,7 @@ impl Memifs {
 impl Sink for Memifs {
     #[inline(always)]
     fn push(&mut self, side: Side, flow: u32, frame: &[u8]) {
-        let queue = if self.queues == 1 {
-            0
-        } else {
-            flow % self.queues
-        };
+        let queue = if self.queues == 1 { 0 } else { flow % self.queues };
         // A frame that finds no room never comes back, and so is counted as lost.
         let _ = self.clients[side as usize].push(queue as usize, frame);
     }
@@ -84,38 +77,18 @@ impl Ports {
         window: usize,
         patience: Duration,
     ) -> Result<Self> {
-        let config = PortConfig {
-            queues,
-            spare_mbufs: window as u32,
-            ..PortConfig::default()
-        };
+        let config = PortConfig { queues, spare_mbufs: window as u32, ..PortConfig::default() };
         let eal = Eal::init(specs, &config, &[])?;
-        let ports = [
-            Port::open(eal, &specs[0], &config)?,
-            Port::open(eal, &specs[1], &config)?,
-        ];
+        let ports = [Port::open(eal, &specs[0], &config)?, Port::open(eal, &specs[1], &config)?];
         let start = Instant::now();
         while let Some(port) = ports.iter().find(|port| !port.link().up) {
-            ensure!(
-                start.elapsed() < patience,
-                "the link of {} did not come up",
-                port.name()
-            );
+            ensure!(start.elapsed() < patience, "the link of {} did not come up", port.name());
             std::thread::sleep(Duration::from_millis(10));
         }
-        let queue = |(rx, tx)| Queue {
-            rx,
-            tx,
-            waiting: Vec::new(),
-        };
-        let queues = ports
-            .each_ref()
-            .map(|port| port.take_queues().into_iter().map(queue).collect());
-        Ok(Self {
-            queues,
-            ports,
-            burst: Vec::with_capacity(64),
-        })
+        let queue = |(rx, tx)| Queue { rx, tx, waiting: Vec::new() };
+        let queues =
+            ports.each_ref().map(|port| port.take_queues().into_iter().map(queue).collect());
+        Ok(Self { queues, ports, burst: Vec::with_capacity(64) })
     }
 }
 
@@ -123,9 +96,7 @@ impl Sink for Ports {
     fn push(&mut self, side: Side, flow: u32, frame: &[u8]) {
         let queues = &mut self.queues[side as usize];
         let queue = flow as usize % queues.len();
-        queues[queue]
-            .waiting
-            .extend(self.ports[side as usize].pool().alloc_from(frame));
+        queues[queue].waiting.extend(self.ports[side as usize].pool().alloc_from(frame));
     }
 }
 

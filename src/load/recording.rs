@@ -19,12 +19,7 @@ pub struct Recording<W: Write> {
 impl<W: Write> Recording<W> {
     /// Records the frames that enter on `only`, or on both sides.
     pub fn new(sink: W, only: Option<Side>) -> Self {
-        Self {
-            writer: Writer::new(sink),
-            only,
-            time: Duration::ZERO,
-            passing: Vec::new(),
-        }
+        Self { writer: Writer::new(sink), only, time: Duration::ZERO, passing: Vec::new() }
     }
 
     /// Gives the sink back, or the first error in writing to it.
@@ -50,9 +45,6 @@ impl<W: Write> Wire for Recording<W> {
     fn flush(&mut self) {}
 
     fn receive(&mut self, mut each: impl FnMut(Side, &[u8])) -> usize {
-        self.passing
-            .drain(..)
-            .map(|(side, frame)| each(side, &frame))
-            .count()
+        self.passing.drain(..).map(|(side, frame)| each(side, &frame)).count()
     }
 }

@@ -31,9 +31,7 @@ impl Wire for Repeat {
 
     fn receive(&mut self, mut each: impl FnMut(Side, &[u8])) -> usize {
         let new = &self.frames[std::mem::replace(&mut self.next, self.frames.len())..];
-        new.iter()
-            .map(|(side, _, frame)| each(side.other(), frame))
-            .count()
+        new.iter().map(|(side, _, frame)| each(side.other(), frame)).count()
     }
 }
 

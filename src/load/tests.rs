@@ -10,12 +10,7 @@ use std::time::Duration;
 const ASK: Script = Script::Ask { updates: 0.0 };
 
 fn population(capability_size: usize) -> Population {
-    Population {
-        first: 99_999_900,
-        count: 301,
-        capabilities: 7,
-        capability_size,
-    }
+    Population { first: 99_999_900, count: 301, capabilities: 7, capability_size }
 }
 
 /// A wire on which a function stands for the appliance.
@@ -31,10 +26,7 @@ impl<F: FnMut(Side, Vec<u8>) -> Option<(Side, Vec<u8>)>> Wire for Through<F> {
     fn flush(&mut self) {}
 
     fn receive(&mut self, mut each: impl FnMut(Side, &[u8])) -> usize {
-        self.1
-            .drain(..)
-            .map(|(side, frame)| each(side, &frame))
-            .count()
+        self.1.drain(..).map(|(side, frame)| each(side, &frame)).count()
     }
 }
 
@@ -43,11 +35,7 @@ fn run(
     count: u64,
     appliance: impl FnMut(Side, Vec<u8>) -> Option<(Side, Vec<u8>)>,
 ) -> Outcome {
-    let pace = Pace {
-        timeout: Duration::from_millis(1),
-        window: 64,
-        ..Pace::count(count)
-    };
+    let pace = Pace { timeout: Duration::from_millis(1), window: 64, ..Pace::count(count) };
     drive(traffic, &mut Through(appliance, Vec::new()), &pace)
 }
 
@@ -62,25 +50,15 @@ struct Cache(HashMap<[u8; 4], Vec<u8>>);
 impl Cache {
     fn pass(&mut self, side: Side, frame: Vec<u8>) -> Option<(Side, Vec<u8>)> {
         if side == Side::Core {
-            self.0.insert(
-                ip::array_at(&frame, 47),
-                frame[58..frame.len() - 10].to_vec(),
-            );
+            self.0.insert(ip::array_at(&frame, 47), frame[58..frame.len() - 10].to_vec());
             return forward(side, frame);
         }
         let Some(known) = self.0.get(&frame[49..53]) else {
             return forward(side, frame);
         };
         let (capability, imsi) = known.split_at(known.len() - 10);
-        let pdu = [
-            &frame[42..46],
-            &[9],
-            &frame[47..56],
-            imsi,
-            &[0x1a, 0x81, 0],
-            capability,
-        ]
-        .concat();
+        let pdu =
+            [&frame[42..46], &[9], &frame[47..56], imsi, &[0x1a, 0x81, 0], capability].concat();
         Some((
             side,
             ip::udp_frame(
@@ -95,11 +73,9 @@ impl Cache {
 
     fn taught(population: Population) -> Self {
         let mut cache = Self::default();
-        let outcome = run(
-            &mut Gb::new(population, Script::Teach, 0),
-            301,
-            |side, frame| cache.pass(side, frame),
-        );
+        let outcome = run(&mut Gb::new(population, Script::Teach, 0), 301, |side, frame| {
+            cache.pass(side, frame)
+        });
         assert_eq!((outcome.tally.taught, cache.0.len()), (301, 301));
         cache
     }
@@ -112,10 +88,7 @@ fn right_answers_pass_while_capabilities_change() {
         let mut gb = Gb::new(population(size), Script::Ask { updates: 0.25 }, 1);
         gb.thorough = true;
         let Outcome { tally, lost, .. } = run(&mut gb, 4000, |side, frame| cache.pass(side, frame));
-        assert_eq!(
-            (tally.answered, tally.taught, tally.wrong, lost),
-            (3000, 1000, 0, 0)
-        );
+        assert_eq!((tally.answered, tally.taught, tally.wrong, lost), (3000, 1000, 0, 0));
         assert!(tally.first_answer.unwrap().imsi.starts_with("001010"));
     }
 }
@@ -124,42 +97,25 @@ fn right_answers_pass_while_capabilities_change() {
 fn any_altered_octet_of_an_answer_is_caught() {
     let mut cache = Cache::taught(population(32));
     let mut gb = Gb::new(population(32), ASK, 1);
-    let (_, answer) = cache
-        .pass(Side::Ran, gb.request(100_000_000).to_vec())
-        .unwrap();
+    let (_, answer) = cache.pass(Side::Ran, gb.request(100_000_000).to_vec()).unwrap();
     for at in 0..answer.len() {
         let (mut altered, mut tally) = (answer.clone(), Tally::default());
         altered[at] ^= 4;
         // Only the sampled checksums cover the IP header's free fields, and themselves.
         tally.completed = (![18, 19, 20, 21, 22, 24, 25, 40, 41].contains(&at)).into();
         gb.receive(Side::Ran, &altered, &mut tally);
-        assert_eq!(
-            (tally.answered, tally.wrong + tally.foreign),
-            (0, 1),
-            "octet {at}"
-        );
+        assert_eq!((tally.answered, tally.wrong + tally.foreign), (0, 1), "octet {at}");
     }
 }
 
 #[test]
 fn a_cache_that_ignores_updates_is_caught() {
-    let population = Population {
-        capabilities: 1000,
-        ..population(32)
-    };
+    let population = Population { capabilities: 1000, ..population(32) };
     let mut cache = Cache::taught(population);
     let stale = |side, frame| {
-        if side == Side::Core {
-            forward(side, frame)
-        } else {
-            cache.pass(side, frame)
-        }
+        if side == Side::Core { forward(side, frame) } else { cache.pass(side, frame) }
     };
-    let outcome = run(
-        &mut Gb::new(population, Script::Ask { updates: 0.5 }, 1),
-        12_000,
-        stale,
-    );
+    let outcome = run(&mut Gb::new(population, Script::Ask { updates: 0.5 }, 1), 12_000, stale);
     assert!(outcome.tally.wrong > 1000, "{outcome:?}");
 }
 
@@ -170,21 +126,13 @@ fn misses_and_losses_are_told_apart() {
         number += 1;
         forward(side, frame).filter(|_| number % 10 != 0)
     });
-    assert_eq!(
-        (outcome.tally.unanswered, outcome.lost, outcome.is_clean()),
-        (90, 10, false)
-    );
+    assert_eq!((outcome.tally.unanswered, outcome.lost, outcome.is_clean()), (90, 10, false));
 }
 
 #[test]
 fn other_frames_must_come_out_unchanged_on_the_other_side() {
     assert!(run(&mut Other::new(61), 200, forward).is_clean());
-    assert_eq!(
-        run(&mut Other::new(61), 200, |side, frame| Some((side, frame)))
-            .tally
-            .wrong,
-        200
-    );
+    assert_eq!(run(&mut Other::new(61), 200, |side, frame| Some((side, frame))).tally.wrong, 200);
     let alter = |side, mut frame: Vec<u8>| {
         frame[60] ^= 1;
         forward(side, frame)
@@ -195,10 +143,7 @@ fn other_frames_must_come_out_unchanged_on_the_other_side() {
 #[test]
 fn calls_complete_with_right_checksums_and_damage_is_caught() {
     for size in [16, 2048, 16_384, 65_000] {
-        let population = Population {
-            count: 11,
-            ..population(size)
-        };
+        let population = Population { count: 11, ..population(size) };
         let mut calls = Calls::new(population, &[System::Eps, System::FiveGs], 4, 1);
         calls.thorough = true;
         assert!(run(&mut calls, 4, forward).is_clean());
@@ -207,10 +152,7 @@ fn calls_complete_with_right_checksums_and_damage_is_caught() {
         assert_eq!((tally.taught, tally.wrong, lost), (11, 0, 0));
         calls.follow(Script::Ask { updates: 0.25 });
         let Outcome { tally, lost, .. } = run(&mut calls, 20, forward);
-        assert_eq!(
-            (tally.taught, tally.unanswered, tally.wrong, lost),
-            (5, 15, 0, 0)
-        );
+        assert_eq!((tally.taught, tally.unanswered, tally.wrong, lost), (5, 15, 0, 0));
         let damage = |side, mut frame: Vec<u8>| {
             frame[70] ^= 1;
             forward(side, frame)
@@ -228,19 +170,10 @@ fn percentiles_are_within_a_bucket_of_the_truth() {
         latency.now = u64::from(key) * 1000 + u64::from(key + 1) * 100;
         latency.stop(key);
     }
-    let Percentiles {
-        samples,
-        p50,
-        p99,
-        max,
-        ..
-    } = latency.percentiles();
+    let Percentiles { samples, p50, p99, max, .. } = latency.percentiles();
     assert_eq!(samples, 1000);
     for (found, truth) in [(p50, 50.0), (p99, 99.0), (max, 100.0)] {
-        assert!(
-            (truth * 63.0 / 64.0..=truth).contains(&found),
-            "{found} for {truth}"
-        );
+        assert!((truth * 63.0 / 64.0..=truth).contains(&found), "{found} for {truth}");
     }
 }
 

@@ -31,13 +31,8 @@ impl Arena {
         stride: usize,
         placement: Placement,
     ) -> io::Result<(Arc<Self>, Vec<Plot>)> {
-        let len = count
-            .checked_mul(stride)
-            .and_then(|len| len.checked_next_multiple_of(HUGE_PAGE));
-        let arena = Arc::new(Self::map(
-            len.ok_or(io::ErrorKind::OutOfMemory)?,
-            placement,
-        )?);
+        let len = count.checked_mul(stride).and_then(|len| len.checked_next_multiple_of(HUGE_PAGE));
+        let arena = Arc::new(Self::map(len.ok_or(io::ErrorKind::OutOfMemory)?, placement)?);
         let plot = |index| Plot {
             arena: arena.clone(),
             offset: index * stride,
@@ -64,22 +59,14 @@ impl Arena {
             };
             (address != libc::MAP_FAILED).then_some((address, len))
         };
-        let reserved = placement
-            .huge
-            .then(|| map(len, libc::MAP_HUGETLB | libc::MAP_HUGE_2MB))
-            .flatten();
+        let reserved =
+            placement.huge.then(|| map(len, libc::MAP_HUGETLB | libc::MAP_HUGE_2MB)).flatten();
         let mapping = reserved
             .or_else(|| map(len.saturating_add(HUGE_PAGE), libc::MAP_NORESERVE))
             .ok_or_else(io::Error::last_os_error)?;
-        let start = mapping
-            .0
-            .cast::<u8>()
-            .map_addr(|address| address.next_multiple_of(HUGE_PAGE));
-        let arena = Self {
-            start: NonNull::new(start).ok_or(io::ErrorKind::OutOfMemory)?,
-            len,
-            mapping,
-        };
+        let start = mapping.0.cast::<u8>().map_addr(|address| address.next_multiple_of(HUGE_PAGE));
+        let arena =
+            Self { start: NonNull::new(start).ok_or(io::ErrorKind::OutOfMemory)?, len, mapping };
         if placement.huge {
             arena.advise(0, len, libc::MADV_HUGEPAGE);
         }

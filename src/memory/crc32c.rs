@@ -67,11 +67,7 @@ mod x86 {
         while words.len() >= 12 {
             let lane = (words.len() / 3).min(MAX_LANE_WORDS);
             let (mut second, mut third) = (0, 0);
-            for ((a, b), c) in words[..lane]
-                .iter()
-                .zip(&words[lane..])
-                .zip(&words[2 * lane..])
-            {
+            for ((a, b), c) in words[..lane].iter().zip(&words[lane..]).zip(&words[2 * lane..]) {
                 (register, second, third) = (step(register, a), step(second, b), step(third, c));
             }
             register = _mm_crc32_u64(0, shift(register, 2 * lane) ^ shift(second, lane)) ^ third;
@@ -79,11 +75,10 @@ mod x86 {
         }
         let register = words.iter().fold(register, step) as u32;
         let (halves, tail) = tail.as_chunks::<4>();
-        let register = halves.iter().fold(register, |register, half| {
-            _mm_crc32_u32(register, u32::from_le_bytes(*half))
-        });
-        tail.iter()
-            .fold(register, |register, &octet| _mm_crc32_u8(register, octet))
+        let register = halves
+            .iter()
+            .fold(register, |register, half| _mm_crc32_u32(register, u32::from_le_bytes(*half)));
+        tail.iter().fold(register, |register, &octet| _mm_crc32_u8(register, octet))
     }
 }
 

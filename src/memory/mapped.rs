@@ -167,11 +167,7 @@ impl Consumer {
 fn split(map: MmapRaw, Shape { rings, size }: Shape) -> impl Iterator<Item = Consumer> {
     let map = Arc::new(map);
     (0..rings).map(move |index| Consumer {
-        ring: Ring {
-            map: map.clone(),
-            offset: PAGE + index * (PAGE + size),
-            size,
-        },
+        ring: Ring { map: map.clone(), offset: PAGE + index * (PAGE + size), size },
         peeked: 0,
     })
 }
@@ -193,12 +189,7 @@ pub fn create(file: Option<&File>, shape: Shape) -> io::Result<Vec<(Producer, Co
         }
     };
     let ends = |consumer: Consumer| {
-        let producer = Producer {
-            ring: consumer.ring.clone(),
-            head: 0,
-            at: 0,
-            room: 0,
-        };
+        let producer = Producer { ring: consumer.ring.clone(), head: 0, at: 0, room: 0 };
         (producer, consumer)
     };
     Ok(split(map, shape).map(ends).collect())
@@ -223,10 +214,7 @@ pub fn effective_user() -> u32 {
 mod tests {
     use super::*;
 
-    const SHAPE: Shape = Shape {
-        rings: 2,
-        size: PAGE,
-    };
+    const SHAPE: Shape = Shape { rings: 2, size: PAGE };
 
     #[test]
     fn octets_cross_threads_in_order_around_the_end() {

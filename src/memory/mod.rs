@@ -33,19 +33,12 @@ pub fn confine_thread(cores: &[usize]) -> std::io::Result<()> {
     // SAFETY: a `cpu_set_t` is plain bits; `CPU_SET` stays within it, and the call only reads it.
     let status = unsafe {
         let mut set: libc::cpu_set_t = std::mem::zeroed();
-        for &core in cores
-            .iter()
-            .filter(|&&core| core < libc::CPU_SETSIZE as usize)
-        {
+        for &core in cores.iter().filter(|&&core| core < libc::CPU_SETSIZE as usize) {
             libc::CPU_SET(core, &mut set);
         }
         libc::sched_setaffinity(0, size_of_val(&set), &set)
     };
-    if status == 0 {
-        Ok(())
-    } else {
-        Err(std::io::Error::last_os_error())
-    }
+    if status == 0 { Ok(()) } else { Err(std::io::Error::last_os_error()) }
 }
 
 /// Leaves the calling thread about a tenth of a core that another thread wants, for good.

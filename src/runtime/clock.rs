@@ -13,13 +13,8 @@ pub struct Clock {
 impl Clock {
     /// `not_before` is the newest stamp on disk, in case the wall clock has been set back.
     pub fn start(not_before: Stamp) -> Self {
-        let wall = SystemTime::UNIX_EPOCH
-            .elapsed()
-            .map_or(0, |time| time.as_nanos() as Stamp);
-        Self {
-            started: Instant::now(),
-            base: wall.max(not_before.saturating_add(1)),
-        }
+        let wall = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as Stamp);
+        Self { started: Instant::now(), base: wall.max(not_before.saturating_add(1)) }
     }
 
     #[inline]

@@ -67,9 +67,8 @@ impl Errands {
 
     #[inline(never)]
     fn run_urgent<F: Frame>(&mut self, engine: &mut Engine<F>, rings: &Rings<F>) -> bool {
-        let ready = self
-            .urgent
-            .take_if(|(task, _)| !matches!(task, Task::Barrier) || rings.send(engine));
+        let ready =
+            self.urgent.take_if(|(task, _)| !matches!(task, Task::Barrier) || rings.send(engine));
         let Some((task, slot)) = ready else {
             return false;
         };

@@ -93,11 +93,7 @@ impl Handle {
     }
 
     pub fn hardware(&self) -> Hardware {
-        self.0
-            .hardware
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .clone()
+        self.0.hardware.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
     /// The records that an identity names: an IMSI's on each system, or a temporary identity's at each node.
@@ -113,26 +109,15 @@ impl Handle {
                     let copy = copies
                         .iter()
                         .find(|(copy, _)| (copy.key, copy.link) == (record.key, record.link));
-                    found.push(Subscriber {
-                        cell: copy.and_then(|(_, cell)| *cell),
-                        record,
-                    });
+                    found.push(Subscriber { cell: copy.and_then(|(_, cell)| *cell), record });
                 }
             }
         } else if let Some(key) = Key::of_temporary(identity, Node::ANY) {
             for (copy, cell) in self.entries(key)? {
-                let master = if copy.key.is_imsi() {
-                    self.entries(copy.key)?.pop()
-                } else {
-                    None
-                };
-                let master = master
-                    .map(|(record, _)| record)
-                    .filter(|record| record.link == copy.link);
-                found.push(Subscriber {
-                    record: master.unwrap_or(copy),
-                    cell,
-                });
+                let master = if copy.key.is_imsi() { self.entries(copy.key)?.pop() } else { None };
+                let master =
+                    master.map(|(record, _)| record).filter(|record| record.link == copy.link);
+                found.push(Subscriber { record: master.unwrap_or(copy), cell });
             }
         }
         Ok(found)
@@ -146,20 +131,13 @@ impl Handle {
         if let [only] = &mut by_worker[..] {
             *only = changes;
         } else {
-            changes
-                .into_iter()
-                .for_each(|change| by_worker[self.owner(change.key())].push(change));
+            changes.into_iter().for_each(|change| by_worker[self.owner(change.key())].push(change));
         }
-        let tasks = by_worker
-            .into_iter()
-            .enumerate()
-            .filter(|(_, changes)| !changes.is_empty());
+        let tasks = by_worker.into_iter().enumerate().filter(|(_, changes)| !changes.is_empty());
         let slots: Vec<_> = tasks
             .map(|(worker, changes)| self.send(worker, Task::Apply(changes, origin)))
             .collect::<Result<_, _>>()?;
-        slots
-            .iter()
-            .try_for_each(|slot| self.wait(slot).map(drop))?;
+        slots.iter().try_for_each(|slot| self.wait(slot).map(drop))?;
         // A change reaches the record's other table, and from there at most two more entries.
         (0..if self.workers() > 1 { 3 } else { 0 })
             .try_for_each(|_| self.ask_all(|| Task::Barrier).map(drop))
@@ -180,35 +158,22 @@ impl Handle {
         else {
             return Err(Stopped);
         };
-        let next = Cursor {
-            worker: worker + usize::from(next.is_none()),
-            segment: next.unwrap_or(0),
-        };
+        let next =
+            Cursor { worker: worker + usize::from(next.is_none()), segment: next.unwrap_or(0) };
         Ok((records, (next.worker < self.workers()).then_some(next)))
     }
 
     /// Each worker's counters.
     pub fn counters(&self) -> Result<Vec<Counters>, Stopped> {
         let counters = |reply| {
-            if let Reply::Counters(counters) = reply {
-                Ok(*counters)
-            } else {
-                Err(Stopped)
-            }
+            if let Reply::Counters(counters) = reply { Ok(*counters) } else { Err(Stopped) }
         };
-        self.ask_all(|| Task::Counters)?
-            .into_iter()
-            .map(counters)
-            .collect()
+        self.ask_all(|| Task::Counters)?.into_iter().map(counters).collect()
     }
 
     /// The policy in force, which a reload may have changed.
     pub fn policy(&self) -> Policy {
-        self.0
-            .policy
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .clone()
+        self.0.policy.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
     /// Has the workers report only the events of these subscribers, or with none those of all.

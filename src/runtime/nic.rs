@@ -53,11 +53,7 @@ impl Frame for Mbuf {
             second.copy_from_slice(body);
             Some(len)
         });
-        if fits {
-            Some(frame)
-        } else {
-            source.pool.alloc_from(&[head, body].concat())
-        }
+        if fits { Some(frame) } else { source.pool.alloc_from(&[head, body].concat()) }
     }
 
     #[inline(always)]
@@ -103,15 +99,9 @@ impl Ports for Queues {
 /// The ports that a configuration names, by side. This touches no device.
 pub fn specs(config: &Config) -> Result<[Option<PortSpec>; 2]> {
     let parse = |side, text: &Option<String>| {
-        text.as_deref()
-            .map(str::parse)
-            .transpose()
-            .with_context(|| format!("dpdk.{side}"))
+        text.as_deref().map(str::parse).transpose().with_context(|| format!("dpdk.{side}"))
     };
-    Ok([
-        parse(SIDES[0], &config.dpdk.ran)?,
-        parse(SIDES[1], &config.dpdk.core)?,
-    ])
+    Ok([parse(SIDES[0], &config.dpdk.ran)?, parse(SIDES[1], &config.dpdk.core)?])
 }
 
 pub fn port_config(config: &Config) -> PortConfig {
@@ -155,9 +145,7 @@ impl Nic {
         };
         // memif holds its sender back and loses nothing, and in a lab workers share cores.
         let can_wait = config.dpdk.idle_sleep_us > 0
-            || named
-                .iter()
-                .all(|spec| spec.name().starts_with("net_memif"));
+            || named.iter().all(|spec| spec.name().starts_with("net_memif"));
         let habits = Habits {
             inline: config.mode == Mode::Inline,
             idle_sleep: Duration::from_micros(config.dpdk.idle_sleep_us),
@@ -189,31 +177,19 @@ impl Nic {
         &self,
         workers: usize,
     ) -> Vec<impl FnOnce() -> Result<(Queues, Source)> + Send + use<>> {
-        let mut queues = self.ports.each_ref().map(|port| {
-            port.iter()
-                .flat_map(Port::take_queues)
-                .collect::<Vec<_>>()
-                .into_iter()
-        });
-        let checks_sctp = self
+        let mut queues = self
             .ports
-            .iter()
-            .flatten()
-            .all(|port| port.offloads().rx_sctp_checksum);
+            .each_ref()
+            .map(|port| port.iter().flat_map(Port::take_queues).collect::<Vec<_>>().into_iter());
+        let checks_sctp = self.ports.iter().flatten().all(|port| port.offloads().rx_sctp_checksum);
         // New frames mostly go toward the RAN, and a port frees its own pool's frames fastest.
         let (eal, pool) = (self.eal, self.pools().first().copied());
         let opener = |_| {
             let queues = queues.each_mut().map(Iterator::next);
             move || {
                 Ok((
-                    Queues {
-                        queues,
-                        _lcore: eal.register_thread()?,
-                    },
-                    Source {
-                        pool: pool.context("no port is configured")?,
-                        checks_sctp,
-                    },
+                    Queues { queues, _lcore: eal.register_thread()? },
+                    Source { pool: pool.context("no port is configured")?, checks_sctp },
                 ))
             }
         };
@@ -251,14 +227,7 @@ impl Nic {
             self.propagate([ran.link_up, core.link_up]);
         }
         let missed = ports.iter().map(|port| port.missed_frames).sum();
-        self.missed = (
-            missed,
-            if missed > self.missed.0 {
-                self.missed.1 + 1
-            } else {
-                0
-            },
-        );
+        self.missed = (missed, if missed > self.missed.0 { self.missed.1 + 1 } else { 0 });
         let pools = self.pools();
         Hardware {
             ports,
@@ -273,11 +242,7 @@ impl Nic {
     }
 
     fn propagate(&mut self, up: [bool; 2]) {
-        self.grace = if up == [true; 2] {
-            0
-        } else {
-            self.grace.saturating_sub(1)
-        };
+        self.grace = if up == [true; 2] { 0 } else { self.grace.saturating_sub(1) };
         let change = match self.held_down {
             Some(held) => up[1 - held].then_some((held, true)),
             None => (self.grace == 0 && up[0] != up[1]).then_some((usize::from(up[1]), false)),
@@ -285,10 +250,7 @@ impl Nic {
         let Some((port, to_up)) = change else { return };
         (self.held_down, self.grace) = ((!to_up).then_some(port), LINK_GRACE);
         if let Some(Err(error)) = self.ports[port].as_ref().map(|port| port.set_link(to_up)) {
-            log::warn!(
-                "the {} port's link cannot follow the other's: {error}",
-                SIDES[port]
-            );
+            log::warn!("the {} port's link cannot follow the other's: {error}", SIDES[port]);
         }
     }
 }

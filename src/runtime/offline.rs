@@ -28,10 +28,7 @@ impl Offline {
     /// For captures: it accepts bad checksums, and believes each message's direction.
     pub fn new(config: &Config, workers: usize, detail: Detail) -> io::Result<Self> {
         let mut offline = Self::strict(config, workers, detail, Seed::random())?;
-        offline
-            .workers
-            .iter_mut()
-            .for_each(|(engine, _)| engine.set_replay());
+        offline.workers.iter_mut().for_each(|(engine, _)| engine.set_replay());
         Ok(offline)
     }
 
@@ -66,11 +63,7 @@ impl Offline {
         // A port keeps the fragments of a datagram on one queue.
         let spread = self.workers.len() > 1
             && Packet::parse(frame).is_none_or(|packet| packet.fragment.is_none());
-        let worker = if spread {
-            number as usize % self.workers.len()
-        } else {
-            0
-        };
+        let worker = if spread { number as usize % self.workers.len() } else { 0 };
         self.push_at(worker, Side::Unknown, number, time, frame);
     }
 
@@ -84,8 +77,7 @@ impl Offline {
         frame: &[u8],
     ) {
         self.advance(time);
-        self.burst
-            .extend(Vec::make(&mut self.out.spent, &[], frame));
+        self.burst.extend(Vec::make(&mut self.out.spent, &[], frame));
         let engine = &mut self.workers[worker].0;
         engine.set_frame_number(number);
         engine.set_time(self.now);
@@ -101,9 +93,7 @@ impl Offline {
 
     /// Time never steps back, and leaves room for a stamp for each message of the last frame.
     fn advance(&mut self, time: Duration) {
-        let time = Stamp::try_from(time.as_nanos())
-            .unwrap_or(Stamp::MAX)
-            .min(Stamp::MAX / 2);
+        let time = Stamp::try_from(time.as_nanos()).unwrap_or(Stamp::MAX).min(Stamp::MAX / 2);
         self.now = (self.now + 10_000).max(EPOCH + time);
     }
 
@@ -130,22 +120,13 @@ impl Offline {
                 break;
             }
         }
-        let Output {
-            to_ran,
-            to_core,
-            spent,
-            ..
-        } = &mut self.out;
+        let Output { to_ran, to_core, spent, .. } = &mut self.out;
         for (side, frame) in to_core
             .drain(..)
             .map(|frame| (Side::Core, frame))
             .chain(to_ran.drain(..).map(|frame| (Side::Ran, frame)))
         {
-            if self.keep_frames {
-                self.left.push((side, frame))
-            } else {
-                spent.push(frame)
-            }
+            if self.keep_frames { self.left.push((side, frame)) } else { spent.push(frame) }
         }
         spent.truncate(4);
     }
@@ -189,8 +170,7 @@ impl Offline {
     /// The sum over the workers.
     pub fn counters(&mut self) -> Counters {
         let mut sum = Counters::default();
-        self.engines()
-            .for_each(|engine| sum.add(&engine.counters()));
+        self.engines().for_each(|engine| sum.add(&engine.counters()));
         sum
     }
 }

@@ -33,9 +33,7 @@ impl<F: Frame> Rings<F> {
             while queue.push(Box::default()).is_ok() {}
             queue
         };
-        let inboxes = (0..workers)
-            .map(|_| ArrayQueue::new(workers * BATCHES_PER_PAIR))
-            .collect();
+        let inboxes = (0..workers).map(|_| ArrayQueue::new(workers * BATCHES_PER_PAIR)).collect();
         let mesh = Arc::new(Mesh {
             inboxes,
             empties: (0..workers * workers).map(|_| empties()).collect(),
@@ -69,8 +67,7 @@ impl<F: Frame> Rings<F> {
     pub fn collect(&mut self) -> bool {
         if self.workers() > 1 {
             let inbox = &self.mesh.inboxes[self.me];
-            self.arrived
-                .extend(std::iter::from_fn(|| inbox.pop()).take(inbox.capacity()));
+            self.arrived.extend(std::iter::from_fn(|| inbox.pop()).take(inbox.capacity()));
         }
         !self.arrived.is_empty()
     }
@@ -81,10 +78,7 @@ impl<F: Frame> Rings<F> {
         for (sender, mut batch) in self.arrived.drain(..) {
             engine.deliver(sender, &mut batch, out);
             let returned = self.mesh.empties[sender * workers + self.me].push(batch);
-            debug_assert!(
-                returned.is_ok(),
-                "a pair has no more batches than its queue holds"
-            );
+            debug_assert!(returned.is_ok(), "a pair has no more batches than its queue holds");
         }
     }
 
@@ -103,10 +97,7 @@ impl<F: Frame> Rings<F> {
             engine.take_post(worker, &mut batch);
             engine.count(Counter::RingSent, 1);
             let sent = self.mesh.inboxes[worker].push((self.me, batch));
-            debug_assert!(
-                sent.is_ok(),
-                "a ring holds every batch that its senders have"
-            );
+            debug_assert!(sent.is_ok(), "a ring holds every batch that its senders have");
         }
         all_sent
     }

@@ -100,12 +100,7 @@ impl<P: Ports> Worker<P> {
                 && self.out.to_ran.is_empty()
                 && self.out.to_core.is_empty();
             self.inner.mailboxes[self.me].calm.store(calm, Release);
-            calm_turns = if self
-                .inner
-                .mailboxes
-                .iter()
-                .all(|mailbox| mailbox.calm.load(Acquire))
-            {
+            calm_turns = if self.inner.mailboxes.iter().all(|mailbox| mailbox.calm.load(Acquire)) {
                 calm_turns + 1
             } else {
                 0
@@ -114,10 +109,7 @@ impl<P: Ports> Worker<P> {
         }
         self.engine.release_frames(&mut self.out);
         self.transmit();
-        self.engine.count(
-            Counter::TxDropped,
-            self.out.to_ran.len() + self.out.to_core.len(),
-        );
+        self.engine.count(Counter::TxDropped, self.out.to_ran.len() + self.out.to_core.len());
         self.inner.mailboxes[self.me].calm.store(true, Release);
         self.engine.counters()
     }
@@ -127,9 +119,8 @@ impl<P: Ports> Worker<P> {
     fn turn(&mut self, receiving: bool) -> bool {
         let mailbox = &self.inner.mailboxes[self.me];
         self.errands.collect(mailbox);
-        let paused = self
-            .congested_since
-            .is_some_and(|since| self.now < since + self.habits.ring_patience);
+        let paused =
+            self.congested_since.is_some_and(|since| self.now < since + self.habits.ring_patience);
         let backlog =
             [self.out.to_ran.len(), self.out.to_core.len()].map(|frames| frames >= TX_BACKLOG);
         // A frame from the RAN may leave by either port.
@@ -160,11 +151,7 @@ impl<P: Ports> Worker<P> {
             .filter(|(burst, _)| !burst.is_empty())
         {
             engine.receive(
-                if self.habits.inline {
-                    side
-                } else {
-                    Side::Unknown
-                },
+                if self.habits.inline { side } else { Side::Unknown },
                 burst,
                 &mut self.out,
             );
@@ -180,28 +167,16 @@ impl<P: Ports> Worker<P> {
         engine.count(Counter::Polls, 1);
         engine.count(Counter::IdlePolls, usize::from(!busy));
         self.transmit();
-        self.errands.run(
-            self.me,
-            &self.inner,
-            &mut self.engine,
-            &self.rings,
-            busy,
-            self.now,
-        ) || busy
+        self.errands.run(self.me, &self.inner, &mut self.engine, &self.rings, busy, self.now)
+            || busy
     }
 
     #[inline]
     fn transmit(&mut self) {
-        let Output {
-            to_ran,
-            to_core,
-            spent,
-            ..
-        } = &mut self.out;
-        for (port, frames, counter) in [
-            (0, to_ran, Counter::RanSent),
-            (1, to_core, Counter::CoreSent),
-        ] {
+        let Output { to_ran, to_core, spent, .. } = &mut self.out;
+        for (port, frames, counter) in
+            [(0, to_ran, Counter::RanSent), (1, to_core, Counter::CoreSent)]
+        {
             let waiting = frames.len();
             if waiting == 0 {
                 continue;

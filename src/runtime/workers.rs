@@ -41,9 +41,7 @@ impl Workers {
         let (workers, clock) = (open.len(), Clock::start(startup.not_before));
         let shared = Shared::new(config, workers, Seed::random());
         let commons = shared.commons.clone();
-        commons
-            .trust
-            .set_loading(startup.loading.then(|| clock.started()));
+        commons.trust.set_loading(startup.loading.then(|| clock.started()));
         commons.trust.set_isolated(startup.isolated);
         let inner = Arc::new(Inner {
             mailboxes: (0..workers).map(|_| Mailbox::default()).collect(),
@@ -65,11 +63,8 @@ impl Workers {
             populating: None,
         };
         let (ready, readiness) = mpsc::channel::<Result<[Arc<Arena>; 2]>>();
-        for (me, ((open, rings), journals)) in open
-            .into_iter()
-            .zip(Rings::mesh(workers))
-            .zip(startup.journals)
-            .enumerate()
+        for (me, ((open, rings), journals)) in
+            open.into_iter().zip(Rings::mesh(workers)).zip(startup.journals).enumerate()
         {
             let (config, shared, inner, ready) =
                 (config.clone(), shared.clone(), inner.clone(), ready.clone());
@@ -80,10 +75,7 @@ impl Workers {
                         &config,
                         &shared,
                         me,
-                        Placement {
-                            huge: true,
-                            numa_node,
-                        },
+                        Placement { huge: true, numa_node },
                         journals,
                     );
                     Ok((
@@ -101,11 +93,7 @@ impl Workers {
                 drop(ready);
                 Some(Worker::new(me, inner, engine, rings, ports, habits).run())
             };
-            this.threads.push(
-                thread::Builder::new()
-                    .name(format!("worker-{me}"))
-                    .spawn(work)?,
-            );
+            this.threads.push(thread::Builder::new().name(format!("worker-{me}")).spawn(work)?);
         }
         drop(ready);
         let arenas = readiness.iter().collect::<Result<Vec<_>>>()?;
@@ -115,11 +103,7 @@ impl Workers {
                 .flatten()
                 .for_each(|arena| arena.populate(|| !inner.stopping.load(Relaxed)))
         };
-        this.populating = Some(
-            thread::Builder::new()
-                .name("populate".into())
-                .spawn(populate)?,
-        );
+        this.populating = Some(thread::Builder::new().name("populate".into()).spawn(populate)?);
         Ok(this)
     }
 
@@ -144,12 +128,7 @@ impl Workers {
     }
 
     pub fn set_hardware(&self, hardware: Hardware) {
-        *self
-            .handle
-            .0
-            .hardware
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner) = hardware;
+        *self.handle.0.hardware.lock().unwrap_or_else(PoisonError::into_inner) = hardware;
     }
 
     /// Says whether the ports are dropping frames, so that learning gives way to forwarding.
@@ -162,13 +141,7 @@ impl Workers {
         self.handle.0.stopping.store(true, Relaxed);
         let mut sum = Counters::default();
         for thread in self.threads.drain(..) {
-            sum.add(
-                &thread
-                    .join()
-                    .ok()
-                    .flatten()
-                    .ok_or_else(|| anyhow!("a worker has died"))?,
-            );
+            sum.add(&thread.join().ok().flatten().ok_or_else(|| anyhow!("a worker has died"))?);
         }
         self.populating.take().map(JoinHandle::join);
         Ok(sum)

@@ -32,18 +32,12 @@ fn join<'a>(input: &mut Octets<'a>, scratch: &mut Scratch<'a>) -> Option<&'a [u8
     let mut len = 0;
     loop {
         let (piece, last) = match input.0.first()? {
-            0xc1..=0xc4 => (
-                input
-                    .u8()
-                    .and_then(|blocks| input.take(usize::from(blocks & 7) * BLOCK))?,
-                false,
-            ),
+            0xc1..=0xc4 => {
+                (input.u8().and_then(|blocks| input.take(usize::from(blocks & 7) * BLOCK))?, false)
+            }
             _ => (take_short(input)?, true),
         };
-        scratch
-            .0
-            .get_mut(len..len + piece.len())?
-            .copy_from_slice(piece);
+        scratch.0.get_mut(len..len + piece.len())?.copy_from_slice(piece);
         len += piece.len();
         if last {
             return scratch.0.split_off_mut(..len).map(|joined| &*joined);
@@ -76,9 +70,7 @@ pub fn wrap(out: &mut Vec<u8>, len: usize, content: impl FnOnce(&mut Vec<u8>)) {
         at += 1 + blocks * BLOCK;
     }
     // An exact multiple ends in a length of zero.
-    short(out.len() - at)
-        .rev()
-        .for_each(|octet| out.insert(at, octet));
+    short(out.len() - at).rev().for_each(|octet| out.insert(at, octet));
 }
 
 /// Appends an unconstrained OCTET STRING.
@@ -109,14 +101,8 @@ mod tests {
                 (wrapped_len(len), first, last),
                 "{len}"
             );
-            assert_eq!(
-                take(&mut Octets(&out), &mut Scratch(&mut room)),
-                Some(&value[..])
-            );
-            assert_eq!(
-                take(&mut Octets(&out[..out.len() - 1]), &mut Scratch(&mut room)),
-                None
-            );
+            assert_eq!(take(&mut Octets(&out), &mut Scratch(&mut room)), Some(&value[..]));
+            assert_eq!(take(&mut Octets(&out[..out.len() - 1]), &mut Scratch(&mut room)), None);
         }
     }
 }

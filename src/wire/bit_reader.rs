@@ -40,20 +40,12 @@ pub struct BitReader<'a> {
 impl<'a> BitReader<'a> {
     /// A reader of aligned PER, as NGAP and S1AP use.
     pub fn aligned(octets: &'a [u8]) -> Self {
-        Self {
-            octets,
-            position: 0,
-            aligned: true,
-        }
+        Self { octets, position: 0, aligned: true }
     }
 
     /// A reader of unaligned PER, as RRC uses, or of CSN.1.
     pub fn unaligned(octets: &'a [u8]) -> Self {
-        Self {
-            octets,
-            position: 0,
-            aligned: false,
-        }
+        Self { octets, position: 0, aligned: false }
     }
 
     /// The number of bits read.
@@ -117,9 +109,7 @@ impl<'a> BitReader<'a> {
             width = width.next_multiple_of(8);
         }
         let offset = self.bits(width)? as usize;
-        (offset <= span)
-            .then(|| low + offset)
-            .ok_or(BitError::OutOfRange)
+        (offset <= span).then(|| low + offset).ok_or(BitError::OutOfRange)
     }
 
     /// X.691 11.9: an unconstrained length, and whether another fragment follows.
@@ -135,11 +125,7 @@ impl<'a> BitReader<'a> {
 
     /// X.691 11.6: a normally small number.
     pub fn small_number(&mut self) -> Result<usize> {
-        if self.bit()? {
-            self.long_number()
-        } else {
-            Ok(self.bits(6)? as usize)
-        }
+        if self.bit()? { self.long_number() } else { Ok(self.bits(6)? as usize) }
     }
 
     /// A number of up to four octets that follows its length (X.691 11.7).
@@ -152,11 +138,7 @@ impl<'a> BitReader<'a> {
 
     /// The index of an extensible ENUMERATED or CHOICE with `roots` values before its marker.
     pub fn extensible_index(&mut self, roots: usize) -> Result<usize> {
-        if self.bit()? {
-            Ok(roots + self.small_number()?)
-        } else {
-            self.number(0, roots - 1)
-        }
+        if self.bit()? { Ok(roots + self.small_number()?) } else { self.number(0, roots - 1) }
     }
 
     /// Passes over an open type or an unconstrained OCTET STRING.
@@ -173,11 +155,7 @@ impl<'a> BitReader<'a> {
     /// X.691 19.7: passes over a SEQUENCE's extension additions, if its first bit announced any.
     pub fn skip_additions(&mut self, extended: bool) -> Result<()> {
         if extended {
-            let count = if self.bit()? {
-                self.length()?.0
-            } else {
-                self.bits(6)? as usize + 1
-            };
+            let count = if self.bit()? { self.length()?.0 } else { self.bits(6)? as usize + 1 };
             let mut present = 0;
             for _ in 0..count {
                 present += self.bits(1)?;
@@ -192,8 +170,6 @@ impl<'a> BitReader<'a> {
     /// Checks that only the last octet's padding is left.
     pub fn finish(mut self) -> Result<()> {
         self.align()?;
-        (self.remaining() < 8)
-            .then_some(())
-            .ok_or(BitError::Trailing)
+        (self.remaining() < 8).then_some(()).ok_or(BitError::Trailing)
     }
 }

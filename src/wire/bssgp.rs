@@ -100,15 +100,7 @@ impl<'a> Pdu<'a> {
             bare_tlli = Some(rest.u32()?);
             let _qos: [u8; 3] = rest.array()?;
         }
-        let [
-            mut cell,
-            mut imsi,
-            mut llc,
-            mut capability,
-            mut cause,
-            mut tag,
-            mut tlli,
-        ] = [None; 7];
+        let [mut cell, mut imsi, mut llc, mut capability, mut cause, mut tag, mut tlli] = [None; 7];
         while let Some(id) = rest.u8() {
             let value = take_value(&mut rest)?;
             let place = match id {
@@ -140,9 +132,7 @@ impl<'a> Pdu<'a> {
             }
             _ => return None,
         };
-        let tlli = tlli
-            .and_then(|tlli: &[u8]| tlli.try_into().ok())
-            .map(u32::from_be_bytes);
+        let tlli = tlli.and_then(|tlli: &[u8]| tlli.try_into().ok()).map(u32::from_be_bytes);
         Some(Self {
             kind,
             bvci,
@@ -150,9 +140,7 @@ impl<'a> Pdu<'a> {
             old_tlli: bare_tlli.and(tlli),
             imsi: imsi.and_then(mobile_identity::imsi),
             capability,
-            cell: cell
-                .and_then(|cell: &[u8]| cell.try_into().ok())
-                .map(u64::from_be_bytes),
+            cell: cell.and_then(|cell: &[u8]| cell.try_into().ok()).map(u64::from_be_bytes),
             llc,
         })
     }

@@ -10,15 +10,8 @@ impl Sum {
     #[must_use]
     pub fn with(self, octets: &[u8]) -> Self {
         let (words, tail) = octets.as_chunks::<4>();
-        let sum = words.iter().fold(self.0, |sum, word| {
-            sum + u64::from(u32::from_le_bytes(*word))
-        });
-        Self(
-            sum + tail
-                .iter()
-                .rev()
-                .fold(0, |word, &octet| word << 8 | u64::from(octet)),
-        )
+        let sum = words.iter().fold(self.0, |sum, word| sum + u64::from(u32::from_le_bytes(*word)));
+        Self(sum + tail.iter().rev().fold(0, |word, &octet| word << 8 | u64::from(octet)))
     }
 
     /// Adds a 16-bit field.

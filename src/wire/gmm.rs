@@ -7,10 +7,8 @@ const SAPI_GMM: u8 = 1;
 const PROTOCOL_GMM: u8 = 0x08;
 const FCS: usize = 3;
 
-const OPTIONAL: Format = Format {
-    fixed: &[(0x17, 1), (0x19, 3), (0x22, 4), (0x25, 1), (0x27, 2)],
-    long: None,
-};
+const OPTIONAL: Format =
+    Format { fixed: &[(0x17, 1), (0x19, 3), (0x22, 4), (0x25, 1), (0x27, 2)], long: None };
 
 mod iei {
     pub const P_TMSI: u8 = 0x18;
@@ -68,9 +66,7 @@ impl Gmm {
         };
         match &rest[..rest.len().saturating_sub(FCS)] {
             _ if address & 0x8f != SAPI_GMM => Self::Other,
-            message if mode & 2 != 0 => Self::Ciphered {
-                bare: message.len() == 2,
-            },
+            message if mode & 2 != 0 => Self::Ciphered { bare: message.len() == 2 },
             [PROTOCOL_GMM, kind, body @ ..] => {
                 Self::message(*kind, Octets(body), uplink, carried).unwrap_or(Self::Malformed)
             }
@@ -84,11 +80,7 @@ impl Gmm {
         uplink: bool,
         carried: &mut Carried<'a>,
     ) -> Option<Self> {
-        let allocated = |body| {
-            OPTIONAL
-                .find(body, iei::P_TMSI)
-                .and_then(mobile_identity::tmsi)
-        };
+        let allocated = |body| OPTIONAL.find(body, iei::P_TMSI).and_then(mobile_identity::tmsi);
         Some(match (kind, uplink) {
             (0x01, true) => Self::Request(Request::attach(body, carried)?),
             (0x08, true) => Self::Request(Request::update(body, carried)?),
@@ -99,9 +91,7 @@ impl Gmm {
             // TS 24.008 10.5.5.5: an IMSI detach, type 2 up and type 3 down, leaves GPRS attached.
             (0x05, _) if body.0.first()? & 7 != if uplink { 2 } else { 3 } => Self::Detach,
             (0x12, false) => Self::Challenge { for_imsi: false },
-            (0x15, false) => Self::Challenge {
-                for_imsi: !(2..=4).contains(&(body.u8()? & 7)),
-            },
+            (0x15, false) => Self::Challenge { for_imsi: !(2..=4).contains(&(body.u8()? & 7)) },
             (0x13, true) => {
                 body.u8()?;
                 OPTIONAL
@@ -112,8 +102,7 @@ impl Gmm {
             (0x16, true) => {
                 let identity = body.lv()?;
                 let imsi = mobile_identity::imsi(identity).map(Self::Imsi);
-                imsi.or(mobile_identity::device(identity).map(Self::Device))
-                    .unwrap_or(Self::Other)
+                imsi.or(mobile_identity::device(identity).map(Self::Device)).unwrap_or(Self::Other)
             }
             _ => Self::Other,
         })
@@ -124,10 +113,8 @@ impl Request {
     /// TS 24.008 9.4.1.
     fn attach<'a>(mut body: Octets<'a>, carried: &mut Carried<'a>) -> Option<Self> {
         let (ms_network, kind, drx, identity) = (body.lv()?, body.u8()?, body.take(2)?, body.lv()?);
-        (
-            carried[Kind::GprsMsNetwork.part()],
-            carried[Kind::GprsDrx.part()],
-        ) = (Some(ms_network), Some(drx));
+        (carried[Kind::GprsMsNetwork.part()], carried[Kind::GprsDrx.part()]) =
+            (Some(ms_network), Some(drx));
         let request = Self {
             attach: true,
             emergency: kind & 7 == 4,

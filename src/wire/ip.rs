@@ -120,9 +120,7 @@ impl<'a> Packet<'a> {
     }
 
     fn parse_v6(link: &'a [u8], vlans: u64, packet: &'a [u8]) -> Option<Self> {
-        let fixed = packet
-            .first_chunk::<{ v6::HEADER }>()
-            .filter(|fixed| fixed[0] >> 4 == 6)?;
+        let fixed = packet.first_chunk::<{ v6::HEADER }>().filter(|fixed| fixed[0] >> 4 == 6)?;
         let packet = packet.get(..v6::HEADER + usize::from(field(fixed, v6::LENGTH)))?;
         let (mut protocol_at, mut end) = (v6::NEXT_HEADER, v6::HEADER);
         while EXTENSION_HEADERS.contains(packet.get(protocol_at)?) {
@@ -135,11 +133,8 @@ impl<'a> Packet<'a> {
         if protocol == FRAGMENT_HEADER {
             [protocol, _] = payload.array()?;
             let place = payload.u16()?;
-            fragment = Some(Fragment {
-                id: payload.u32()?,
-                offset: place & !7,
-                more: place & 1 != 0,
-            });
+            fragment =
+                Some(Fragment { id: payload.u32()?, offset: place & !7, more: place & 1 != 0 });
         }
         Some(Self {
             link,
@@ -161,11 +156,7 @@ impl<'a> Packet<'a> {
     /// The source address, then the destination.
     #[inline(always)]
     pub(super) fn address_octets(&self) -> &'a [u8] {
-        &self.header[if self.is_v6 {
-            v6::ADDRESSES
-        } else {
-            v4::ADDRESSES
-        }]
+        &self.header[if self.is_v6 { v6::ADDRESSES } else { v4::ADDRESSES }]
     }
 
     /// The source and the destination.

@@ -18,9 +18,7 @@ impl Packet<'_> {
 
     /// The most payload that each fragment holds under an MTU.
     pub fn fragment_room(&self, mtu: usize) -> usize {
-        self.room(mtu)
-            .saturating_sub(if self.is_v6 { 8 } else { 0 })
-            & !7
+        self.room(mtu).saturating_sub(if self.is_v6 { 8 } else { 0 }) & !7
     }
 
     /// Appends this packet's headers, for another payload that goes the same way.
@@ -64,11 +62,7 @@ impl Packet<'_> {
         let start = out.len();
         out.extend_from_slice(&self.header[..if self.is_v6 { v6::HEADER } else { v4::HEADER }]);
         let header = &mut out[start..];
-        let addresses = &mut header[if self.is_v6 {
-            v6::ADDRESSES
-        } else {
-            v4::ADDRESSES
-        }];
+        let addresses = &mut header[if self.is_v6 { v6::ADDRESSES } else { v4::ADDRESSES }];
         addresses.rotate_left(addresses.len() / 2);
         if self.is_v6 {
             (header[v6::NEXT_HEADER], header[v6::HOP_LIMIT]) = (self.protocol, HOPS);
@@ -99,8 +93,7 @@ fn blank_uncopied_options(mut options: &mut [u8]) {
         let len = if *kind == NO_OPERATION {
             1
         } else {
-            rest.first()
-                .map_or(1, |&len| usize::from(len).clamp(1, options.len()))
+            rest.first().map_or(1, |&len| usize::from(len).clamp(1, options.len()))
         };
         let (option, after) = options.split_at_mut(len);
         if option[0] & 0x80 == 0 {

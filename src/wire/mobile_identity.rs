@@ -19,10 +19,7 @@ pub fn imsi(value: &[u8]) -> Option<Imsi> {
     if value.len() > 8 || value.first()? & 7 > IMSI {
         return None;
     }
-    let octets = value
-        .iter()
-        .rev()
-        .fold(u64::MAX, |all, &octet| all << 8 | u64::from(octet));
+    let octets = value.iter().rev().fold(u64::MAX, |all, &octet| all << 8 | u64::from(octet));
     Imsi::from_nibbles(octets >> 4)
 }
 
@@ -35,10 +32,7 @@ pub fn encode_imsi(imsi: Imsi) -> [u8; 8] {
 
 pub fn tmsi(value: &[u8]) -> Option<u32> {
     let (kind, tmsi) = value.split_first()?;
-    tmsi.try_into()
-        .ok()
-        .filter(|_| kind & 7 == TMSI)
-        .map(u32::from_be_bytes)
+    tmsi.try_into().ok().filter(|_| kind & 7 == TMSI).map(u32::from_be_bytes)
 }
 
 /// An IMEISV, or an IMEI with `ff` for its version: a digit a nibble, the first highest.

@@ -53,7 +53,5 @@ impl<'a> Octets<'a> {
 /// The last 8 octets as a big-endian number.
 #[inline(always)]
 pub fn number(octets: &[u8]) -> u64 {
-    octets
-        .iter()
-        .fold(0, |value, &octet| value << 8 | u64::from(octet))
+    octets.iter().fold(0, |value, &octet| value << 8 | u64::from(octet))
 }

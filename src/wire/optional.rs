@@ -32,9 +32,7 @@ impl Format {
     #[inline]
     pub fn find<'a>(&self, rest: Octets<'a>, wanted: u8) -> Option<&'a [u8]> {
         let mut found = None;
-        self.walk(rest, |iei, value| {
-            found = found.or((iei == wanted).then_some(value))
-        });
+        self.walk(rest, |iei, value| found = found.or((iei == wanted).then_some(value)));
         found
     }
 }

@@ -67,36 +67,21 @@ impl<'a> PlainRequest<'a> {
                 == u64::from_ne_bytes(value)
         };
         const X: u8 = 0xff;
-        let plain = matches(
-            0,
-            [X, 0, X, X, 0, 0, 0x3f, X],
-            [0x45, 0, 0, REQUEST as u8, 0, 0, 0, 0],
-        ) && packet[v4::PROTOCOL] == ip::UDP
-            && matches(
-                UDP_LENGTH,
-                [X, X, 0, 0, X, 0, 0, 0],
-                [0, (REQUEST - UDP) as u8, 0, 0, NS_UNITDATA, 0, 0, 0],
-            )
-            && matches(
-                PDU_TYPE,
-                [X, X, X, 0, 0, 0, 0, X],
-                [
-                    pdu::RA_CAPABILITY_UPDATE,
-                    iei::TLLI,
-                    SHORT | 4,
-                    0,
-                    0,
-                    0,
-                    0,
-                    iei::TAG,
-                ],
-            )
-            && packet[TAG - 1] == SHORT | 1;
-        let request = Self {
-            packet,
-            ip: ip as u8,
-            vlans,
-        };
+        let plain =
+            matches(0, [X, 0, X, X, 0, 0, 0x3f, X], [0x45, 0, 0, REQUEST as u8, 0, 0, 0, 0])
+                && packet[v4::PROTOCOL] == ip::UDP
+                && matches(
+                    UDP_LENGTH,
+                    [X, X, 0, 0, X, 0, 0, 0],
+                    [0, (REQUEST - UDP) as u8, 0, 0, NS_UNITDATA, 0, 0, 0],
+                )
+                && matches(
+                    PDU_TYPE,
+                    [X, X, X, 0, 0, 0, 0, X],
+                    [pdu::RA_CAPABILITY_UPDATE, iei::TLLI, SHORT | 4, 0, 0, 0, 0, iei::TAG],
+                )
+                && packet[TAG - 1] == SHORT | 1;
+        let request = Self { packet, ip: ip as u8, vlans };
         (plain && request.bvci() > 1).then_some(request)
     }
 
@@ -164,12 +149,9 @@ pub fn answer_in_place(
     // Everything is read before anything is written, so that no load waits for a narrower store.
     let (to, from): ([u8; 6], [u8; 6]) = (at(macs, 0), at(macs, 6));
     let (class, place): ([u8; 2], [u8; 4]) = (at(packet, 0), at(packet, v4::ID.start));
-    let addresses = u64::from_le_bytes(at(packet, v4::ADDRESSES.start))
-        .rotate_left(32)
-        .to_le_bytes();
-    let ports = u32::from_le_bytes(at(packet, UDP))
-        .rotate_left(16)
-        .to_le_bytes();
+    let addresses =
+        u64::from_le_bytes(at(packet, v4::ADDRESSES.start)).rotate_left(32).to_le_bytes();
+    let ports = u32::from_le_bytes(at(packet, UDP)).rotate_left(16).to_le_bytes();
     let ns = u64::from_le_bytes(at(packet, NS)) & !0xff_0000_ff00
         | u64::from(pdu::RA_CAPABILITY_UPDATE_ACK) << 32;
     let echoed: [u8; 6] = at(packet, NS + 8);
@@ -183,11 +165,8 @@ pub fn answer_in_place(
     let capability_len = [SHORT | capability.len];
     let both = Sum::default().with(&addresses);
     let header = both.with(&class).with_field(len).with(&place).with(&hops);
-    let datagram = both
-        .with_field(ip::UDP.into())
-        .with_field(udp_len)
-        .with(&ports)
-        .with_field(udp_len);
+    let datagram =
+        both.with_field(ip::UDP.into()).with_field(udp_len).with(&ports).with_field(udp_len);
     let datagram = datagram
         .with(&ns.to_le_bytes())
         .with(&echoed)

@@ -32,11 +32,7 @@ impl<'a> Sctp<'a> {
     #[inline(always)]
     pub fn parse(whole: &'a [u8]) -> Option<Self> {
         let mut header = Octets(whole.first_chunk::<HEADER>()?);
-        Some(Self {
-            ports: [header.u16()?, header.u16()?],
-            tag: header.u32()?,
-            whole,
-        })
+        Some(Self { ports: [header.u16()?, header.u16()?], tag: header.u32()?, whole })
     }
 
     #[inline]
@@ -110,9 +106,7 @@ impl<'a> Chunk<'a> {
     #[inline(always)]
     pub fn data(&self) -> Option<Data<'a>> {
         let interleaved = self.kind == chunk::I_DATA;
-        let (header, payload) = self
-            .whole
-            .split_at_checked(if interleaved { 20 } else { 16 })?;
+        let (header, payload) = self.whole.split_at_checked(if interleaved { 20 } else { 16 })?;
         let mut fields = Octets(&header[4..]);
         let (tsn, stream) = (fields.u32()?, fields.u16()?);
         let protocol = u32::from_be_bytes(*header.last_chunk()?);

@@ -21,15 +21,9 @@ impl<'a> Datagram<'a> {
     pub fn parse(packet: &Packet<'a>) -> Option<Self> {
         let mut header = Octets(packet.payload);
         let ports = [header.u16()?, header.u16()?];
-        let whole = packet
-            .payload
-            .get(..header.u16()?.into())
-            .filter(|whole| whole.len() >= HEADER)?;
-        Some(Self {
-            ports,
-            checksum: header.u16()?,
-            whole,
-        })
+        let whole =
+            packet.payload.get(..header.u16()?.into()).filter(|whole| whole.len() >= HEADER)?;
+        Some(Self { ports, checksum: header.u16()?, whole })
     }
 
     #[inline(always)]
@@ -42,9 +36,9 @@ impl<'a> Datagram<'a> {
     pub fn is_intact(&self, packet: &Packet<'_>) -> bool {
         match self.checksum {
             0 => !packet.is_v6,
-            _ => pseudo_header(packet.address_octets(), self.whole.len())
-                .with(self.whole)
-                .is_valid(),
+            _ => {
+                pseudo_header(packet.address_octets(), self.whole.len()).with(self.whole).is_valid()
+            }
         }
     }
 
@@ -53,14 +47,8 @@ impl<'a> Datagram<'a> {
         let len = HEADER + payload.len();
         packet.write_reply_headers(len, out);
         let start = out.len();
-        out.extend(
-            [self.ports[1], self.ports[0], len as u16]
-                .map(u16::to_be_bytes)
-                .as_flattened(),
-        );
-        let sum = pseudo_header(packet.address_octets(), len)
-            .with(&out[start..])
-            .with(payload);
+        out.extend([self.ports[1], self.ports[0], len as u16].map(u16::to_be_bytes).as_flattened());
+        let sum = pseudo_header(packet.address_octets(), len).with(&out[start..]).with(payload);
         out.extend(sum.udp_field());
         out.extend_from_slice(payload);
     }
@@ -68,8 +56,5 @@ impl<'a> Datagram<'a> {
 
 #[inline(always)]
 pub(super) fn pseudo_header(addresses: &[u8], len: usize) -> Sum {
-    Sum::default()
-        .with(addresses)
-        .with_field(UDP.into())
-        .with_field(len as u16)
+    Sum::default().with(addresses).with_field(UDP.into()).with_field(len as u16)
 }

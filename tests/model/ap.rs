@@ -90,41 +90,27 @@ fn field(ids: [u8; 2], ngap: bool, value: &[u8]) -> Vec<u8> {
 
 fn capability(ngap: bool, for_paging: bool, octets: &[u8]) -> Vec<u8> {
     let nr_only = vec![0x40; usize::from(ngap && for_paging)];
-    field(
-        if for_paging { [198, 118] } else { [74, 117] },
-        ngap,
-        &[nr_only, lv(octets)].concat(),
-    )
+    field(if for_paging { [198, 118] } else { [74, 117] }, ngap, &[nr_only, lv(octets)].concat())
 }
 
 impl Ie {
     fn octets(&self, ngap: bool) -> Vec<u8> {
         let id = |id: &u16, is_core: bool| {
-            [
-                &[if ngap && is_core { 0x20 } else { 0x40 }],
-                &id.to_be_bytes()[..],
-            ]
-            .concat()
+            [&[if ngap && is_core { 0x20 } else { 0x40 }], &id.to_be_bytes()[..]].concat()
         };
         // The node's code follows the preamble's bits, and the TMSI begins at a whole octet.
         let temporary = |temporary: &Temporary, preamble: u8| {
             let code = ((s_tmsi(*temporary) >> 32) as u32) << (8 - preamble);
-            [
-                &code.to_be_bytes()[if ngap { 1 } else { 2 }..],
-                &temporary.value.to_be_bytes(),
-            ]
-            .concat()
+            [&code.to_be_bytes()[if ngap { 1 } else { 2 }..], &temporary.value.to_be_bytes()]
+                .concat()
         };
         let (ids, value) = match self {
             Self::CoreId(core) => ([0, 10], id(core, true)),
             Self::RanId(ran) => ([8, 85], id(ran, false)),
             Self::SourceCoreId(core) => ([88, 100], id(core, true)),
             Self::SetupNas(nas) if !ngap => {
-                let bearer = [
-                    vec![0x45, 0, 9, 0x3c, 0x0f, 0x80, 10, 3, 0, 1, 0, 0, 0, 1],
-                    lv(nas),
-                ]
-                .concat();
+                let bearer =
+                    [vec![0x45, 0, 9, 0x3c, 0x0f, 0x80, 10, 3, 0, 1, 0, 0, 0, 1], lv(nas)].concat();
                 ([24, 0], [vec![0, 0, 52, 0], lv(&bearer)].concat())
             }
             Self::Nas(nas) | Self::SetupNas(nas) => ([26, 38], lv(nas)),
@@ -132,35 +118,20 @@ impl Ie {
             Self::Paged(own) => ([43, 115], temporary(own, if ngap { 3 } else { 4 })),
             Self::PagedImsi(imsi) => {
                 let identity = u64::from_le_bytes(imsi_identity(*imsi).try_into().unwrap());
-                (
-                    [43, 0],
-                    [&[0x68][..], &(identity >> 4 | 15 << 60).to_le_bytes()].concat(),
-                )
+                ([43, 0], [&[0x68][..], &(identity >> 4 | 15 << 60).to_le_bytes()].concat())
             }
             Self::CoreNode(node) => {
                 let (group, code) = group_and_code(*node);
                 (
                     [75, 28],
-                    [
-                        &[0][..],
-                        &PLMN,
-                        &if ngap {
-                            [group, 0, code]
-                        } else {
-                            [0, group, code]
-                        },
-                    ]
-                    .concat(),
+                    [&[0][..], &PLMN, &if ngap { [group, 0, code] } else { [0, group, code] }]
+                        .concat(),
                 )
             }
             Self::Security(mask) => {
-                let bits = (0..if ngap { 4 } else { 2 }).fold(0, |bits, index| {
-                    bits | u128::from(*mask) << (109 - 17 * index)
-                });
-                (
-                    [107, 119],
-                    bits.to_be_bytes()[..if ngap { 9 } else { 5 }].to_vec(),
-                )
+                let bits = (0..if ngap { 4 } else { 2 })
+                    .fold(0, |bits, index| bits | u128::from(*mask) << (109 - 17 * index));
+                ([107, 119], bits.to_be_bytes()[..if ngap { 9 } else { 5 }].to_vec())
             }
             Self::MaskedImeisv(device) => ([192, 34], device.to_be_bytes().to_vec()),
             Self::Radio(number) => return capability(ngap, false, &octets(*number, false)),
@@ -173,20 +144,11 @@ impl Ie {
 
 /// A message with the capability at its place, which is before the Masked IMEISV and NGAP's NAS PDU.
 pub fn enriched(system: System, message: &[u8], for_paging: bool, octets: &[u8]) -> Vec<u8> {
-    let (mut rest, mut ies) = (
-        &message[if message[3] == 0x80 { 8 } else { 7 }..],
-        Vec::new(),
-    );
+    let (mut rest, mut ies) = (&message[if message[3] == 0x80 { 8 } else { 7 }..], Vec::new());
     while !rest.is_empty() {
         ies.push(rest.split_off(..4 + usize::from(rest[3])).unwrap().to_vec());
     }
-    let place = ies
-        .iter()
-        .position(|ie| [192, 34, 38].contains(&ie[1]))
-        .unwrap_or(ies.len());
-    ies.insert(
-        place,
-        capability(system == System::FiveGs, for_paging, octets),
-    );
+    let place = ies.iter().position(|ie| [192, 34, 38].contains(&ie[1])).unwrap_or(ies.len());
+    ies.insert(place, capability(system == System::FiveGs, for_paging, octets));
     pdu([message[0], message[1], message[2]], &ies)
 }

@@ -64,12 +64,7 @@ impl Appliance {
     /// Each direction of a flow has its own queue, as with a NIC that hashes asymmetrically.
     pub fn push(&mut self, uplink: bool, frame: Frame) {
         let addresses = u64::from_be_bytes(frame[26..34].try_into().unwrap());
-        let worker = self
-            .shared
-            .commons
-            .seed
-            .hash(addresses)
-            .owner(self.workers.len());
+        let worker = self.shared.commons.seed.hash(addresses).owner(self.workers.len());
         self.workers[worker].ports[usize::from(uplink)].push(frame);
         if self.pace == Pace::Calm {
             self.settle();
@@ -77,14 +72,8 @@ impl Appliance {
     }
 
     pub fn apply(&mut self, change: Change) {
-        let owner = self
-            .shared
-            .commons
-            .seed
-            .hash(change.key().id())
-            .owner(self.workers.len());
-        self.start_turn(owner)
-            .apply([change].into_iter(), Origin::Api);
+        let owner = self.shared.commons.seed.hash(change.key().id()).owner(self.workers.len());
+        self.start_turn(owner).apply([change].into_iter(), Origin::Api);
         if self.pace == Pace::Calm {
             self.settle();
         }
@@ -121,11 +110,7 @@ impl Appliance {
     }
 
     fn has_work(&self, me: usize) -> bool {
-        let Worker {
-            engine,
-            ports,
-            rings,
-        } = &self.workers[me];
+        let Worker { engine, ports, rings } = &self.workers[me];
         ports.iter().any(|port| !port.is_empty())
             || rings
                 .iter()
@@ -141,17 +126,9 @@ impl Appliance {
 
     fn turn(&mut self, me: usize, lags: bool) {
         self.start_turn(me);
-        let Worker {
-            engine,
-            ports,
-            rings,
-        } = &mut self.workers[me];
+        let Worker { engine, ports, rings } = &mut self.workers[me];
         for (sender, ring) in rings.iter_mut().enumerate() {
-            let count = if lags {
-                self.rng.usize(..=ring.len())
-            } else {
-                ring.len()
-            };
+            let count = if lags { self.rng.usize(..=ring.len()) } else { ring.len() };
             ring.drain(..count)
                 .for_each(|mut batch| engine.deliver(sender, &mut batch, &mut self.out));
         }

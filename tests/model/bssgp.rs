@@ -32,14 +32,9 @@ pub enum Gmm {
 
 /// TS 24.008 10.5.1.4, for 15 digits.
 pub fn imsi_identity(imsi: Imsi) -> Vec<u8> {
-    let nibbles: Vec<u8> = [9]
-        .into_iter()
-        .chain(imsi.to_string().bytes().map(|digit| digit - b'0'))
-        .collect();
-    nibbles
-        .chunks(2)
-        .map(|pair| pair[1] << 4 | pair[0])
-        .collect()
+    let nibbles: Vec<u8> =
+        [9].into_iter().chain(imsi.to_string().bytes().map(|digit| digit - b'0')).collect();
+    nibbles.chunks(2).map(|pair| pair[1] << 4 | pair[0]).collect()
 }
 
 pub fn lv(value: &[u8]) -> Vec<u8> {
@@ -58,12 +53,7 @@ impl Gmm {
         let radio = |capability| lv(&octets(capability, false));
         let here = area(path).to_vec();
         match self {
-            Self::AttachRequest {
-                imsi,
-                p_tmsi,
-                old,
-                capability,
-            } => {
+            Self::AttachRequest { imsi, p_tmsi, old, capability } => {
                 let name = p_tmsi.map_or(lv(&imsi_identity(imsi)), identity);
                 [
                     vec![8, 0x01, 2, 0xe5, 0xe0, 0x71, 0, 0],
@@ -79,12 +69,9 @@ impl Gmm {
             Self::AttachAccept(new) => {
                 [vec![8, 0x02, 1, 0x49, 0x44], here, allocated(new)].concat()
             }
-            Self::UpdateAccept(new) => [
-                vec![8, 0x09, 0, 0x49],
-                here,
-                new.map(allocated).unwrap_or_default(),
-            ]
-            .concat(),
+            Self::UpdateAccept(new) => {
+                [vec![8, 0x09, 0, 0x49], here, new.map(allocated).unwrap_or_default()].concat()
+            }
             Self::Reallocation(new) => [vec![8, 0x10], identity(new), here, vec![0]].concat(),
             Self::Complete => vec![8, 0x03],
             Self::IdentityRequest => vec![8, 0x15, 1],
@@ -111,15 +98,9 @@ impl Gmm {
                     | Self::UserData
             );
         let sapi = if matches!(self, Self::UserData) { 3 } else { 1 };
-        let message = self
-            .octets(path)
-            .into_iter()
-            .map(|octet| if ciphered { !octet } else { octet });
-        [sapi, 0xc0, 1 | u8::from(ciphered) << 1]
-            .into_iter()
-            .chain(message)
-            .chain([0; 3])
-            .collect()
+        let message =
+            self.octets(path).into_iter().map(|octet| if ciphered { !octet } else { octet });
+        [sapi, 0xc0, 1 | u8::from(ciphered) << 1].into_iter().chain(message).chain([0; 3]).collect()
     }
 }
 
@@ -133,14 +114,8 @@ fn head(path: Path, kind: u8) -> Vec<u8> {
 
 pub fn ul_unitdata(path: Path, tlli: u32, llc: &[u8]) -> Vec<u8> {
     let cell = [&area(path)[..], &[0, path.ran + 1]].concat();
-    [
-        head(path, 1),
-        tlli.to_be_bytes().to_vec(),
-        vec![0; 3],
-        tlv(0x08, &cell),
-        tlv(0x0e, llc),
-    ]
-    .concat()
+    [head(path, 1), tlli.to_be_bytes().to_vec(), vec![0; 3], tlv(0x08, &cell), tlv(0x0e, llc)]
+        .concat()
 }
 
 /// What an SGSN adds to a DL-UNITDATA.
@@ -153,9 +128,7 @@ pub struct Stated {
 
 pub fn dl_unitdata(path: Path, tlli: u32, stated: Stated, llc: &[u8]) -> Vec<u8> {
     let optional = [
-        stated
-            .capability
-            .map(|capability| tlv(0x13, &octets(capability, false))),
+        stated.capability.map(|capability| tlv(0x13, &octets(capability, false))),
         stated.imsi.map(|imsi| tlv(0x0d, &imsi_identity(imsi))),
         stated.old_tlli.map(|old| tlv(0x1f, &old.to_be_bytes())),
     ];
@@ -173,23 +146,14 @@ pub fn dl_unitdata(path: Path, tlli: u32, stated: Stated, llc: &[u8]) -> Vec<u8>
 
 /// RA-CAPABILITY-UPDATE.
 pub fn request(path: Path, tlli: u32, tag: u8) -> Vec<u8> {
-    [
-        head(path, 8),
-        tlv(0x1f, &tlli.to_be_bytes()),
-        tlv(0x1e, &[tag]),
-    ]
-    .concat()
+    [head(path, 8), tlv(0x1f, &tlli.to_be_bytes()), tlv(0x1e, &[tag])].concat()
 }
 
 /// The ACK of a request, with the cause "OK".
 pub fn answer(request: &[u8], imsi: Imsi, capability: &[u8]) -> Vec<u8> {
-    let mut ack = [
-        request,
-        &tlv(0x0d, &imsi_identity(imsi)),
-        &tlv(0x1a, &[0]),
-        &tlv(0x13, capability),
-    ]
-    .concat();
+    let mut ack =
+        [request, &tlv(0x0d, &imsi_identity(imsi)), &tlv(0x1a, &[0]), &tlv(0x13, capability)]
+            .concat();
     ack[4] = 9;
     ack
 }

@@ -17,23 +17,14 @@ pub struct Path {
 /// Both MAC addresses hold `label`, so that a frame and its answer can be told from others.
 fn ip(path: Path, uplink: bool, label: u16, protocol: u8, payload: &[u8]) -> Vec<u8> {
     // Two cells share a BSS.
-    let ran = if protocol == 17 {
-        path.ran / 2
-    } else {
-        path.ran
-    };
+    let ran = if protocol == 17 { path.ran / 2 } else { path.ran };
     let mut ends = [[10, 1, 0, ran + 1], [10, 2, 0, path.node + 1]];
     ends.rotate_left(usize::from(!uplink));
     let len = (20 + payload.len() as u16).to_be_bytes();
-    let mut header = [
-        &[0x45, 0, len[0], len[1], 0, 0, 0, 0, 64, protocol, 0, 0][..],
-        ends.as_flattened(),
-    ]
-    .concat();
-    let sum: u32 = header
-        .chunks(2)
-        .map(|word| u32::from(word[0]) << 8 | u32::from(word[1]))
-        .sum();
+    let mut header =
+        [&[0x45, 0, len[0], len[1], 0, 0, 0, 0, 64, protocol, 0, 0][..], ends.as_flattened()]
+            .concat();
+    let sum: u32 = header.chunks(2).map(|word| u32::from(word[0]) << 8 | u32::from(word[1])).sum();
     header[10..12].copy_from_slice(&(!((sum % 0xffff) as u16)).to_be_bytes());
     let mac = [&[2, 0, 0, 0][..], &label.to_be_bytes()].concat();
     [&mac[..], &mac, &[8, 0], &header, payload].concat()
@@ -45,13 +36,7 @@ pub fn label(frame: &[u8]) -> u16 {
 
 pub fn udp(path: Path, uplink: bool, label: u16, ns: &[u8]) -> Vec<u8> {
     let header = [23_000, 23_000, 8 + ns.len() as u16, 0].map(u16::to_be_bytes);
-    ip(
-        path,
-        uplink,
-        label,
-        17,
-        &[header.as_flattened(), ns].concat(),
-    )
+    ip(path, uplink, label, 17, &[header.as_flattened(), ns].concat())
 }
 
 pub fn udp_payload(frame: &[u8]) -> &[u8] {
@@ -63,10 +48,7 @@ pub fn udp_payload(frame: &[u8]) -> &[u8] {
 pub fn sctp_data(frame: &[u8]) -> (u32, &[u8]) {
     let chunk = &frame[HEADERS + SCTP_HEADER + SACK..];
     let len = u16::from_be_bytes([chunk[2], chunk[3]]);
-    (
-        u32::from_be_bytes(chunk[4..8].try_into().unwrap()),
-        &chunk[DATA_HEADER..len.into()],
-    )
+    (u32::from_be_bytes(chunk[4..8].try_into().unwrap()), &chunk[DATA_HEADER..len.into()])
 }
 
 /// Both ends of an association. Each array is by direction: down, then up.
@@ -105,15 +87,8 @@ impl Association {
         let (own, other) = (usize::from(uplink), usize::from(!uplink));
         let tag = u32::from_be_bytes([1, path.ran, path.node, own as u8]);
         self.acknowledged[other] = self.received[other].0;
-        let mut words = vec![
-            port << 16 | port,
-            tag,
-            0,
-            0x0300_0010,
-            self.acknowledged[other],
-            65_535,
-            0,
-        ];
+        let mut words =
+            vec![port << 16 | port, tag, 0, 0x0300_0010, self.acknowledged[other], 65_535, 0];
         if let Some(message) = message {
             self.sent[own] += 1;
             let len = (DATA_HEADER + message.len()) as u32;

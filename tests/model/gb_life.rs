@@ -49,11 +49,7 @@ pub fn live(script: &mut Script<'_>) {
 /// Takes the foreign TLLI of the phone's P-TMSI in a cell, unless another phone there has it.
 fn foreign(script: &mut Script<'_>, path: Path) -> Option<u32> {
     let tlli = script.who.temporary?.value & 0xbfff_ffff;
-    script
-        .core
-        .leases
-        .insert(Lease::Tlli(path, tlli))
-        .then_some(tlli)
+    script.core.leases.insert(Lease::Tlli(path, tlli)).then_some(tlli)
 }
 
 /// So few that phones in different cells often have the same one.
@@ -77,12 +73,7 @@ fn attach(script: &mut Script<'_>) {
     let (imsi, capability) = (script.who.imsi, script.who.phone.capability);
     let p_tmsi = by_p_tmsi.and(script.who.temporary);
     let mut link = Link { script, tlli };
-    link.up(Gmm::AttachRequest {
-        imsi,
-        p_tmsi,
-        old,
-        capability,
-    });
+    link.up(Gmm::AttachRequest { imsi, p_tmsi, old, capability });
     if p_tmsi.is_some() && !link.script.who.known {
         link.send_down(Gmm::IdentityRequest, Stated::default());
         link.up(Gmm::IdentityResponse(imsi));
@@ -128,11 +119,7 @@ fn move_on(script: &mut Script<'_>) {
 
 /// Claims the identities of the script's subscriber, and fails to authenticate.
 pub fn impersonate(script: &mut Script<'_>) {
-    let (old, imsi, capability) = (
-        script.who.path,
-        script.who.imsi,
-        script.who.phone.capability,
-    );
+    let (old, imsi, capability) = (script.who.path, script.who.imsi, script.who.phone.capability);
     let p_tmsi = script.who.temporary.filter(|_| script.one_in(2));
     let local = p_tmsi.filter(|_| script.one_in(2));
     let tlli = local.map_or_else(|| random(script, old), |p_tmsi| p_tmsi.value);
@@ -140,12 +127,7 @@ pub fn impersonate(script: &mut Script<'_>) {
     if local.is_some() && link.script.one_in(2) {
         link.up(Gmm::UpdateRequest { old, capability });
     } else {
-        link.up(Gmm::AttachRequest {
-            imsi,
-            p_tmsi,
-            old,
-            capability,
-        });
+        link.up(Gmm::AttachRequest { imsi, p_tmsi, old, capability });
     }
     if local.is_none() {
         link.down(Gmm::Challenge);
@@ -173,22 +155,13 @@ impl Link<'_, '_> {
 
     fn up(&mut self, gmm: Gmm) {
         let octets = bssgp::ul_unitdata(self.script.who.path, self.tlli, &self.llc(gmm));
-        self.script
-            .push(Step::Send(self.message(true, octets, format!("{gmm:x?}"))));
+        self.script.push(Step::Send(self.message(true, octets, format!("{gmm:x?}"))));
     }
 
     fn stated(&self) -> Stated {
-        let capability = self
-            .script
-            .core
-            .network
-            .describes
-            .then_some(self.script.who.phone.capability);
-        Stated {
-            imsi: Some(self.script.who.imsi),
-            capability,
-            old_tlli: None,
-        }
+        let capability =
+            self.script.core.network.describes.then_some(self.script.who.phone.capability);
+        Stated { imsi: Some(self.script.who.imsi), capability, old_tlli: None }
     }
 
     fn down(&mut self, gmm: Gmm) {
@@ -197,11 +170,7 @@ impl Link<'_, '_> {
 
     fn send_down(&mut self, gmm: Gmm, stated: Stated) {
         let octets = bssgp::dl_unitdata(self.script.who.path, self.tlli, stated, &self.llc(gmm));
-        self.script.push(Step::Send(self.message(
-            false,
-            octets,
-            format!("{gmm:x?} {stated:x?}"),
-        )));
+        self.script.push(Step::Send(self.message(false, octets, format!("{gmm:x?} {stated:x?}"))));
     }
 
     /// The BSS asks for the capability of a phone that it has heard from.
@@ -254,13 +223,7 @@ impl Link<'_, '_> {
         let old_tlli = Some(std::mem::replace(&mut self.tlli, new.value));
         self.up(Gmm::Complete);
         self.may_ask();
-        self.send_down(
-            Gmm::UserData,
-            Stated {
-                old_tlli,
-                ..self.stated()
-            },
-        );
+        self.send_down(Gmm::UserData, Stated { old_tlli, ..self.stated() });
         self.script.adopt(new, new.value.into());
     }
 }

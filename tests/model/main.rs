@@ -29,62 +29,23 @@ fn networks(system: System) -> [(&'static str, Network); 7] {
         binds: false,
         stores: false,
     };
-    let ciphered = Network {
-        ciphering: Ciphering::Always,
-        ..clear
-    };
-    let mixed = Network {
-        ciphering: Ciphering::Mixed,
-        ..clear
-    };
+    let ciphered = Network { ciphering: Ciphering::Always, ..clear };
+    let mixed = Network { ciphering: Ciphering::Mixed, ..clear };
     [
         ("clear", clear),
-        (
-            "clear-storing",
-            Network {
-                describes: true,
-                stores: true,
-                ..clear
-            },
-        ),
-        (
-            "ciphered-describing",
-            Network {
-                describes: true,
-                ..ciphered
-            },
-        ),
+        ("clear-storing", Network { describes: true, stores: true, ..clear }),
+        ("ciphered-describing", Network { describes: true, ..ciphered }),
         ("ciphered", ciphered),
-        (
-            "ciphered-binding",
-            Network {
-                binds: true,
-                ..ciphered
-            },
-        ),
-        (
-            "mixed-describing",
-            Network {
-                describes: true,
-                ..mixed
-            },
-        ),
-        (
-            "mixed-storing",
-            Network {
-                stores: true,
-                ..mixed
-            },
-        ),
+        ("ciphered-binding", Network { binds: true, ..ciphered }),
+        ("mixed-describing", Network { describes: true, ..mixed }),
+        ("mixed-storing", Network { stores: true, ..mixed }),
     ]
 }
 
 fn seeds() -> Range<u64> {
     let text = std::env::var("CAPCACHE_MODEL_SEEDS").unwrap_or("0..1".into());
     let parse = |(from, to): (&str, &str)| Some(from.parse().ok()?..to.parse().ok()?);
-    text.split_once("..")
-        .and_then(parse)
-        .expect("CAPCACHE_MODEL_SEEDS is a range, such as 0..100")
+    text.split_once("..").and_then(parse).expect("CAPCACHE_MODEL_SEEDS is a range, such as 0..100")
 }
 
 /// `least` has, for each of [`networks`], the lowest percentage of radio and of paging capabilities
@@ -92,10 +53,7 @@ fn seeds() -> Range<u64> {
 fn check(system: System, least: [[u32; 2]; 7]) {
     let mut failures = Vec::new();
     for (index, ((name, network), least)) in networks(system).into_iter().zip(least).enumerate() {
-        let (name, mut tallies) = (
-            format!("{}-{name}", system.interface()),
-            [Tally::default(); 2],
-        );
+        let (name, mut tallies) = (format!("{}-{name}", system.interface()), [Tally::default(); 2]);
         for (seed, pace) in seeds().flat_map(|seed| PACES.map(|pace| (seed, pace))) {
             let lags = matches!(pace, Pace::Delays | Pace::FullRings);
             let number = 29 * seed + 7 * pace as u64 + index as u64;
@@ -108,14 +66,11 @@ fn check(system: System, least: [[u32; 2]; 7]) {
                 &mut tallies[usize::from(lags)],
             );
             if let Err(fault) = world.run() {
-                let file = format!(
-                    "{}/model-{name}-{pace:?}-{seed}.txt",
-                    env!("CARGO_TARGET_TMPDIR")
-                );
+                let file =
+                    format!("{}/model-{name}-{pace:?}-{seed}.txt", env!("CARGO_TARGET_TMPDIR"));
                 std::fs::write(&file, format!("{}\n{fault}\n", world.log.join("\n"))).unwrap();
-                failures.push(format!(
-                    "{name}, seed {seed}, {workers} workers: {fault}; see {file}"
-                ));
+                failures
+                    .push(format!("{name}, seed {seed}, {workers} workers: {fault}; see {file}"));
             }
         }
         let rates = tallies.map(|tally| [tally.radio.percent(), tally.paging.percent()]);
@@ -124,9 +79,7 @@ fn check(system: System, least: [[u32; 2]; 7]) {
             tallies[0].lives + tallies[1].lives
         );
         if (0..2).any(|kind| rates[0][kind] < least[kind] || rates[1][kind] < least[kind] / 4) {
-            failures.push(format!(
-                "{name}: supplied {rates:?} percent, against {least:?}"
-            ));
+            failures.push(format!("{name}: supplied {rates:?} percent, against {least:?}"));
         }
     }
     assert!(failures.is_empty(), "{}", failures.join("\n"));
@@ -136,58 +89,27 @@ fn check(system: System, least: [[u32; 2]; 7]) {
 #[test]
 fn a_binding_does_not_bring_back_a_record_that_was_left_behind() {
     let (network, mut tally) = (networks(System::FiveGs)[4].1, Tally::default());
-    assert_eq!(
-        World::new(network, 2, Pace::Calm, 381, &mut tally).run(),
-        Ok(())
-    );
+    assert_eq!(World::new(network, 2, Pace::Calm, 381, &mut tally).run(), Ok(()));
 }
 
 /// A phone moves to another pool, and is given the S-TMSI that it had in the first.
 #[test]
 fn an_equal_s_tmsi_of_another_pool_is_another_identity() {
     let (network, mut tally) = (networks(System::Eps)[6].1, Tally::default());
-    assert_eq!(
-        World::new(network, 4, Pace::FullRings, 578, &mut tally).run(),
-        Ok(())
-    );
+    assert_eq!(World::new(network, 4, Pace::FullRings, 578, &mut tally).run(), Ok(()));
 }
 
 #[test]
 fn lives_on_gb() {
-    check(
-        System::Gprs,
-        [65, 80, 65, 45, 40, 70, 65].map(|radio| [radio, 0]),
-    );
+    check(System::Gprs, [65, 80, 65, 45, 40, 70, 65].map(|radio| [radio, 0]));
 }
 
 #[test]
 fn lives_on_s1() {
-    check(
-        System::Eps,
-        [
-            [70, 60],
-            [25, 50],
-            [45, 0],
-            [0, 0],
-            [70, 65],
-            [60, 20],
-            [12, 15],
-        ],
-    );
+    check(System::Eps, [[70, 60], [25, 50], [45, 0], [0, 0], [70, 65], [60, 20], [12, 15]]);
 }
 
 #[test]
 fn lives_on_n2() {
-    check(
-        System::FiveGs,
-        [
-            [70, 65],
-            [25, 50],
-            [40, 0],
-            [0, 0],
-            [55, 55],
-            [55, 20],
-            [10, 15],
-        ],
-    );
+    check(System::FiveGs, [[70, 65], [25, 50], [40, 0], [0, 0], [55, 55], [55, 20], [10, 15]]);
 }

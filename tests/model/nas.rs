@@ -16,10 +16,7 @@ pub enum Name {
 #[derive(Clone, Copy, Debug)]
 pub enum Nas {
     Attach(Name),
-    Update {
-        guti: Temporary,
-        new_capability: bool,
-    },
+    Update { guti: Temporary, new_capability: bool },
     Service(Temporary),
     Detach(Temporary),
     IdentityRequest,
@@ -56,11 +53,7 @@ impl Nas {
         first: bool,
         rng: &mut fastrand::Rng,
     ) -> Vec<u8> {
-        let mut plain = if five_gs {
-            self.five_gs(ciphers, first, rng)
-        } else {
-            self.eps(ciphers)
-        };
+        let mut plain = if five_gs { self.five_gs(ciphers, first, rng) } else { self.eps(ciphers) };
         let security = match self {
             Self::Attach(_)
             | Self::IdentityRequest
@@ -76,24 +69,14 @@ impl Nas {
         if ciphers && security % 2 == 0 {
             rng.fill(&mut plain);
         }
-        let header = if five_gs {
-            vec![0x7e, security]
-        } else {
-            vec![security << 4 | 7]
-        };
+        let header = if five_gs { vec![0x7e, security] } else { vec![security << 4 | 7] };
         [header, vec![0x11, 0x22, 0x33, 0x44, 1], plain].concat()
     }
 
     fn eps(self, ciphers: bool) -> Vec<u8> {
         let guti = |guti: Temporary| {
             let (group, code) = group_and_code(guti.node);
-            lv(&[
-                &[0xf6][..],
-                &PLMN,
-                &[0, group, code],
-                &guti.value.to_be_bytes(),
-            ]
-            .concat())
+            lv(&[&[0xf6][..], &PLMN, &[0, group, code], &guti.value.to_be_bytes()].concat())
         };
         let name = |name| match name {
             Name::Imsi(imsi) => lv(&imsi_identity(imsi)),
@@ -106,15 +89,9 @@ impl Nas {
             Self::Attach(who) => {
                 [vec![7, 0x41, 0x71], name(who), lv(&[0xe0, 0xe0]), session].concat()
             }
-            Self::Update {
-                guti: old,
-                new_capability,
-            } => [
-                vec![7, 0x48, 0x08],
-                guti(old),
-                vec![0xa1; new_capability.into()],
-            ]
-            .concat(),
+            Self::Update { guti: old, new_capability } => {
+                [vec![7, 0x48, 0x08], guti(old), vec![0xa1; new_capability.into()]].concat()
+            }
             Self::Service(_) => vec![0xc7, 1, 2, 3],
             Self::Detach(old) => [vec![7, 0x45, 0x09], guti(old)].concat(),
             Self::IdentityRequest => vec![7, 0x55, 1],
@@ -122,13 +99,10 @@ impl Nas {
             Self::Challenge => [vec![7, 0x52, 0], vec![1; 16], lv(&[2; 16])].concat(),
             Self::SecurityMode => vec![7, 0x5d, u8::from(ciphers) << 5 | 2, 0, 2, 0xe0, 0xe0],
             Self::SecurityModeComplete => vec![7, 0x5e],
-            Self::AttachAccept(new) => [
-                vec![7, 0x42, 1, 0x49],
-                lv(&[0, 0x00, 0xf1, 0x10, 0, 1]),
-                session,
-                allocated(new),
-            ]
-            .concat(),
+            Self::AttachAccept(new) => {
+                [vec![7, 0x42, 1, 0x49], lv(&[0, 0x00, 0xf1, 0x10, 0, 1]), session, allocated(new)]
+                    .concat()
+            }
             Self::UpdateAccept(new) => {
                 [vec![7, 0x49, 0], new.map(allocated).unwrap_or_default()].concat()
             }
@@ -141,15 +115,7 @@ impl Nas {
     fn five_gs(self, ciphers: bool, first: bool, rng: &mut fastrand::Rng) -> Vec<u8> {
         let guti = |guti: Temporary| {
             let (region, code) = group_and_code(guti.node);
-            lv_e(
-                &[
-                    &[0xf2][..],
-                    &PLMN,
-                    &[region, 0, code],
-                    &guti.value.to_be_bytes(),
-                ]
-                .concat(),
-            )
+            lv_e(&[&[0xf2][..], &PLMN, &[region, 0, code], &guti.value.to_be_bytes()].concat())
         };
         let suci = |scheme: u8, output: &[u8]| {
             lv_e(&[&[1][..], &PLMN, &[0xf0, 0xff, scheme, 0], output].concat())
@@ -163,10 +129,7 @@ impl Nas {
         let allocated = |new| [vec![0x77], guti(new)].concat();
         let body = match self {
             Self::Attach(who) => [vec![0x41, 0x71], name(who)].concat(),
-            Self::Update {
-                guti: old,
-                new_capability,
-            } => {
+            Self::Update { guti: old, new_capability } => {
                 let cleartext = [vec![0x41, 0x02], guti(old)].concat();
                 let mut whole = [
                     vec![0x7e, 0],
@@ -183,11 +146,10 @@ impl Nas {
                 }
                 [cleartext, vec![0x71], lv_e(&whole)].concat()
             }
-            Self::Service(old) => [
-                vec![0x4c, 0x10],
-                lv_e(&[&[0xf4], &s_tmsi(old).to_be_bytes()[2..]].concat()),
-            ]
-            .concat(),
+            Self::Service(old) => {
+                [vec![0x4c, 0x10], lv_e(&[&[0xf4], &s_tmsi(old).to_be_bytes()[2..]].concat())]
+                    .concat()
+            }
             Self::Detach(old) => [vec![0x45, 0x09], guti(old)].concat(),
             Self::IdentityRequest => vec![0x5b, 1],
             Self::IdentityResponse(who) => [vec![0x5c], name(who)].concat(),

@@ -157,15 +157,8 @@ impl Core {
     /// On Gb a cell has one SGSN; an eNB or gNB reaches every node.
     pub fn any_path(&mut self) -> Path {
         let (ran, node) = (self.rng.u8(..RADIO_NODES), self.rng.u8(..NODES));
-        let first_cell = if self.network.system == System::Gprs {
-            node * RADIO_NODES
-        } else {
-            0
-        };
-        Path {
-            ran: first_cell + ran,
-            node,
-        }
+        let first_cell = if self.network.system == System::Gprs { node * RADIO_NODES } else { 0 };
+        Path { ran: first_cell + ran, node }
     }
 
     /// The first number that `pick` gives and nobody has.
@@ -227,23 +220,14 @@ impl Script<'_> {
             BTreeSet::<Temporary>::new(),
         );
         if hidden {
-            shunned.extend(
-                self.who
-                    .past_temporaries
-                    .iter()
-                    .map(|&value| Temporary { node, value }),
-            );
+            shunned
+                .extend(self.who.past_temporaries.iter().map(|&value| Temporary { node, value }));
         }
         if hidden && network.ciphering == Ciphering::Mixed && !network.describes {
             shunned.extend(&self.core.abandoned);
         }
         // A core that binds names no node, so its nodes' identities must differ.
-        let first = 0xc000_0100
-            + if network.binds {
-                0x100 * u32::from(node)
-            } else {
-                0
-            };
+        let first = 0xc000_0100 + if network.binds { 0x100 * u32::from(node) } else { 0 };
         let pick = |rng: &mut Rng| {
             let mut all = (first + rng.u32(..TEMPORARIES)..).map(|value| Temporary { node, value });
             all.find(|temporary| !shunned.contains(temporary)).unwrap()
@@ -262,10 +246,7 @@ impl Script<'_> {
         (self.who.temporary, self.who.known, self.who.attached) = (Some(new), true, true);
         if self.core.network.binds {
             let temporary = Key::temporary(self.core.network.system, key_value, Node::ANY);
-            self.push(Step::Api(Change::Bind {
-                temporary,
-                imsi: self.who.imsi,
-            }));
+            self.push(Step::Api(Change::Bind { temporary, imsi: self.who.imsi }));
         }
     }
 
@@ -277,9 +258,7 @@ impl Script<'_> {
 
     /// The phone does not name its temporary identity again.
     pub fn abandon(&mut self) {
-        self.core
-            .abandoned
-            .extend(self.who.temporary.filter(|_| self.who.known));
+        self.core.abandoned.extend(self.who.temporary.filter(|_| self.who.known));
     }
 
     /// The core forgets the subscriber, and says so on no link.
@@ -294,9 +273,6 @@ impl Script<'_> {
 
     pub fn delete_by_api(&mut self) {
         let key = Key::imsi(self.core.network.system, self.who.imsi);
-        self.push(Step::Api(Change::Remove {
-            key,
-            before: u64::MAX,
-        }));
+        self.push(Step::Api(Change::Remove { key, before: u64::MAX }));
     }
 }

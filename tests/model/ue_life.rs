@@ -51,18 +51,12 @@ pub fn live(script: &mut Script<'_>) {
 }
 
 fn permanent_name(script: &Script<'_>) -> Name {
-    if script.who.concealed {
-        Name::Concealed
-    } else {
-        Name::Imsi(script.who.imsi)
-    }
+    if script.who.concealed { Name::Concealed } else { Name::Imsi(script.who.imsi) }
 }
 
 fn attach(script: &mut Script<'_>) {
-    let (permanent, guti) = (
-        permanent_name(script),
-        script.who.temporary.filter(|_| script.one_in(2)),
-    );
+    let (permanent, guti) =
+        (permanent_name(script), script.who.temporary.filter(|_| script.one_in(2)));
     if guti.is_none() && script.who.concealed {
         // Nothing on the link says whose former identity and record this registration ends.
         script.purge();
@@ -96,13 +90,7 @@ fn update(script: &mut Script<'_>, new_capability: bool) {
     }
     let moved = script.who.path.node != guti.node;
     script.who.core_has_capability &= !moved && !new_capability;
-    let mut connection = Connection::open(
-        script,
-        Nas::Update {
-            guti,
-            new_capability,
-        },
-    );
+    let mut connection = Connection::open(script, Nas::Update { guti, new_capability });
     let new = (moved || connection.script.one_in(2)).then(|| connection.script.new_temporary());
     let active = connection.script.one_in(2);
     if active {
@@ -113,11 +101,7 @@ fn update(script: &mut Script<'_>, new_capability: bool) {
     if let Some(new) = new {
         connection.complete(new);
     }
-    if active {
-        connection.carry_on()
-    } else {
-        connection.release()
-    }
+    if active { connection.carry_on() } else { connection.release() }
 }
 
 fn serve(script: &mut Script<'_>, guti: Temporary) {
@@ -131,24 +115,12 @@ fn serve(script: &mut Script<'_>, guti: Temporary) {
 /// No frame waits for another worker, so only the repeated page counts.
 fn page(script: &mut Script<'_>, guti: Temporary) {
     let by_imsi = script.core.network.system == System::Eps && script.one_in(4);
-    let name = if by_imsi {
-        Ie::PagedImsi(script.who.imsi)
-    } else {
-        Ie::Paged(guti)
-    };
+    let name = if by_imsi { Ie::PagedImsi(script.who.imsi) } else { Ie::Paged(guti) };
     for counts in [false, true] {
-        let truth = Some(Truth {
-            for_paging: true,
-            ..script.truth(counts)
-        });
+        let truth = Some(Truth { for_paging: true, ..script.truth(counts) });
         script.push(Step::Send(Message {
             truth,
-            ..message(
-                script,
-                script.who.path,
-                Ap::Paging,
-                std::slice::from_ref(&name),
-            )
+            ..message(script, script.who.path, Ap::Paging, std::slice::from_ref(&name))
         }));
         script.push(Step::Pause);
     }
@@ -160,10 +132,7 @@ pub fn impersonate(script: &mut Script<'_>) {
     let claim = match (script.who.temporary, script.core.rng.u8(..4)) {
         (Some(guti), 0) => Nas::Attach(Name::Guti(guti)),
         (Some(guti), 1) => Nas::Service(guti),
-        (Some(guti), 2) => Nas::Update {
-            guti,
-            new_capability: false,
-        },
+        (Some(guti), 2) => Nas::Update { guti, new_capability: false },
         _ => Nas::Attach(permanent),
     };
     let mut connection = Connection::open(script, claim);
@@ -180,10 +149,8 @@ pub fn impersonate(script: &mut Script<'_>) {
 }
 
 fn message(script: &Script<'_>, path: Path, ap: Ap, ies: &[Ie]) -> Message {
-    let shown: Vec<&Ie> = ies
-        .iter()
-        .filter(|ie| !matches!(ie, Ie::Nas(_) | Ie::SetupNas(_)))
-        .collect();
+    let shown: Vec<&Ie> =
+        ies.iter().filter(|ie| !matches!(ie, Ie::Nas(_) | Ie::SetupNas(_))).collect();
     Message {
         path,
         uplink: ap.is_uplink(),
@@ -197,39 +164,25 @@ fn message(script: &Script<'_>, path: Path, ap: Ap, ies: &[Ie]) -> Message {
 fn new_ids(script: &mut Script<'_>, path: Path) -> Ids {
     let pick = |rng: &mut fastrand::Rng| rng.u16(256..400);
     let ran = script.core.lease(pick, |id| Lease::RanId(path, id));
-    Ids {
-        path,
-        ran,
-        core: script.core.lease(pick, |id| Lease::CoreId(path.node, id)),
-    }
+    Ids { path, ran, core: script.core.lease(pick, |id| Lease::CoreId(path.node, id)) }
 }
 
 impl<'a, 'b> Connection<'a, 'b> {
     fn open(script: &'a mut Script<'b>, request: Nas) -> Self {
         let ids = new_ids(script, script.who.path);
         let mut connection = Self { script, ids };
-        let mut ies = vec![
-            Ie::RanId(ids.ran),
-            Ie::Nas(connection.encode(request, true)),
-        ];
+        let mut ies = vec![Ie::RanId(ids.ran), Ie::Nas(connection.encode(request, true))];
         if let Nas::Service(guti) | Nas::Detach(guti) = request {
             ies.push(Ie::STmsi(guti));
         }
-        connection.send_with(
-            message(connection.script, ids.path, Ap::InitialUe, &ies),
-            Some(request),
-        );
+        connection
+            .send_with(message(connection.script, ids.path, Ap::InitialUe, &ies), Some(request));
         connection
     }
 
     fn encode(&mut self, nas: Nas, first: bool) -> Vec<u8> {
         let five_gs = self.script.core.network.system == System::FiveGs;
-        nas.octets(
-            five_gs,
-            self.script.who.phone.ciphers,
-            first,
-            &mut self.script.core.rng,
-        )
+        nas.octets(five_gs, self.script.who.phone.ciphers, first, &mut self.script.core.rng)
     }
 
     fn message(&self, ap: Ap, ies: &[Ie]) -> Message {
@@ -239,14 +192,8 @@ impl<'a, 'b> Connection<'a, 'b> {
 
     fn send_with(&mut self, mut message: Message, nas: Option<Nas>) {
         if let Some(nas) = nas {
-            message.name += &format!(
-                " {nas:x?}{}",
-                if self.script.who.phone.ciphers {
-                    " *"
-                } else {
-                    ""
-                }
-            );
+            message.name +=
+                &format!(" {nas:x?}{}", if self.script.who.phone.ciphers { " *" } else { "" });
         }
         self.script.push(Step::Send(message));
     }
@@ -262,28 +209,19 @@ impl<'a, 'b> Connection<'a, 'b> {
 
     fn indication(&self) -> Message {
         let capability = self.script.who.phone.capability;
-        self.message(
-            Ap::Indication,
-            &[Ie::Radio(capability), Ie::ForPaging(capability)],
-        )
+        self.message(Ap::Indication, &[Ie::Radio(capability), Ie::ForPaging(capability)])
     }
 
     fn masked_imeisv(&self) -> Option<Ie> {
-        self.script
-            .core
-            .network
-            .describes
-            .then_some(Ie::MaskedImeisv(self.script.who.phone.device))
+        self.script.core.network.describes.then_some(Ie::MaskedImeisv(self.script.who.phone.device))
     }
 
     /// A RAN that is given no capability asks the phone, and reports it.
     fn set_up(&mut self, nas: Option<Nas>, forbidden: bool) {
         let (phone, network) = (self.script.who.phone, self.script.core.network);
         let has_it = std::mem::replace(&mut self.script.who.core_has_capability, network.stores);
-        let (ngap, octets) = (
-            network.system == System::FiveGs,
-            nas.map(|nas| self.encode(nas, false)),
-        );
+        let (ngap, octets) =
+            (network.system == System::FiveGs, nas.map(|nas| self.encode(nas, false)));
         let ies = [
             ngap.then_some(Ie::CoreNode(self.ids.path.node)),
             octets.clone().filter(|_| !ngap).map(Ie::SetupNas),
@@ -292,16 +230,11 @@ impl<'a, 'b> Connection<'a, 'b> {
             self.masked_imeisv(),
             octets.filter(|_| ngap).map(Ie::SetupNas),
         ];
-        let mut setup = self.message(
-            Ap::ContextSetup,
-            &ies.into_iter().flatten().collect::<Vec<_>>(),
-        );
+        let mut setup =
+            self.message(Ap::ContextSetup, &ies.into_iter().flatten().collect::<Vec<_>>());
         let capability = Some(phone.capability).filter(|_| !forbidden);
-        setup.truth = Some(Truth {
-            capability,
-            ..self.script.truth(!forbidden)
-        })
-        .filter(|_| !has_it);
+        setup.truth =
+            Some(Truth { capability, ..self.script.truth(!forbidden) }).filter(|_| !has_it);
         self.send_with(setup, nas);
         if !has_it {
             self.script.push(Step::OnMiss(self.indication()));
@@ -327,13 +260,7 @@ impl<'a, 'b> Connection<'a, 'b> {
                 }
                 5 => {
                     let truth = Some(self.script.truth(false));
-                    self.send_with(
-                        Message {
-                            truth,
-                            ..self.message(Ap::Check, &[])
-                        },
-                        None,
-                    );
+                    self.send_with(Message { truth, ..self.message(Ap::Check, &[]) }, None);
                 }
                 // A ciphered update on a connection cannot be seen: see docs/conformance.md.
                 6 if !self.script.who.phone.ciphers && self.script.one_in(2) => self.update(true),
@@ -348,13 +275,7 @@ impl<'a, 'b> Connection<'a, 'b> {
             self.script.change_capability();
         }
         let guti = self.script.who.temporary.unwrap();
-        self.nas(
-            Ap::UplinkNas,
-            Nas::Update {
-                guti,
-                new_capability,
-            },
-        );
+        self.nas(Ap::UplinkNas, Nas::Update { guti, new_capability });
         let new = self.script.new_temporary();
         self.nas(Ap::DownlinkNas, Nas::UpdateAccept(Some(new)));
         self.complete(new);
@@ -369,16 +290,11 @@ impl<'a, 'b> Connection<'a, 'b> {
         if !self.script.one_in(3) {
             path.node = source.path.node;
         }
-        let (target, container) = (
-            new_ids(self.script, path),
-            Ie::Container(self.script.core.rng.u64(..)),
-        );
+        let (target, container) =
+            (new_ids(self.script, path), Ie::Container(self.script.core.rng.u64(..)));
         self.send(Ap::HandoverRequired, std::slice::from_ref(&container));
-        let mut ies = vec![
-            Ie::CoreId(target.core),
-            container,
-            Ie::Security(self.script.who.phone.security),
-        ];
+        let mut ies =
+            vec![Ie::CoreId(target.core), container, Ie::Security(self.script.who.phone.security)];
         ies.extend(self.masked_imeisv());
         self.send_with(message(self.script, path, Ap::HandoverRequest, &ies), None);
         self.ids = target;
@@ -394,32 +310,18 @@ impl<'a, 'b> Connection<'a, 'b> {
 
     fn switch_path(&mut self) {
         let source = self.ids;
-        let path = Path {
-            ran: self.script.core.any_path().ran,
-            ..source.path
-        };
-        let ran = self
-            .script
-            .core
-            .lease(|rng| rng.u16(256..400), |id| Lease::RanId(path, id));
+        let path = Path { ran: self.script.core.any_path().ran, ..source.path };
+        let ran = self.script.core.lease(|rng| rng.u16(256..400), |id| Lease::RanId(path, id));
         let ies = [
             Ie::RanId(ran),
             Ie::SourceCoreId(source.core),
             Ie::Security(self.script.who.phone.security),
         ];
         self.send_with(message(self.script, path, Ap::PathSwitch, &ies), None);
-        (self.ids, self.script.who.path) = (
-            Ids {
-                path,
-                ran,
-                ..source
-            },
-            path,
-        );
+        (self.ids, self.script.who.path) = (Ids { path, ran, ..source }, path);
         self.send(Ap::PathSwitchAcknowledge, &[]);
         self.script.push(Step::Pause);
-        self.script
-            .push(Step::Free(Lease::RanId(source.path, source.ran)));
+        self.script.push(Step::Free(Lease::RanId(source.path, source.ran)));
     }
 
     fn release(&mut self) {

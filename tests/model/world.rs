@@ -88,8 +88,7 @@ impl<'a> World<'a> {
             self.write_scripts();
             self.play_until_all_pause()?;
             self.acknowledge();
-            self.appliance
-                .wait(self.core.rng.u64(SECOND / 5..3 * SECOND));
+            self.appliance.wait(self.core.rng.u64(SECOND / 5..3 * SECOND));
             self.appliance.out.to_core.clear();
             self.appliance.out.to_ran.clear();
             self.appliance.out.spent.clear();
@@ -108,11 +107,7 @@ impl<'a> World<'a> {
                 continue;
             }
             let on_gb = self.core.network.system == System::Gprs;
-            let mut script = Script {
-                core: &mut self.core,
-                who,
-                steps,
-            };
+            let mut script = Script { core: &mut self.core, who, steps };
             match (number < SUBSCRIBERS, on_gb) {
                 (true, true) => gb_life::live(&mut script),
                 (true, false) => ue_life::live(&mut script),
@@ -144,11 +139,7 @@ impl<'a> World<'a> {
             self.appliance.work();
             for toward_core in [true, false] {
                 let out = &mut self.appliance.out;
-                let port = if toward_core {
-                    &mut out.to_core
-                } else {
-                    &mut out.to_ran
-                };
+                let port = if toward_core { &mut out.to_core } else { &mut out.to_ran };
                 std::mem::take(port)
                     .into_iter()
                     .try_for_each(|frame| self.arrive(&frame, toward_core))?;
@@ -197,10 +188,7 @@ impl<'a> World<'a> {
     fn arrive(&mut self, frame: &[u8], toward_core: bool) -> Result<(), String> {
         let (number, system) = (frames::label(frame), self.core.network.system);
         let actor = &mut self.actors[usize::from(number)];
-        let (message, sent) = actor
-            .sent
-            .take()
-            .ok_or(format!("#{number} got a frame twice"))?;
+        let (message, sent) = actor.sent.take().ok_or(format!("#{number} got a frame twice"))?;
         if system != System::Gprs {
             let association = self.associations.get_mut(&message.path).unwrap();
             association.receive(message.uplink, frames::sctp_data(frame).0);
@@ -214,20 +202,15 @@ impl<'a> World<'a> {
             };
         };
         if truth.counts {
-            let rate = if truth.for_paging {
-                &mut self.tally.paging
-            } else {
-                &mut self.tally.radio
-            };
+            let rate =
+                if truth.for_paging { &mut self.tally.paging } else { &mut self.tally.radio };
             *rate = Rate(rate.0 + u32::from(actor.supplied), rate.1 + 1);
         }
         if !actor.supplied {
             return Ok(());
         }
         self.log.push(format!("#{number} is supplied"));
-        let capability = truth
-            .capability
-            .map(|capability| octets(capability, truth.for_paging));
+        let capability = truth.capability.map(|capability| octets(capability, truth.for_paging));
         let (got, right) = if system == System::Gprs {
             let answer =
                 |capability: Vec<u8>| bssgp::answer(&message.octets, truth.imsi, &capability);
@@ -241,11 +224,7 @@ impl<'a> World<'a> {
         if right.as_deref() == Some(got) {
             Ok(())
         } else {
-            Err(format!(
-                "#{number}: {} with {truth:?} gave {}",
-                message.name,
-                hex::encode(got)
-            ))
+            Err(format!("#{number}: {} with {truth:?} gave {}", message.name, hex::encode(got)))
         }
     }
 
@@ -265,10 +244,7 @@ impl<'a> World<'a> {
     fn check_records(&mut self) -> Result<(), String> {
         for record in self.appliance.records() {
             let (system, flags) = (record.key.system(), record.profile.flags());
-            let Some(held) = record.profile.parts()[RADIO]
-                .as_ref()
-                .map(|octets| octets[1])
-            else {
+            let Some(held) = record.profile.parts()[RADIO].as_ref().map(|octets| octets[1]) else {
                 continue;
             };
             if held == FORGED {

@@ -48,19 +48,13 @@ pub(crate) struct Interface {
 /// The MTU of the interface, if there is one of this name.
 pub(crate) fn mtu(name: &str) -> Option<u32> {
     // SAFETY: this request fills in the MTU.
-    socket::query(name, libc::SIOCGIFMTU)
-        .ok()
-        .map(|reply| unsafe { reply.ifru_mtu } as u32)
+    socket::query(name, libc::SIOCGIFMTU).ok().map(|reply| unsafe { reply.ifru_mtu } as u32)
 }
 
 fn failed(what: &str) -> impl Fn(io::Error) -> Error {
     move |error| {
         let denied = error.kind() == io::ErrorKind::PermissionDenied;
-        let hint = if denied {
-            "; it needs root, or CAP_NET_RAW and CAP_NET_ADMIN"
-        } else {
-            ""
-        };
+        let hint = if denied { "; it needs root, or CAP_NET_RAW and CAP_NET_ADMIN" } else { "" };
         Error(format!("cannot {what}: {error}{hint}"))
     }
 }
@@ -76,20 +70,11 @@ impl Interface {
         }
         let channel = |_| {
             let (rx, tx) = (Socket::packet()?, Socket::packet()?);
-            Ok(Arc::new(Channel {
-                rx,
-                tx,
-                counters: Counters::default(),
-            }))
+            Ok(Arc::new(Channel { rx, tx, counters: Counters::default() }))
         };
         let channels = (0..config.queues).map(channel).collect::<io::Result<_>>();
         let channels = channels.map_err(failed("open a packet socket"))?;
-        Ok(Self {
-            name: name.to_owned(),
-            index,
-            config: config.clone(),
-            channels,
-        })
+        Ok(Self { name: name.to_owned(), index, config: config.clone(), channels })
     }
 
     /// Starts to receive into `pool`.
@@ -108,10 +93,7 @@ impl Interface {
             channel.tx.bind(self.index, 0)?;
             channel.tx.enlarge_send_buffer();
             let sender = Sender::new(channel.clone());
-            queues.push((
-                RxQueue(Rx::Interface(receiver)),
-                TxQueue(Tx::Interface(sender)),
-            ));
+            queues.push((RxQueue(Rx::Interface(receiver)), TxQueue(Tx::Interface(sender))));
             Ok(())
         };
         let accept = |channel: &Arc<Channel>| channel.rx.accept(self.config.outgoing);
@@ -137,41 +119,24 @@ impl Interface {
     }
 
     pub(crate) fn link(&self) -> Link {
-        let up = self
-            .flags()
-            .is_ok_and(|flags| flags & libc::IFF_RUNNING != 0);
-        Link {
-            up,
-            megabits: self.read_number("speed").filter(|_| up),
-        }
+        let up = self.flags().is_ok_and(|flags| flags & libc::IFF_RUNNING != 0);
+        Link { up, megabits: self.read_number("speed").filter(|_| up) }
     }
 
     pub(crate) fn set_link(&self, up: bool) -> Result<()> {
         let set = |flags: i32| {
-            let flags = if up {
-                flags | libc::IFF_UP
-            } else {
-                flags & !libc::IFF_UP
-            };
+            let flags = if up { flags | libc::IFF_UP } else { flags & !libc::IFF_UP };
             socket::set_flags(&self.name, flags as i16)
         };
-        self.flags()
-            .and_then(set)
-            .map_err(failed("set the link's state"))
+        self.flags().and_then(set).map_err(failed("set the link's state"))
     }
 
     pub(crate) fn stats(&self) -> Stats {
         for channel in &self.channels {
-            channel
-                .counters
-                .rx_missed
-                .fetch_add(channel.rx.take_drops(), Relaxed);
+            channel.counters.rx_missed.fetch_add(channel.rx.take_drops(), Relaxed);
         }
         let sum = |counter: fn(&Counters) -> &AtomicU64| {
-            self.channels
-                .iter()
-                .map(|channel| counter(&channel.counters).load(Relaxed))
-                .sum()
+            self.channels.iter().map(|channel| counter(&channel.counters).load(Relaxed)).sum()
         };
         Stats {
             rx_frames: sum(|c| &c.rx_frames),

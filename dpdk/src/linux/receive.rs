@@ -48,27 +48,12 @@ impl Receiver {
         socket.set(SOL_PACKET, libc::PACKET_RX_RING, &request)?;
         let (size, access) = (slots * slot_size, libc::PROT_READ | libc::PROT_WRITE);
         // SAFETY: makes a new mapping, of the ring that was just set up.
-        let ring = unsafe {
-            libc::mmap(
-                ptr::null_mut(),
-                size,
-                access,
-                libc::MAP_SHARED,
-                socket.fd(),
-                0,
-            )
-        };
+        let ring =
+            unsafe { libc::mmap(ptr::null_mut(), size, access, libc::MAP_SHARED, socket.fd(), 0) };
         if ring == libc::MAP_FAILED {
             return Err(io::Error::last_os_error());
         }
-        Ok(Self {
-            channel,
-            pool,
-            ring: ring.cast(),
-            slot_size,
-            slots,
-            next: 0,
-        })
+        Ok(Self { channel, pool, ring: ring.cast(), slot_size, slots, next: 0 })
     }
 
     pub(crate) fn receive(&mut self, frames: &mut Vec<Mbuf>, limit: usize) -> usize {
@@ -100,9 +85,7 @@ impl Receiver {
             self.next = (self.next + 1) % self.slots;
         }
         if count > 0 {
-            counters
-                .rx_frames
-                .fetch_add(count as u64, Ordering::Relaxed);
+            counters.rx_frames.fetch_add(count as u64, Ordering::Relaxed);
             counters.rx_octets.fetch_add(octets, Ordering::Relaxed);
         }
         count
@@ -150,9 +133,7 @@ fn finish_checksum(packet: &mut [u8], offset: usize) -> Option<()> {
         // The field holds the pseudo-header's sum. RFC 768: zero is sent as all ones.
         let sum = !ones_complement_sum(&[packet]);
         let sum = if sum == 0 { 0xffff } else { sum };
-        packet
-            .get_mut(offset..offset + 2)?
-            .copy_from_slice(&sum.to_be_bytes());
+        packet.get_mut(offset..offset + 2)?.copy_from_slice(&sum.to_be_bytes());
     }
     Some(())
 }

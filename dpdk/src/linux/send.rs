@@ -67,11 +67,10 @@ impl Sender {
             if first + count > SEGMENTS {
                 break;
             }
-            self.segments
-                .extend(frame.segments().map(|data| libc::iovec {
-                    iov_base: data.as_ptr().cast_mut().cast(),
-                    iov_len: data.len(),
-                }));
+            self.segments.extend(frame.segments().map(|data| libc::iovec {
+                iov_base: data.as_ptr().cast_mut().cast(),
+                iov_len: data.len(),
+            }));
             // SAFETY: zeros are a message with no address and no control data.
             let mut message: libc::mmsghdr = unsafe { std::mem::zeroed() };
             message.msg_hdr.msg_iov = self.segments.as_mut_ptr().wrapping_add(first);

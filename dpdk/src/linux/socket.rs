@@ -8,28 +8,16 @@ use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 pub(super) struct Socket(OwnedFd);
 
 fn check(code: c_int) -> io::Result<c_int> {
-    if code < 0 {
-        Err(io::Error::last_os_error())
-    } else {
-        Ok(code)
-    }
+    if code < 0 { Err(io::Error::last_os_error()) } else { Ok(code) }
 }
 
 const fn op(code: u32, k: i32) -> sock_filter {
-    sock_filter {
-        code: code as u16,
-        jt: 0,
-        jf: 0,
-        k: k as u32,
-    }
+    sock_filter { code: code as u16, jt: 0, jf: 0, k: k as u32 }
 }
 
 /// Skips `skip` instructions unless the accumulator is `value`.
 const fn unless(value: i32, skip: u8) -> sock_filter {
-    sock_filter {
-        jf: skip,
-        ..op(BPF_JMP | BPF_JEQ | BPF_K, value)
-    }
+    sock_filter { jf: skip, ..op(BPF_JMP | BPF_JEQ | BPF_K, value) }
 }
 
 const fn load(offset: i32) -> sock_filter {
@@ -93,22 +81,14 @@ impl Socket {
         let (mut value, mut size) = ([0; N], 4 * N as u32);
         // SAFETY: the kernel writes no more than `size` octets.
         check(unsafe {
-            libc::getsockopt(
-                self.fd(),
-                SOL_PACKET,
-                option,
-                value.as_mut_ptr().cast(),
-                &mut size,
-            )
+            libc::getsockopt(self.fd(), SOL_PACKET, option, value.as_mut_ptr().cast(), &mut size)
         })?;
         Ok(value)
     }
 
     fn set_program(&self, level: c_int, option: c_int, program: &[sock_filter]) -> io::Result<()> {
-        let program = libc::sock_fprog {
-            len: program.len() as u16,
-            filter: program.as_ptr().cast_mut(),
-        };
+        let program =
+            libc::sock_fprog { len: program.len() as u16, filter: program.as_ptr().cast_mut() };
         self.set(level, option, &program)
     }
 
@@ -147,11 +127,7 @@ impl Socket {
 
     /// Joins `group`, or starts one, and returns it.
     pub(super) fn join_fanout(&self, group: Option<u16>) -> io::Result<u16> {
-        let flags = if group.is_none() {
-            libc::PACKET_FANOUT_FLAG_UNIQUEID
-        } else {
-            0
-        };
+        let flags = if group.is_none() { libc::PACKET_FANOUT_FLAG_UNIQUEID } else { 0 };
         let request = (libc::PACKET_FANOUT_CBPF | flags) << 16 | u32::from(group.unwrap_or(0));
         self.set(SOL_PACKET, libc::PACKET_FANOUT, &request)?;
         self.set_program(SOL_PACKET, libc::PACKET_FANOUT_DATA, &BY_ADDRESSES)?;
@@ -167,22 +143,15 @@ impl Socket {
 
     /// The frames that found the ring full since the last call.
     pub(super) fn take_drops(&self) -> u64 {
-        self.get(libc::PACKET_STATISTICS)
-            .map_or(0, |[_, drops]| drops.into())
+        self.get(libc::PACKET_STATISTICS).map_or(0, |[_, drops]| drops.into())
     }
 }
 
 type Argument = libc::__c_anonymous_ifr_ifru;
 
 fn ioctl(name: &str, request: libc::c_ulong, ifr_ifru: Argument) -> io::Result<Argument> {
-    let mut message = libc::ifreq {
-        ifr_name: [0; libc::IFNAMSIZ],
-        ifr_ifru,
-    };
-    for (to, from) in message.ifr_name[..libc::IFNAMSIZ - 1]
-        .iter_mut()
-        .zip(name.bytes())
-    {
+    let mut message = libc::ifreq { ifr_name: [0; libc::IFNAMSIZ], ifr_ifru };
+    for (to, from) in message.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(name.bytes()) {
         *to = from as libc::c_char;
     }
     let socket = Socket::new(libc::AF_UNIX, libc::SOCK_DGRAM)?;

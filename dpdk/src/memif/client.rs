@@ -72,8 +72,7 @@ impl Ring {
 
     #[inline(always)]
     fn buffer(&self, slot: u16) -> *mut u8 {
-        self.buffers
-            .wrapping_add(usize::from(slot & (self.slots - 1)) * self.buffer_size)
+        self.buffers.wrapping_add(usize::from(slot & (self.slots - 1)) * self.buffer_size)
     }
 
     /// Starts to load the first two cache lines of a buffer.
@@ -119,22 +118,14 @@ impl MemifClient {
         let arguments =
             arguments(spec).ok_or_else(|| Error(format!("{spec} is not a memif client")))?;
         let number = |key, default, range: std::ops::RangeInclusive<u32>| {
-            let value = arguments
-                .get(key)
-                .map_or(Some(default), |text| text.parse().ok());
+            let value = arguments.get(key).map_or(Some(default), |text| text.parse().ok());
             value.filter(|value| range.contains(value)).ok_or_else(|| {
-                Error(format!(
-                    "{spec}: {key} is from {} to {}",
-                    range.start(),
-                    range.end()
-                ))
+                Error(format!("{spec}: {key} is from {} to {}", range.start(), range.end()))
             })
         };
         let id = number("id", 0, 0..=u32::MAX)?;
-        let (log2_slots, buffer_size) = (
-            number("rsize", 10, 2..=14)?,
-            number("bsize", 2048, 128..=65_535)?,
-        );
+        let (log2_slots, buffer_size) =
+            (number("rsize", 10, 2..=14)?, number("bsize", 2048, 128..=65_535)?);
         let start = Instant::now();
         loop {
             let attempt = Control::open(&arguments, id, patience).and_then(|control| {
@@ -170,19 +161,14 @@ impl MemifClient {
         u32::try_from(size).map_err(|_| io::Error::other("the rings need more than 4 GiB"))?;
         // SAFETY: the name is terminated.
         let file = File::from(owned(unsafe {
-            libc::memfd_create(
-                c"memif".as_ptr(),
-                libc::MFD_ALLOW_SEALING | libc::MFD_CLOEXEC,
-            )
+            libc::memfd_create(c"memif".as_ptr(), libc::MFD_ALLOW_SEALING | libc::MFD_CLOEXEC)
         })?);
         file.set_len(size as u64)?;
         // SAFETY: makes a new mapping of the whole file, which the seal keeps from shrinking.
         let base = unsafe {
             libc::fcntl(file.as_raw_fd(), libc::F_ADD_SEALS, libc::F_SEAL_SHRINK);
-            let (access, how) = (
-                libc::PROT_READ | libc::PROT_WRITE,
-                libc::MAP_SHARED | libc::MAP_POPULATE,
-            );
+            let (access, how) =
+                (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_POPULATE);
             libc::mmap(ptr::null_mut(), size, access, how, file.as_raw_fd(), 0)
         };
         if base == libc::MAP_FAILED {
@@ -214,10 +200,8 @@ impl MemifClient {
             unsafe {
                 (*ring.header).cookie = COOKIE;
                 for slot in 0..slots {
-                    let (length, offset) = (
-                        buffer_size as u32,
-                        (buffers + usize::from(slot) * buffer_size) as u32,
-                    );
+                    let (length, offset) =
+                        (buffer_size as u32, (buffers + usize::from(slot) * buffer_size) as u32);
                     ring.descriptor(slot).write(Descriptor {
                         flags: 0,
                         region: 0,
@@ -229,11 +213,7 @@ impl MemifClient {
             }
             ring.header().flags.store(NO_INTERRUPTS, Ordering::Relaxed);
             let to_server = index < queues.into();
-            let list = if to_server {
-                &mut client.sending
-            } else {
-                &mut client.receiving
-            };
+            let list = if to_server { &mut client.sending } else { &mut client.receiving };
             // SAFETY: takes no pointer.
             let event = owned(unsafe { libc::eventfd(0, libc::EFD_NONBLOCK | libc::EFD_CLOEXEC) })?;
             client.control.add_ring(
@@ -285,11 +265,7 @@ impl MemifClient {
     /// Shows the server what was pushed. The server must poll, as DPDK's does.
     #[inline]
     pub fn flush(&mut self) {
-        for ring in self
-            .sending
-            .iter_mut()
-            .filter(|ring| ring.published != ring.next)
-        {
+        for ring in self.sending.iter_mut().filter(|ring| ring.published != ring.next) {
             ring.published = ring.next;
             ring.header().head.store(ring.next, Ordering::Release);
         }
@@ -297,10 +273,7 @@ impl MemifClient {
 
     /// The slots that the last [`MemifClient::receive`] saw filled, and left for the next.
     pub fn unread(&self) -> usize {
-        self.receiving
-            .iter()
-            .map(|ring| usize::from(ring.tail.wrapping_sub(ring.next)))
-            .sum()
+        self.receiving.iter().map(|ring| usize::from(ring.tail.wrapping_sub(ring.next))).sum()
     }
 
     /// Calls `each` with a burst of frames from every ring, and returns their number.
@@ -325,30 +298,21 @@ impl MemifClient {
                 let (descriptor, part) = unsafe {
                     let descriptor = &mut *ring.descriptor(ring.next);
                     let length = ring.buffer_size.min(descriptor.length as usize);
-                    (
-                        descriptor,
-                        slice::from_raw_parts(ring.buffer(ring.next), length),
-                    )
+                    (descriptor, slice::from_raw_parts(ring.buffer(ring.next), length))
                 };
                 let continues = descriptor.flags & CONTINUES != 0;
                 if continues || !self.partial.is_empty() {
                     self.partial.extend_from_slice(part);
                 }
                 if !continues {
-                    each(if self.partial.is_empty() {
-                        part
-                    } else {
-                        &self.partial
-                    });
+                    each(if self.partial.is_empty() { part } else { &self.partial });
                     self.partial.clear();
                     total += 1;
                 }
                 (descriptor.flags, descriptor.length) = (0, ring.buffer_size as u32);
                 ring.next = ring.next.wrapping_add(1);
             }
-            ring.header()
-                .head
-                .store(ring.next.wrapping_add(ring.slots), Ordering::Release);
+            ring.header().head.store(ring.next.wrapping_add(ring.slots), Ordering::Release);
         }
         total
     }
@@ -371,7 +335,5 @@ fn arguments(spec: &PortSpec) -> Option<Arguments> {
 /// Takes over the descriptor that a system call has just returned.
 fn owned(fd: libc::c_int) -> io::Result<OwnedFd> {
     // SAFETY: a new descriptor has no other owner.
-    (fd >= 0)
-        .then(|| unsafe { OwnedFd::from_raw_fd(fd) })
-        .ok_or_else(io::Error::last_os_error)
+    (fd >= 0).then(|| unsafe { OwnedFd::from_raw_fd(fd) }).ok_or_else(io::Error::last_os_error)
 }

@@ -26,17 +26,13 @@ impl Control {
     pub(super) fn open(arguments: &Arguments, id: u32, patience: Duration) -> io::Result<Self> {
         let path = arguments.socket().as_bytes();
         let start = usize::from(arguments.get("socket-abstract") != Some("no"));
-        let mut address = libc::sockaddr_un {
-            sun_family: libc::AF_UNIX as u16,
-            sun_path: [0; 108],
-        };
+        let mut address =
+            libc::sockaddr_un { sun_family: libc::AF_UNIX as u16, sun_path: [0; 108] };
         let room = address
             .sun_path
             .get_mut(start..start + path.len())
             .ok_or(io::ErrorKind::InvalidFilename)?;
-        room.iter_mut()
-            .zip(path)
-            .for_each(|(to, &from)| *to = from as libc::c_char);
+        room.iter_mut().zip(path).for_each(|(to, &from)| *to = from as libc::c_char);
         let size = (size_of::<libc::sa_family_t>() + start + path.len()) as u32;
         // SAFETY: the new descriptor has no other owner, and `size` is within the address.
         let mut control = unsafe {
@@ -50,20 +46,11 @@ impl Control {
         control.expect(HELLO)?;
         let mut secret = [0; 24];
         let given = arguments.get("secret").unwrap_or_default().bytes();
-        secret[..23]
-            .iter_mut()
-            .zip(given)
-            .for_each(|(to, from)| *to = from);
+        secret[..23].iter_mut().zip(given).for_each(|(to, from)| *to = from);
         let ethernet = [0];
         control.send(
             INIT,
-            &[
-                &VERSION.to_ne_bytes(),
-                &id.to_ne_bytes(),
-                &ethernet,
-                &secret,
-                NAME,
-            ],
+            &[&VERSION.to_ne_bytes(), &id.to_ne_bytes(), &ethernet, &secret, NAME],
             None,
         )?;
         control.expect(ACK)?;
@@ -71,11 +58,7 @@ impl Control {
     }
 
     pub(super) fn add_region(&mut self, memory: BorrowedFd, size: usize) -> io::Result<()> {
-        self.send(
-            ADD_REGION,
-            &[&[0; 2], &(size as u64).to_ne_bytes()],
-            Some(memory),
-        )?;
+        self.send(ADD_REGION, &[&[0; 2], &(size as u64).to_ne_bytes()], Some(memory))?;
         self.expect(ACK)
     }
 
@@ -90,13 +73,7 @@ impl Control {
         let (flags, region) = (u16::from(to_server).to_ne_bytes(), [0; 2]);
         self.send(
             ADD_RING,
-            &[
-                &flags,
-                &index.to_ne_bytes(),
-                &region,
-                &offset.to_ne_bytes(),
-                &[log2_size],
-            ],
+            &[&flags, &index.to_ne_bytes(), &region, &offset.to_ne_bytes(), &[log2_size]],
             Some(event),
         )?;
         self.expect(ACK)
@@ -112,10 +89,7 @@ impl Control {
         struct Rights(libc::cmsghdr, libc::c_int);
         let mut message = [&kind.to_ne_bytes(), &fields.concat()[..]].concat();
         message.resize(MESSAGE, 0);
-        let mut part = libc::iovec {
-            iov_base: message.as_mut_ptr().cast(),
-            iov_len: MESSAGE,
-        };
+        let mut part = libc::iovec { iov_base: message.as_mut_ptr().cast(), iov_len: MESSAGE };
         // SAFETY: zeros are valid for both structures, and all that they point at outlives the call.
         let sent = unsafe {
             let (mut header, mut rights): (libc::msghdr, Rights) = std::mem::zeroed();
@@ -129,11 +103,7 @@ impl Control {
             }
             libc::sendmsg(self.0.as_raw_fd(), &header, libc::MSG_NOSIGNAL)
         };
-        if sent < 0 {
-            Err(io::Error::last_os_error())
-        } else {
-            Ok(())
-        }
+        if sent < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
     }
 
     fn expect(&mut self, kind: u16) -> io::Result<()> {
@@ -142,18 +112,13 @@ impl Control {
         match u16::from_ne_bytes([message[0], message[1]]) {
             found if found == kind => Ok(()),
             DISCONNECT => {
-                let reason = message[6..]
-                    .split(|&octet| octet == 0)
-                    .next()
-                    .unwrap_or_default();
+                let reason = message[6..].split(|&octet| octet == 0).next().unwrap_or_default();
                 Err(io::Error::other(match &*String::from_utf8_lossy(reason) {
                     "Invalid ring index" => "the server has fewer queues".to_owned(),
                     reason => format!("the server says: {reason}"),
                 }))
             }
-            other => Err(io::Error::other(format!(
-                "the server sent a message of type {other}"
-            ))),
+            other => Err(io::Error::other(format!("the server sent a message of type {other}"))),
         }
     }
 }

@@ -13,17 +13,8 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 use std::{fs, io, path::Path, thread};
 
-const KEYS: [&str; 9] = [
-    "id",
-    "role",
-    "bsize",
-    "rsize",
-    "socket",
-    "socket-abstract",
-    "mac",
-    "zero-copy",
-    "secret",
-];
+const KEYS: [&str; 9] =
+    ["id", "role", "bsize", "rsize", "socket", "socket-abstract", "mac", "zero-copy", "secret"];
 /// The longest address of a Unix socket.
 const MAX_SOCKET: usize = 107;
 
@@ -36,20 +27,17 @@ pub(crate) struct Arguments {
 impl Arguments {
     /// `None` for another driver. One unknown key would make this driver ignore all the others.
     pub(crate) fn parse(vdev: &str) -> Result<Option<Self>> {
-        let mut parts = vdev
-            .split(',')
-            .map(str::trim)
-            .filter(|part| !part.is_empty());
+        let mut parts = vdev.split(',').map(str::trim).filter(|part| !part.is_empty());
         let Some(name) = parts.next().filter(|name| name.starts_with("net_memif")) else {
             return Ok(None);
         };
         let pair = |part: &str| match part.split_once('=') {
-            Some(("role", role)) if !["server", "client"].contains(&role) => Err(Error(format!(
-                "{name}: role is server or client, not {role:?}"
-            ))),
-            Some(("socket-abstract", value)) if !["yes", "no"].contains(&value) => Err(Error(
-                format!("{name}: socket-abstract is yes or no, not {value:?}"),
-            )),
+            Some(("role", role)) if !["server", "client"].contains(&role) => {
+                Err(Error(format!("{name}: role is server or client, not {role:?}")))
+            }
+            Some(("socket-abstract", value)) if !["yes", "no"].contains(&value) => {
+                Err(Error(format!("{name}: socket-abstract is yes or no, not {value:?}")))
+            }
             Some((key, value)) if KEYS.contains(&key) && !value.is_empty() => {
                 Ok((key.to_owned(), value.to_owned()))
             }
@@ -60,17 +48,11 @@ impl Arguments {
             ))),
         };
         let pairs = parts.map(pair).collect::<Result<_>>()?;
-        Ok(Some(Self {
-            name: name.to_owned(),
-            pairs,
-        }))
+        Ok(Some(Self { name: name.to_owned(), pairs }))
     }
 
     fn get(&self, key: &str) -> Option<&str> {
-        self.pairs
-            .iter()
-            .rfind(|pair| pair.0 == key)
-            .map(|pair| pair.1.as_str())
+        self.pairs.iter().rfind(|pair| pair.0 == key).map(|pair| pair.1.as_str())
     }
 
     fn set(&mut self, key: &str, value: String) {
@@ -101,18 +83,10 @@ impl Arguments {
             }
             self.set("socket", path.display().to_string());
         }
-        if let Some(socket) = self
-            .get("socket")
-            .filter(|socket| socket.len() > MAX_SOCKET)
-        {
-            return Err(Error(format!(
-                "the socket {socket} is over {MAX_SOCKET} characters long"
-            )));
+        if let Some(socket) = self.get("socket").filter(|socket| socket.len() > MAX_SOCKET) {
+            return Err(Error(format!("the socket {socket} is over {MAX_SOCKET} characters long")));
         }
-        let pairs = self
-            .pairs
-            .iter()
-            .map(|(key, value)| format!(",{key}={value}"));
+        let pairs = self.pairs.iter().map(|(key, value)| format!(",{key}={value}"));
         Ok(self.name.clone() + &pairs.collect::<String>())
     }
 }
@@ -150,10 +124,8 @@ impl Connector {
                 }
             }
         };
-        let thread = (thread::Builder::new()
-            .name("memif-connect".into())
-            .spawn(run))
-        .map_err(|error| Error(format!("cannot start a thread: {error}")))?;
+        let thread = (thread::Builder::new().name("memif-connect".into()).spawn(run))
+            .map_err(|error| Error(format!("cannot start a thread: {error}")))?;
         Ok(Self(Some((stop, thread))))
     }
 }

@@ -3,13 +3,7 @@ use capcache_dpdk::PortConfig;
 use std::{net::UdpSocket, process::Command};
 
 fn ip(arguments: &str) {
-    assert!(
-        Command::new("ip")
-            .args(arguments.split(' '))
-            .status()
-            .unwrap()
-            .success()
-    );
+    assert!(Command::new("ip").args(arguments.split(' ')).status().unwrap().success());
 }
 
 /// Moves this thread to a network of its own, with a veth from `near` to `far`.
@@ -17,10 +11,7 @@ fn veth() -> bool {
     std::sync::LazyLock::force(&EAL);
     // SAFETY: changes only the calling thread's namespace.
     if unsafe { libc::unshare(libc::CLONE_NEWNET) } != 0 {
-        assert!(
-            std::env::var_os("CI").is_none(),
-            "network namespaces need root"
-        );
+        assert!(std::env::var_os("CI").is_none(), "network namespaces need root");
         eprintln!("skipped: network namespaces need root");
         return false;
     }
@@ -42,9 +33,8 @@ fn sum(octets: &[u8]) -> u32 {
 fn ipv4(from: u8, to: u8, fragment: u16) -> Vec<u8> {
     let mut frame = frame(98);
     let [high, low] = fragment.to_be_bytes();
-    let header = [
-        8, 0, 0x45, 0, 0, 84, 0, 1, high, low, 64, 17, 0, 0, 192, 0, 2, from, 192, 0, 2, to,
-    ];
+    let header =
+        [8, 0, 0x45, 0, 0, 84, 0, 1, high, low, 64, 17, 0, 0, 192, 0, 2, from, 192, 0, 2, to];
     frame[12..34].copy_from_slice(&header);
     let checksum = 0xffff - sum(&frame[14..34]) as u16;
     frame[24..26].copy_from_slice(&checksum.to_be_bytes());
@@ -56,13 +46,7 @@ fn frames_cross_a_veth_unchanged() {
     if !veth() {
         return;
     }
-    let (near, mut near_queues) = open(
-        "near",
-        &PortConfig {
-            segment_size: Some(512),
-            ..small(1)
-        },
-    );
+    let (near, mut near_queues) = open("near", &PortConfig { segment_size: Some(512), ..small(1) });
     let (far, mut far_queues) = open("far", &small(1));
     wait_until(|| near.link().up && far.link().up);
     let tagged = |tags: &[u8]| [&frame(64)[..12], tags, &frame(64)[12..]].concat();
@@ -81,14 +65,7 @@ fn frames_cross_a_veth_unchanged() {
     // The first that `near` receives is this one, and none of its own.
     send(&mut far_queues[0].1, far.pool(), &[frame(77)]);
     assert_eq!(receive(&mut near_queues[0].0, 1), [frame(77)]);
-    assert_eq!(
-        (
-            near.stats().tx_frames,
-            near.stats().tx_errors,
-            far.stats().rx_frames
-        ),
-        (7, 1, 7)
-    );
+    assert_eq!((near.stats().tx_frames, near.stats().tx_errors, far.stats().rx_frames), (7, 1, 7));
     assert_eq!((near.pool().in_use(), far.pool().in_use()), (0, 0));
 }
 
@@ -102,12 +79,7 @@ fn both_directions_and_fragments_of_a_flow_share_a_queue() {
     wait_until(|| near.link().up && far.link().up);
     let mut used = [false; 4];
     for host in 2..40 {
-        let flow = [
-            ipv4(1, host, 0),
-            ipv4(host, 1, 0),
-            ipv4(1, host, 0x2000),
-            ipv4(1, host, 8),
-        ];
+        let flow = [ipv4(1, host, 0), ipv4(host, 1, 0), ipv4(1, host, 0x2000), ipv4(1, host, 8)];
         send(&mut near_queues[0].1, near.pool(), &flow);
         let mut bursts = [(); 4].map(|()| Vec::with_capacity(8));
         wait_until(|| {
@@ -131,18 +103,9 @@ fn a_checksum_that_linux_left_unfinished_is_finished() {
     ip("address add 192.0.2.1/24 dev near");
     ip("neighbour add 192.0.2.2 lladdr 02:00:00:00:00:02 dev near");
     let (far, mut queues) = open("far", &small(1));
-    let (_tap, mut tap_queues) = open(
-        "near",
-        &PortConfig {
-            outgoing: true,
-            ..small(1)
-        },
-    );
+    let (_tap, mut tap_queues) = open("near", &PortConfig { outgoing: true, ..small(1) });
     wait_until(|| far.link().up);
-    UdpSocket::bind("192.0.2.1:0")
-        .unwrap()
-        .send_to(b"odd", "192.0.2.2:23000")
-        .unwrap();
+    UdpSocket::bind("192.0.2.1:0").unwrap().send_to(b"odd", "192.0.2.2:23000").unwrap();
     let frames = receive(&mut queues[0].0, 1);
     assert_eq!(sum(&[&[0, 17, 0, 11], &frames[0][26..]].concat()), 0);
     assert_eq!(receive(&mut tap_queues[0].0, 1), frames);

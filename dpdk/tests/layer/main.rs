@@ -9,10 +9,7 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 static EAL: LazyLock<Eal> = LazyLock::new(|| {
-    let room = PortConfig {
-        spare_mbufs: 100_000,
-        ..PortConfig::default()
-    };
+    let room = PortConfig { spare_mbufs: 100_000, ..PortConfig::default() };
     let before = affinity();
     let eal = Eal::init(&["net_null".parse().unwrap()], &room, &["--no-huge".into()]).unwrap();
     assert_eq!(affinity(), before);
@@ -21,20 +18,11 @@ static EAL: LazyLock<Eal> = LazyLock::new(|| {
 
 fn affinity() -> String {
     let status = std::fs::read_to_string("/proc/thread-self/status").unwrap();
-    status
-        .lines()
-        .find(|line| line.starts_with("Cpus_allowed_list"))
-        .unwrap()
-        .to_owned()
+    status.lines().find(|line| line.starts_with("Cpus_allowed_list")).unwrap().to_owned()
 }
 
 fn small(queues: u16) -> PortConfig {
-    PortConfig {
-        queues,
-        descriptors: 256,
-        spare_mbufs: 256,
-        ..PortConfig::default()
-    }
+    PortConfig { queues, descriptors: 256, spare_mbufs: 256, ..PortConfig::default() }
 }
 
 fn try_open(spec: &str, config: &PortConfig) -> capcache_dpdk::Result<Port> {
@@ -51,10 +39,7 @@ fn open(spec: &str, config: &PortConfig) -> (Port, Vec<(RxQueue, TxQueue)>) {
 fn wait_until(mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
     while !condition() {
-        assert!(
-            start.elapsed() < Duration::from_secs(60),
-            "the condition never held"
-        );
+        assert!(start.elapsed() < Duration::from_secs(60), "the condition never held");
         std::thread::sleep(Duration::from_millis(1));
     }
 }
@@ -74,10 +59,7 @@ fn octets(mbuf: &Mbuf) -> Vec<u8> {
 
 #[track_caller]
 fn send(queue: &mut TxQueue, pool: Pool, frames: &[Vec<u8>]) {
-    let mut burst: Vec<_> = frames
-        .iter()
-        .map(|frame| pool.alloc_from(frame).unwrap())
-        .collect();
+    let mut burst: Vec<_> = frames.iter().map(|frame| pool.alloc_from(frame).unwrap()).collect();
     wait_until(|| {
         queue.send(&mut burst);
         burst.is_empty()
@@ -98,27 +80,12 @@ fn receive(queue: &mut RxQueue, count: usize) -> Vec<Vec<u8>> {
 fn ports_are_named_in_three_ways() {
     let parse = |text: &str| text.parse::<PortSpec>().map_err(|error| error.to_string());
     assert_eq!(parse("3B:02.0"), Ok(PortSpec::Pci("0000:3b:02.0".into())));
-    assert_eq!(
-        parse("0000:3b:02.0,a=1"),
-        Ok(PortSpec::Pci("0000:3b:02.0,a=1".into()))
-    );
+    assert_eq!(parse("0000:3b:02.0,a=1"), Ok(PortSpec::Pci("0000:3b:02.0,a=1".into())));
     assert_eq!(parse("net_ran"), Ok(PortSpec::Interface("net_ran".into())));
     assert_eq!(parse("net_null0"), Ok(PortSpec::Vdev("net_null0".into())));
-    assert!(
-        parse("0000:3b:02")
-            .unwrap_err()
-            .contains("not a PCI address")
-    );
-    assert!(
-        parse("net_memif0,sokcet=a")
-            .unwrap_err()
-            .contains("\"sokcet\"")
-    );
-    assert!(
-        parse("net_memif0,role=boss")
-            .unwrap_err()
-            .contains("server or client")
-    );
+    assert!(parse("0000:3b:02").unwrap_err().contains("not a PCI address"));
+    assert!(parse("net_memif0,sokcet=a").unwrap_err().contains("\"sokcet\""));
+    assert!(parse("net_memif0,role=boss").unwrap_err().contains("server or client"));
 }
 
 #[test]
@@ -142,23 +109,14 @@ fn dpdk_leaves_no_folder_and_starts_once() {
 
 #[test]
 fn a_full_queue_leaves_the_rest_in_order() {
-    let config = PortConfig {
-        spare_mbufs: 2048,
-        ..small(1)
-    };
+    let config = PortConfig { spare_mbufs: 2048, ..small(1) };
     let (port, mut queues) = open("net_ring_full", &config);
     let (rx, tx) = &mut queues[0];
     let frames: Vec<_> = (60..1160).map(frame).collect();
-    let mut burst: Vec<_> = frames
-        .iter()
-        .map(|f| port.pool().alloc_from(f).unwrap())
-        .collect();
+    let mut burst: Vec<_> = frames.iter().map(|f| port.pool().alloc_from(f).unwrap()).collect();
     let taken = tx.send(&mut burst);
     assert_eq!((taken, burst.len()), (1023, 77));
-    assert_eq!(
-        burst.iter().map(octets).collect::<Vec<_>>(),
-        frames[taken..]
-    );
+    assert_eq!(burst.iter().map(octets).collect::<Vec<_>>(), frames[taken..]);
     assert_eq!(receive(rx, taken), frames[..taken]);
     assert_eq!(port.pool().in_use(), 77);
     Mbuf::free_all(&mut burst);

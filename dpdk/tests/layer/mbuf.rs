@@ -35,10 +35,7 @@ fn a_pool_that_runs_out_loses_nothing() {
 #[test]
 fn a_frame_is_resized_only_within_its_buffer() {
     let mut mbuf = pool(8).alloc_from(&frame(60)).unwrap();
-    assert_eq!(
-        (mbuf.headroom(), mbuf.tailroom(), mbuf.room_mut().len()),
-        (128, 196, 256)
-    );
+    assert_eq!((mbuf.headroom(), mbuf.tailroom(), mbuf.room_mut().len()), (128, 196, 256));
     assert!(!mbuf.set_len(257) && !mbuf.prepend(129) && !mbuf.trim_front(61));
     assert!(mbuf.prepend(128) && mbuf.set_len(384) && mbuf.trim_front(130) && mbuf.set_len(58));
     assert_eq!((mbuf.data(), mbuf.len()), (&frame(60)[2..], 58));
@@ -65,15 +62,9 @@ fn an_offloaded_checksum_starts_from_the_pseudo_header() {
     packet[26..34].copy_from_slice(&[192, 0, 2, 1, 192, 0, 2, 2]);
     packet[38..40].copy_from_slice(&[0, 16]);
     let mut mbuf = pool(8).alloc_from(&packet).unwrap();
-    assert_eq!(
-        (mbuf.ip_checksum(), mbuf.l4_checksum()),
-        (Checksum::Unknown, Checksum::Unknown)
-    );
+    assert_eq!((mbuf.ip_checksum(), mbuf.l4_checksum()), (Checksum::Unknown, Checksum::Unknown));
     assert!(!mbuf.offload_udp_checksum(14, 43));
     assert!(mbuf.offload_udp_checksum(14, 34));
     // c000 + 0201 + c000 + 0202 + 0011 + 0010, with the carry added in.
-    assert_eq!(
-        (&mbuf.data()[24..26], &mbuf.data()[40..42]),
-        (&[0, 0][..], &[0x84, 0x25][..])
-    );
+    assert_eq!((&mbuf.data()[24..26], &mbuf.data()[40..42]), (&[0, 0][..], &[0x84, 0x25][..]));
 }

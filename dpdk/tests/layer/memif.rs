@@ -17,14 +17,8 @@ fn spec(folder: &TempDir, name: &str, role: &str) -> String {
 #[test]
 fn jumbo_and_chained_frames_cross_on_each_queue() {
     let folder = tempdir().unwrap();
-    let jumbo = PortConfig {
-        mtu: 9000,
-        ..small(2)
-    };
-    let chained = PortConfig {
-        segment_size: Some(1024),
-        ..jumbo.clone()
-    };
+    let jumbo = PortConfig { mtu: 9000, ..small(2) };
+    let chained = PortConfig { segment_size: Some(1024), ..jumbo.clone() };
     let (client, mut near) = open(&spec(&folder, "jumbo", "client"), &jumbo);
     let (server, mut far) = open(&spec(&folder, "jumbo", "server"), &chained);
     for (rx, _) in &mut near {
@@ -41,16 +35,9 @@ fn jumbo_and_chained_frames_cross_on_each_queue() {
         send(&mut far.1, server.pool(), &frames);
         assert_eq!(receive(&mut near.0, 5), frames);
     }
-    send(
-        &mut far[0].1,
-        server.pool(),
-        &[frame(20_000), Vec::new(), frame(60)],
-    );
+    send(&mut far[0].1, server.pool(), &[frame(20_000), Vec::new(), frame(60)]);
     assert_eq!(receive(&mut near[0].0, 1), [frame(60)]);
-    assert_eq!(
-        (server.stats().tx_frames, server.stats().tx_errors),
-        (301, 2)
-    );
+    assert_eq!((server.stats().tx_frames, server.stats().tx_errors), (301, 2));
     assert_eq!((server.pool().in_use(), client.pool().in_use()), (0, 0));
 }
 
@@ -120,13 +107,8 @@ fn only_a_dead_socket_is_replaced() {
     let folder = tempdir().unwrap();
     let path = folder.path().join("memif.sock");
     let live = std::os::unix::net::UnixListener::bind(&path).unwrap();
-    let error = try_open(&spec(&folder, "live", "server"), &small(1))
-        .err()
-        .unwrap();
-    assert!(
-        error.to_string().contains("Address already in use"),
-        "{error}"
-    );
+    let error = try_open(&spec(&folder, "live", "server"), &small(1)).err().unwrap();
+    assert!(error.to_string().contains("Address already in use"), "{error}");
     drop(live);
     // A child that another test is starting holds the socket until it execs.
     wait_until(|| std::os::unix::net::UnixStream::connect(&path).is_err());
@@ -144,13 +126,7 @@ fn the_direct_client_fills_its_ring_and_joins_long_frames() {
     let connect = |queues, seconds| {
         MemifClient::connect(&text.parse().unwrap(), queues, Duration::from_secs(seconds))
     };
-    assert!(
-        connect(3, 2)
-            .err()
-            .unwrap()
-            .to_string()
-            .contains("the server has fewer queues")
-    );
+    assert!(connect(3, 2).err().unwrap().to_string().contains("the server has fewer queues"));
     let mut client = connect(2, 60).unwrap();
     for _ in 0..3 {
         let frames: Vec<_> = (60..124).map(frame).collect();
@@ -171,9 +147,7 @@ fn the_direct_client_fills_its_ring_and_joins_long_frames() {
 fn a_client_that_leaves_in_the_middle_of_a_burst_harms_nothing() {
     let folder = tempdir().unwrap();
     let (server, mut far) = open(&spec(&folder, "sudden", "server"), &small(1));
-    let client = (spec(&folder, "sudden", "client") + ",rsize=13")
-        .parse()
-        .unwrap();
+    let client = (spec(&folder, "sudden", "client") + ",rsize=13").parse().unwrap();
     let (long, mut burst) = (frame(2048), Vec::with_capacity(1024));
     for _ in 0..10 {
         let mut client = MemifClient::connect(&client, 1, Duration::from_secs(60)).unwrap();

@@ -23,37 +23,21 @@ impl Op {
     pub fn of_change(change: Change, origin: Origin, now: Stamp) -> Self {
         let key = change.key();
         let past = |stamp: Stamp| {
-            if origin == Origin::Api {
-                now
-            } else {
-                stamp.min(now)
-            }
+            if origin == Origin::Api { now } else { stamp.min(now) }
         };
         let (stamp, action) = match change {
-            Change::Set {
-                kind, capability, ..
-            } => {
-                let mut update = Update {
-                    clear: 1 << kind.part(),
-                    ..Update::default()
-                };
+            Change::Set { kind, capability, .. } => {
+                let mut update = Update { clear: 1 << kind.part(), ..Update::default() };
                 // The core vouches for a capability that it puts under a temporary identity.
-                update
-                    .set
-                    .set(Flags::BOUND, !key.is_imsi() && capability.is_some());
-                update
-                    .unset
-                    .set(Flags::BLIND, key.is_imsi() && capability.is_some());
+                update.set.set(Flags::BOUND, !key.is_imsi() && capability.is_some());
+                update.unset.set(Flags::BLIND, key.is_imsi() && capability.is_some());
                 update.parts[kind.part()] = capability;
                 (now, Action::Update(update))
             }
             Change::Device { device, .. } => (
                 now,
                 Action::Update(Update {
-                    evidence: Evidence {
-                        device,
-                        ..Evidence::default()
-                    },
+                    evidence: Evidence { device, ..Evidence::default() },
                     ..Update::default()
                 }),
             ),
@@ -68,21 +52,12 @@ impl Op {
             Change::Remove { before, .. } => {
                 (past(before.saturating_sub(1)), Action::Remove { before })
             }
-            Change::Forget { realm, before, .. } => (
-                past(before),
-                Action::Mark(Mark {
-                    realm,
-                    before,
-                    ..Mark::forget(Reason::Api)
-                }),
-            ),
+            Change::Forget { realm, before, .. } => {
+                (past(before), Action::Mark(Mark { realm, before, ..Mark::forget(Reason::Api) }))
+            }
             Change::Restore(record) => (past(record.stamp), Action::Restore(record)),
         };
-        Self {
-            key,
-            cause: Cause::without_frame(origin, stamp),
-            action,
-        }
+        Self { key, cause: Cause::without_frame(origin, stamp), action }
     }
 }
 
@@ -101,16 +76,10 @@ impl Shard {
             return;
         }
         let mut slot = Slot::new(key);
-        slot.detail = if key.is_imsi() || key.system() != System::Gprs {
-            record.device
-        } else {
-            0
-        };
+        slot.detail = if key.is_imsi() || key.system() != System::Gprs { record.device } else { 0 };
         if key.is_imsi() {
             slot.set_temporary(
-                record
-                    .link
-                    .filter(|link| !link.is_imsi() && link.system() == key.system()),
+                record.link.filter(|link| !link.is_imsi() && link.system() == key.system()),
             );
         } else {
             old.filter(Slot::is_copy)
@@ -147,11 +116,8 @@ impl Shard {
         let slot = old.unwrap_or(Slot::new(step.key));
         let (held, mut merged) = (self.pool.get(slot.profile()).clone(), Vec::new());
         let stored = held.parts()[QMC_CONFIG].as_deref().unwrap_or_default();
-        let kind = if step.key.system() == System::Eps {
-            Kind::EpsQmcConfig
-        } else {
-            Kind::QmcConfig
-        };
+        let kind =
+            if step.key.system() == System::Eps { Kind::EpsQmcConfig } else { Kind::QmcConfig };
         let changed = match (change, kind) {
             (QmcChange::Activate(version), Kind::QmcConfig) => {
                 qmc::merge(stored, &value, version, &mut merged).map(|()| true)
@@ -207,10 +173,7 @@ impl Shard {
             let facts = profile.facts();
             profile = Arc::new(Profile::new(
                 profile.parts().clone(),
-                Facts {
-                    flags: facts.flags | Flags::UNCONFIRMED,
-                    ..facts
-                },
+                Facts { flags: facts.flags | Flags::UNCONFIRMED, ..facts },
             ));
         }
         let imsi = slot.imsi().map(|imsi| Key::imsi(slot.key().system(), imsi));
@@ -233,23 +196,11 @@ impl Shard {
             (index < table.segment_count()).then(|| table.segment(index))
         };
         let mut slots = Vec::with_capacity(at(segment).map_or(0, |entries| entries.len()));
-        slots.extend(
-            at(segment)
-                .into_iter()
-                .flatten()
-                .filter(|slot| !slot.is_copy()),
-        );
+        slots.extend(at(segment).into_iter().flatten().filter(|slot| !slot.is_copy()));
         let later = (segment.saturating_add(1)..).map_while(|next| Some((next, at(next)?)));
-        let next = later
-            .filter(|(_, entries)| !entries.is_empty())
-            .map(|(next, _)| next)
-            .next();
+        let next = later.filter(|(_, entries)| !entries.is_empty()).map(|(next, _)| next).next();
         self.pool.frozen = true;
-        Scan {
-            records: Vec::with_capacity(slots.len()),
-            slots,
-            next,
-        }
+        Scan { records: Vec::with_capacity(slots.len()), slots, next }
     }
 
     /// Does a bounded part of the scan. True once it is done.

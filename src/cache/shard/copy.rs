@@ -16,15 +16,8 @@ pub(super) const MAX_SIBLINGS: usize = 8;
 impl Shard {
     pub(super) fn send_copy(&self, step: &mut Step<'_, impl Effects>, slot: &Slot, cell: u64) {
         if let Some((link, imsi)) = slot.linked().zip(slot.imsi()) {
-            let detail = if link.system() == System::Gprs {
-                cell
-            } else {
-                slot.detail
-            };
-            let cause = Cause {
-                stamp: slot.stamp,
-                ..step.cause
-            };
+            let detail = if link.system() == System::Gprs { cell } else { slot.detail };
+            let cause = Cause { stamp: slot.stamp, ..step.cause };
             step.effects.send(Op {
                 key: link,
                 cause,
@@ -45,11 +38,8 @@ impl Shard {
         profile: Arc<Profile>,
     ) {
         let (master, via) = (Key::imsi(step.key.system(), imsi), Some(step.key));
-        let forget = Mark {
-            via,
-            before: step.cause.stamp + 1,
-            ..Mark::forget(Reason::IdentityReused)
-        };
+        let forget =
+            Mark { via, before: step.cause.stamp + 1, ..Mark::forget(Reason::IdentityReused) };
         if self.is_overtaken(step) && !profile.is_empty() {
             return step.send(master, Action::Mark(forget));
         }
@@ -69,15 +59,9 @@ impl Shard {
             Some(other) if other.stamp > step.cause.stamp && step.cause.origin != Origin::Api => {
                 // While state loads, an entry without an IMSI stands for a deletion.
                 let mark = if other.is_copy() {
-                    Mark {
-                        via,
-                        ..Mark::UNLINK
-                    }
+                    Mark { via, ..Mark::UNLINK }
                 } else {
-                    Mark {
-                        unlink: true,
-                        ..forget
-                    }
+                    Mark { unlink: true, ..forget }
                 };
                 return step.send(master, Action::Mark(mark));
             }
@@ -104,10 +88,8 @@ impl Shard {
             .filter(|slot| slot.node != key.node)
             .copied()
             .collect();
-        let stalest = others
-            .iter()
-            .min_by_key(|slot| slot.stamp)
-            .filter(|_| others.len() >= MAX_SIBLINGS);
+        let stalest =
+            others.iter().min_by_key(|slot| slot.stamp).filter(|_| others.len() >= MAX_SIBLINGS);
         for other in &others {
             if Some(other) == stalest {
                 self.evict(step, *other, Reason::Evicted);
@@ -133,9 +115,7 @@ impl Shard {
     }
 
     pub(super) fn drop_copy(&mut self, step: &mut Step<'_, impl Effects>, imsi: Imsi) {
-        let copy = self.tables[0]
-            .get(step.key, step.hash)
-            .filter(|slot| slot.imsi() == Some(imsi));
+        let copy = self.tables[0].get(step.key, step.hash).filter(|slot| slot.imsi() == Some(imsi));
         // A newer copy has told its IMSI of itself, and is dropped again if that is stale too.
         let stale =
             |slot: &Slot| slot.stamp <= step.cause.stamp || step.cause.origin == Origin::Api;

@@ -9,9 +9,8 @@ use crate::cache::{
 use smallvec::SmallVec;
 
 /// What is known of the capabilities, and goes with them.
-const OF_THE_PARTS: Flags = Flags::VOICE_KNOWN
-    .union(Flags::VOICE_SUPPORTED)
-    .union(Flags::UNCONFIRMED);
+const OF_THE_PARTS: Flags =
+    Flags::VOICE_KNOWN.union(Flags::VOICE_SUPPORTED).union(Flags::UNCONFIRMED);
 
 impl Shard {
     pub(super) fn mark(&mut self, step: &mut Step<'_, impl Effects>, mark: Mark) {
@@ -32,15 +31,9 @@ impl Shard {
     pub(super) fn mark_entry(&mut self, step: &mut Step<'_, impl Effects>, old: Slot, mark: Mark) {
         let key = old.key();
         // Of a mark that comes through a former temporary identity, only a deletion holds.
-        let mark = match (
-            mark.via.is_some_and(|via| old.linked() != Some(via)),
-            mark.forget,
-        ) {
+        let mark = match (mark.via.is_some_and(|via| old.linked() != Some(via)), mark.forget) {
             (false, _) => mark,
-            (true, Some(reason)) => Mark {
-                via: mark.via,
-                ..Mark::forget(reason)
-            },
+            (true, Some(reason)) => Mark { via: mark.via, ..Mark::forget(reason) },
             (true, None) => return,
         };
         let transient = self.flags(&old).contains(Flags::TRANSIENT);
@@ -48,13 +41,7 @@ impl Shard {
             self.report_deleted(step, &old, reason, !(1 << QMC_CONFIG));
         }
         if let Some(imsi) = old.linked().filter(|_| old.is_copy() && !transient) {
-            step.send(
-                imsi,
-                Action::Mark(Mark {
-                    via: Some(key),
-                    ..mark
-                }),
-            );
+            step.send(imsi, Action::Mark(Mark { via: Some(key), ..mark }));
         }
         if !key.is_imsi() && (mark.unlink || transient && mark.forget.is_some()) {
             return self.discard(&step.cause, old);
@@ -108,18 +95,13 @@ impl Shard {
             Some(newer) if newer.stamp >= before => return,
             Some(copy) if copy.is_copy() => {
                 self.discard(&step.cause, copy);
-                copy.linked()
-                    .inspect(|&imsi| step.send(imsi, Action::Remove { before }));
+                copy.linked().inspect(|&imsi| step.send(imsi, Action::Remove { before }));
             }
             Some(slot) => self.evict(step, slot, Reason::Api),
             // Another appliance may hold what this one lacks.
-            None if step.cause.origin == Origin::Api => self.journal(
-                Entry::Remove {
-                    key: step.key,
-                    stamp: step.cause.stamp,
-                },
-                Origin::Api,
-            ),
+            None if step.cause.origin == Origin::Api => {
+                self.journal(Entry::Remove { key: step.key, stamp: step.cause.stamp }, Origin::Api)
+            }
             None => {}
         }
         self.remember_deletion(step, true);

@@ -5,18 +5,18 @@ mod copy;
 mod loading;
 mod mark;
 mod read;
+mod store;
 mod update;
 mod upkeep;
 
 pub use control::Scan;
 pub use read::{Found, judge};
 
-use super::pool::{EMPTY, Lookup, Pool};
+use super::pool::Pool;
 use super::table::{Slot, Table};
 use super::{
-    Action, Blob, Cause, Context, Effects, Entry, Flags, Hash, Interner, Journal, Key, Kind, Link,
-    Mark, Op, Origin, Peer, RADIO, Reason, Report, SECOND, Seed, Stamp, Store, StoreFull, System,
-    Trust,
+    Action, Blob, Cause, Effects, Entry, Flags, Hash, Interner, Journal, Key, Kind, Link, Op,
+    Origin, Peer, RADIO, Reason, Report, SECOND, Seed, Stamp, Store, StoreFull, System, Trust,
 };
 use crate::memory::{Arena, Placement, prefetch};
 use std::{io, sync::Arc};
@@ -80,12 +80,7 @@ impl Shard {
     ) -> io::Result<Self> {
         let share = commons.capacity.div_ceil(commons.workers);
         // Keys do not spread quite evenly over workers.
-        let limit = share
-            + if commons.workers > 1 {
-                5 * share.isqrt() + 8
-            } else {
-                0
-            };
+        let limit = share + if commons.workers > 1 { 5 * share.isqrt() + 8 } else { 0 };
         // The old TLLI of a phone that attaches must not push another phone out.
         let temporary_limit = limit + limit / 256 + 16;
         let profiles = (4 * limit).min(commons.store.budget() / 256 / commons.workers) + 4096;
@@ -123,11 +118,7 @@ impl Shard {
     pub fn totals(&self) -> Totals {
         let [temporary_entries, imsi_entries] =
             self.tables.each_ref().map(|table| table.len() as u64);
-        let table_octets = self
-            .tables
-            .iter()
-            .map(|table| table.arena().octets() as u64)
-            .sum();
+        let table_octets = self.tables.iter().map(|table| table.arena().octets() as u64).sum();
         Totals {
             temporary_entries,
             imsi_entries,
@@ -141,9 +132,8 @@ impl Shard {
     #[inline]
     pub fn set_time(&mut self, now: Stamp) {
         let trust = &self.commons.trust;
-        let doubt = Some(trust.latest_doubt())
-            .filter(|&latest| latest > self.upkeep.settled)
-            .unwrap_or(0);
+        let doubt =
+            Some(trust.latest_doubt()).filter(|&latest| latest > self.upkeep.settled).unwrap_or(0);
         self.horizon = now
             .saturating_sub(self.commons.ttl)
             .max(trust.floor())
@@ -174,19 +164,11 @@ impl Shard {
             *span = self.table(key).control_span(hash);
             count += 1;
         }
-        spans[..count]
-            .as_flattened()
-            .iter()
-            .copied()
-            .for_each(prefetch);
+        spans[..count].as_flattened().iter().copied().for_each(prefetch);
         for ((key, hash), span) in keys.zip(&mut spans) {
             *span = self.table(key).entry_span(hash);
         }
-        spans[..count]
-            .as_flattened()
-            .iter()
-            .copied()
-            .for_each(prefetch);
+        spans[..count].as_flattened().iter().copied().for_each(prefetch);
     }
 
     /// Stores a capability. A peer that is close to its share of the store gives up its stalest record.
@@ -208,12 +190,7 @@ impl Shard {
 
     /// Applies an operation on a key that this shard owns.
     pub fn apply(&mut self, Op { key, cause, action }: Op, effects: &mut impl Effects) {
-        let mut step = Step {
-            key,
-            hash: self.hash(key),
-            cause,
-            effects,
-        };
+        let mut step = Step { key, hash: self.hash(key), cause, effects };
         self.taught = matches!(&action, Action::Update(update) if update.parts[RADIO].is_some())
             .then_some(key);
         let missed = self.commons.trust.is_loading() && self.note_while_loading(&step, &action);
@@ -224,11 +201,9 @@ impl Shard {
             Action::Remove { before } => self.remove(&mut step, before),
             Action::Restore(record) => self.restore(&mut step, record),
             Action::Qmc { change, value } => self.change_qmc(&mut step, change, value),
-            Action::Copy {
-                imsi,
-                detail,
-                profile,
-            } => self.take_copy(&mut step, imsi, detail, profile),
+            Action::Copy { imsi, detail, profile } => {
+                self.take_copy(&mut step, imsi, detail, profile)
+            }
             Action::Drop { imsi } => self.drop_copy(&mut step, imsi),
             Action::Touch { temporary } => self.touch(&mut step, temporary),
         }
@@ -244,9 +219,7 @@ impl Shard {
 
     /// Stops the supply of whatever a lost message might have changed under this key.
     pub fn doubt(&mut self, key: Key, stamp: Stamp) {
-        self.commons
-            .trust
-            .doubt(self.hash(key), stamp.max(self.now));
+        self.commons.trust.doubt(self.hash(key), stamp.max(self.now));
         self.announce(key, None, stamp);
         self.set_time(self.now);
     }
@@ -257,10 +230,7 @@ impl Shard {
         match &op.action {
             Action::Touch { .. } => return,
             Action::Update(update) => {
-                imsi = update
-                    .evidence
-                    .imsi
-                    .map(|imsi| Key::imsi(op.key.system(), imsi));
+                imsi = update.evidence.imsi.map(|imsi| Key::imsi(op.key.system(), imsi));
                 if let Link::Uses(key) | Link::Given(key) = update.link {
                     link = Some(key);
                 }
@@ -277,17 +247,13 @@ impl Shard {
     #[inline]
     pub fn commit(&mut self) {
         if std::mem::take(&mut self.uncommitted) {
-            self.journals
-                .iter_mut()
-                .for_each(|journal| journal.commit());
+            self.journals.iter_mut().for_each(|journal| journal.commit());
         }
     }
 
     fn journal(&mut self, entry: Entry<'_>, origin: Origin) {
         if origin != Origin::Disk {
-            self.journals
-                .iter_mut()
-                .for_each(|journal| journal.write(entry, origin));
+            self.journals.iter_mut().for_each(|journal| journal.write(entry, origin));
             self.uncommitted = true;
         }
     }
@@ -300,166 +266,6 @@ impl Shard {
     #[inline]
     fn flags(&self, slot: &Slot) -> Flags {
         self.pool.get(slot.profile()).flags()
-    }
-
-    fn account(&mut self, slot: &Slot, added: bool) {
-        let counts = u64::from(!slot.is_copy() && self.pool.counts(slot.profile()));
-        if added {
-            self.pool.acquire(slot.profile());
-            self.totals.subscribers += counts;
-        } else {
-            self.pool.release(slot.profile(), self.now);
-            self.totals.subscribers -= counts;
-        }
-    }
-
-    /// Writes an entry with this profile and the step's stamp, making room first. Gives it as written.
-    fn store(
-        &mut self,
-        step: &mut Step<'_, impl Effects>,
-        mut slot: Slot,
-        profile: Lookup,
-    ) -> Slot {
-        let key = slot.key();
-        let number = self.pool.intern(profile, self.now).unwrap_or_else(|| {
-            step.report(&slot, false, Reason::StoreFull, Kind::radio(key.system()));
-            EMPTY
-        });
-        let peer = if step.cause.origin == Origin::Wire {
-            step.cause.peer
-        } else {
-            slot.peer()
-        };
-        slot.set_profile(number, peer);
-        slot.stamp = slot.stamp.max(step.cause.stamp);
-        self.account(&slot, true);
-        self.make_room(step, key, peer);
-        let old = self.tables[usize::from(key.is_imsi())].put(step.hash, slot);
-        let changed = old.is_none_or(|old| {
-            (old.link, old.node, old.profile(), device(&old))
-                != (slot.link, slot.node, number, device(&slot))
-        });
-        if changed {
-            self.commons.trust.changed(step.hash);
-        }
-        if !self.journals.is_empty() && step.cause.origin != Origin::Disk {
-            self.journal_store(step.cause.origin, old, slot, changed);
-        }
-        old.inspect(|old| self.account(old, false));
-        slot
-    }
-
-    fn journal_store(&mut self, origin: Origin, old: Option<Slot>, slot: Slot, changed: bool) {
-        let epoch = |slot: Slot| slot.stamp / (self.commons.ttl / 4).max(1);
-        let (key, stamp) = (slot.key(), slot.stamp);
-        if !self.is_record(&slot) {
-            if old.is_some_and(|old| self.is_record(&old)) {
-                // Just before the stamp, so that it cannot undo the write that replaces the record.
-                self.journal(
-                    Entry::Remove {
-                        key,
-                        stamp: stamp - 1,
-                    },
-                    origin,
-                );
-            }
-        } else if origin != Origin::Disk
-            && (changed
-                || origin == Origin::Api
-                || old.is_none_or(|old| epoch(old) != epoch(slot) || self.is_suspect(&old, false)))
-        {
-            let entry = Entry::Put {
-                key,
-                link: slot.linked(),
-                device: device(&slot),
-                stamp,
-                profile: self.pool.get(slot.profile()),
-            };
-            let old = old.filter(|old| !old.is_copy());
-            let context = Context {
-                old: old.map(|old| (old.linked(), &**self.pool.get(old.profile()))),
-                taught: self.taught == Some(key),
-            };
-            for journal in &mut self.journals {
-                journal.write_over(entry, origin, context);
-            }
-            self.uncommitted = true;
-        }
-    }
-
-    /// Takes an entry out, and tells the other table's entry.
-    fn evict(&mut self, step: &mut Step<'_, impl Effects>, slot: Slot, reason: Reason) {
-        if self.is_record(&slot) {
-            self.report_deleted(step, &slot, reason, u8::MAX);
-        }
-        self.discard(&step.cause, slot);
-        match slot.linked() {
-            Some(link) if slot.key().is_imsi() => self.drop_link(step, slot.key(), link),
-            Some(link) if !self.flags(&slot).contains(Flags::TRANSIENT) => step.send(
-                link,
-                Action::Mark(Mark {
-                    via: Some(slot.key()),
-                    ..Mark::UNLINK
-                }),
-            ),
-            _ => {}
-        }
-    }
-
-    /// Takes an entry out, and tells only the journals.
-    fn discard(&mut self, cause: &Cause, slot: Slot) {
-        let (key, hash) = (slot.key(), self.hash(slot.key()));
-        if let Some(slot) = self.tables[usize::from(key.is_imsi())].remove(key, hash) {
-            if self.is_record(&slot) {
-                self.journal(
-                    Entry::Remove {
-                        key,
-                        stamp: slot.stamp.max(cause.stamp.saturating_sub(1)),
-                    },
-                    cause.origin,
-                );
-            }
-            self.commons.trust.changed(hash);
-            self.account(&slot, false);
-        }
-    }
-
-    /// Removes an IMSI's copy: at once if it is here, so that no later operation builds on it.
-    fn drop_link(&mut self, step: &mut Step<'_, impl Effects>, imsi: Key, link: Key) {
-        let (Some(imsi), hash) = (imsi.as_imsi(), self.hash(link)) else {
-            return;
-        };
-        if hash.owner(self.commons.workers) == self.me {
-            self.drop_copy(
-                &mut Step {
-                    key: link,
-                    hash,
-                    cause: step.cause,
-                    effects: step.effects,
-                },
-                imsi,
-            );
-        }
-        // Also if it is here: a copy may still be on its way.
-        step.send(link, Action::Drop { imsi });
-    }
-
-    fn report_deleted(
-        &self,
-        step: &mut Step<'_, impl Effects>,
-        slot: &Slot,
-        reason: Reason,
-        parts: u8,
-    ) {
-        for (kind, _) in self
-            .pool
-            .get(slot.profile())
-            .capabilities(slot.key().system())
-        {
-            if parts >> kind.part() & 1 != 0 {
-                step.report(slot, true, reason, kind);
-            }
-        }
     }
 
     fn note_forgotten(&mut self, step: &Step<'_, impl Effects>) {
@@ -477,11 +283,7 @@ impl Shard {
 
 /// The entry's device. A TLLI's entry holds its cell in that place.
 fn device(slot: &Slot) -> u64 {
-    if slot.key().is_imsi() || slot.key().system() != System::Gprs {
-        slot.detail
-    } else {
-        0
-    }
+    if slot.key().is_imsi() || slot.key().system() != System::Gprs { slot.detail } else { 0 }
 }
 
 /// An operation under way.
@@ -494,11 +296,7 @@ struct Step<'a, E> {
 
 impl<E: Effects> Step<'_, E> {
     fn send(&mut self, key: Key, action: Action) {
-        self.effects.send(Op {
-            key,
-            cause: self.cause,
-            action,
-        });
+        self.effects.send(Op { key, cause: self.cause, action });
     }
 
     fn report(&mut self, slot: &Slot, deleted: bool, reason: Reason, kind: Kind) {

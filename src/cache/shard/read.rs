@@ -49,11 +49,7 @@ pub fn judge(found: &Found, key: Key, evidence: &Evidence) -> Result<(), Reason>
             || evidence.roams && facts.realm.is_some() && evidence.realm.is_some();
         in_scope && facts.flags.intersects(Flags::SHOWN | Flags::BOUND)
     };
-    if shown || devices_known {
-        Ok(())
-    } else {
-        Err(Reason::LinkNotShown)
-    }
+    if shown || devices_known { Ok(()) } else { Err(Reason::LinkNotShown) }
 }
 
 impl Shard {
@@ -95,9 +91,7 @@ impl Shard {
             .table(key)
             .siblings(key.id(), hash)
             .filter(|slot| self.covers(key, realm, slot) && !self.has_expired(slot));
-        others
-            .max_by_key(|slot| (slot.node == Node::ANY, slot.stamp))
-            .copied()
+        others.max_by_key(|slot| (slot.node == Node::ANY, slot.stamp)).copied()
     }
 
     /// Whether an entry of the key's id may be of the same phone.
@@ -105,9 +99,7 @@ impl Shard {
         match key.system() {
             _ if key.is_imsi() || key.node == Node::ANY => true,
             System::Gprs => [key.node, Node::ANY].contains(&slot.node),
-            _ => realm
-                .zip(self.pool.get(slot.profile()).facts().realm)
-                .is_none_or(|(a, b)| a == b),
+            _ => realm.zip(self.pool.get(slot.profile()).facts().realm).is_none_or(|(a, b)| a == b),
         }
     }
 
@@ -119,11 +111,7 @@ impl Shard {
             imsi: slot.imsi(),
             temporary: slot.temporary(),
             device,
-            cell: if device == slot.detail {
-                0
-            } else {
-                slot.detail
-            },
+            cell: if device == slot.detail { 0 } else { slot.detail },
             profile: self.pool.get(slot.profile()).clone(),
             stamp: slot.stamp,
             version: self.commons.trust.version(hash),
@@ -141,10 +129,7 @@ impl Shard {
         let lost = || {
             self.is_doubted(
                 found.stamp,
-                [
-                    found.temporary,
-                    found.imsi.map(|imsi| Key::imsi(found.key.system(), imsi)),
-                ],
+                [found.temporary, found.imsi.map(|imsi| Key::imsi(found.key.system(), imsi))],
             )
         };
         self.commons
@@ -170,21 +155,14 @@ impl Shard {
     fn is_doubted(&self, stamp: u64, keys: [Option<Key>; 2]) -> bool {
         let trust = &self.commons.trust;
         stamp <= trust.latest_doubt()
-            && keys
-                .into_iter()
-                .flatten()
-                .any(|key| trust.is_doubted(self.hash(key), stamp))
+            && keys.into_iter().flatten().any(|key| trust.is_doubted(self.hash(key), stamp))
     }
 
     /// Whether an entry is in a doubt that its stamp holds, and a new stamp would hide.
     #[inline]
     pub(super) fn is_suspect(&self, slot: &Slot, loading_counts: bool) -> bool {
         let trust = &self.commons.trust;
-        let floor = trust.floor().max(if loading_counts {
-            trust.loading_since()
-        } else {
-            0
-        });
+        let floor = trust.floor().max(if loading_counts { trust.loading_since() } else { 0 });
         slot.stamp < floor || self.is_doubted(slot.stamp, [Some(slot.key()), slot.linked()])
     }
 }

@@ -78,9 +78,7 @@ impl Shard {
         if old.is_some_and(|old| self.is_unchanged_tlli(step, old, &update)) {
             return;
         }
-        let own = self.tables[0]
-            .get(step.key, step.hash)
-            .filter(|own| !self.has_expired(own));
+        let own = self.tables[0].get(step.key, step.hash).filter(|own| !self.has_expired(own));
         if step.cause.origin == Origin::Wire && self.is_late(step, own, &update) {
             return;
         }
@@ -165,16 +163,9 @@ impl Shard {
         let profile = self.pool.get(old.profile());
         let unchanged = step.key.system() == System::Gprs
             && step.cause.origin == Origin::Wire
-            && (
-                update.basis,
-                update.link,
-                update.clear,
-                update.evidence.device,
-            ) == (Basis::Continued, Link::Unknown, 0, 0)
-            && update
-                .evidence
-                .imsi
-                .is_none_or(|imsi| old.imsi() == Some(imsi))
+            && (update.basis, update.link, update.clear, update.evidence.device)
+                == (Basis::Continued, Link::Unknown, 0, 0)
+            && update.evidence.imsi.is_none_or(|imsi| old.imsi() == Some(imsi))
             && (profile.flags() - update.unset) | update.set == profile.flags()
             && update
                 .parts
@@ -183,10 +174,7 @@ impl Shard {
                 .all(|(new, held)| new.is_none() || new == held);
         let confirms = update.parts[RADIO].is_some();
         let doubted = old.stamp <= self.horizon && self.is_suspect(&old, true)
-            || profile
-                .flags()
-                .intersects(Flags::UNCONFIRMED | Flags::FROM_PEER)
-                && confirms;
+            || profile.flags().intersects(Flags::UNCONFIRMED | Flags::FROM_PEER) && confirms;
         if !unchanged || doubted && confirms {
             return false;
         }
@@ -199,12 +187,7 @@ impl Shard {
             old.detail = if moved { update.cell } else { old.detail };
             self.store(step, old, Lookup::Known(old.profile()));
             if let Some(imsi) = old.linked() {
-                step.send(
-                    imsi,
-                    Action::Touch {
-                        temporary: old.key(),
-                    },
-                );
+                step.send(imsi, Action::Touch { temporary: old.key() });
             }
         }
         true
@@ -252,16 +235,8 @@ impl Shard {
             Err(Reason::ImeisvDiffers | Reason::SecurityDiffers)
                 if update.basis == Basis::Fresh && !doubted =>
             {
-                judge(
-                    &found,
-                    step.key,
-                    &Evidence {
-                        device: 0,
-                        security: None,
-                        ..*evidence
-                    },
-                )
-                .is_ok()
+                judge(&found, step.key, &Evidence { device: 0, security: None, ..*evidence })
+                    .is_ok()
             }
             Err(_) => false,
         }
@@ -294,11 +269,7 @@ impl Shard {
         }
         update.set |= facts.flags - OF_THE_LINK - update.unset;
         evidence.security = evidence.security.or(facts.security);
-        evidence.device = if evidence.device == 0 {
-            device(&from)
-        } else {
-            evidence.device
-        };
+        evidence.device = if evidence.device == 0 { device(&from) } else { evidence.device };
     }
 
     /// Writes a record that has no IMSI, or a passing TLLI. `own` is replaced, and `base` built on.
@@ -312,16 +283,9 @@ impl Shard {
     ) {
         let mut slot = Slot::new(step.key);
         slot.link = imsi.map_or(0, |imsi| Key::imsi(step.key.system(), imsi).id());
-        let detail = if step.key.system() == System::Gprs {
-            update.cell
-        } else {
-            update.evidence.device
-        };
-        slot.detail = if detail == 0 {
-            base.map_or(0, |base| base.detail)
-        } else {
-            detail
-        };
+        let detail =
+            if step.key.system() == System::Gprs { update.cell } else { update.evidence.device };
+        slot.detail = if detail == 0 { base.map_or(0, |base| base.detail) } else { detail };
         let stale = if base.is_some_and(|base| base.key() != step.key) {
             Flags::SUPPLIED
         } else {
@@ -349,9 +313,7 @@ impl Shard {
         stale: Flags,
         update: &Update,
     ) -> Lookup {
-        let held = old
-            .map(|old| self.pool.get(old.profile()).draft())
-            .unwrap_or_default();
+        let held = old.map(|old| self.pool.get(old.profile()).draft()).unwrap_or_default();
         let mut draft = if keep { held } else { Draft::default() };
         if !keep {
             draft.parts[QMC_CONFIG] = held.parts[QMC_CONFIG];
@@ -360,9 +322,8 @@ impl Shard {
         } else if old.is_some_and(|old| self.is_suspect(&old, step.cause.origin == Origin::Wire)) {
             draft.facts.flags |= Flags::UNCONFIRMED;
         }
-        if let Some(radio) = [RADIO, NB_IOT_RADIO]
-            .into_iter()
-            .find(|&radio| update.parts[radio].is_some())
+        if let Some(radio) =
+            [RADIO, NB_IOT_RADIO].into_iter().find(|&radio| update.parts[radio].is_some())
         {
             if draft.parts[radio] != update.parts[radio].as_ref() {
                 draft.facts.flags -= Flags::VOICE_KNOWN | Flags::VOICE_SUPPORTED;
@@ -403,11 +364,7 @@ impl Shard {
         draft.facts.security = update.evidence.security.or(draft.facts.security);
         // A binding names no realm, and one left from a former identity would keep deletions out.
         let bound = draft.facts.flags.contains(Flags::BOUND);
-        draft.facts.realm = update
-            .evidence
-            .realm
-            .or(draft.facts.realm)
-            .filter(|_| !bound);
+        draft.facts.realm = update.evidence.realm.or(draft.facts.realm).filter(|_| !bound);
         match old {
             Some(old) if draft == held => Lookup::Known(old.profile()),
             _ => self.pool.look_up(draft),

@@ -42,24 +42,18 @@ impl Shard {
     fn sweep(&mut self, buckets: usize, effects: &mut impl Effects) {
         let first = self.tables[0].segment_count();
         let total = (first + self.tables[1].segment_count()) * BUCKETS;
-        let (segment, start) = (
-            self.upkeep.position / BUCKETS,
-            self.upkeep.position % BUCKETS,
-        );
-        let (table, segment) = segment
-            .checked_sub(first)
-            .map_or((0, segment), |segment| (1, segment));
+        let (segment, start) = (self.upkeep.position / BUCKETS, self.upkeep.position % BUCKETS);
+        let (table, segment) =
+            segment.checked_sub(first).map_or((0, segment), |segment| (1, segment));
         let end = if self.tables[table].segment(segment).is_empty() {
             BUCKETS
         } else {
             (start + buckets).min(BUCKETS)
         };
         let latest_doubt = self.commons.trust.latest_doubt();
-        for bucket in start..if self.tables[table].segment(segment).is_empty() {
-            start
-        } else {
-            end
-        } {
+        for bucket in
+            start..if self.tables[table].segment(segment).is_empty() { start } else { end }
+        {
             if let Some(&slot) = self.tables[table].segment(segment).get_bucket(bucket) {
                 self.tend(slot, effects);
             }
@@ -73,11 +67,7 @@ impl Shard {
                 self.upkeep.settling = latest_doubt;
             }
         }
-        let period = if latest_doubt > self.upkeep.settled {
-            10 * SECOND
-        } else {
-            Stamp::MAX
-        };
+        let period = if latest_doubt > self.upkeep.settled { 10 * SECOND } else { Stamp::MAX };
         let pause =
             u128::from(period.min(self.commons.ttl / 16)) * (end - start) as u128 / total as u128;
         self.upkeep.due = self.now + (pause as Stamp).min(SECOND / 10);
@@ -102,11 +92,7 @@ impl Shard {
                 self.evict(&mut step, slot, Reason::Expired)
             }
         } else if slot.stamp >= self.commons.trust.floor() && self.is_suspect(&slot, false) {
-            self.mark_entry(
-                &mut step,
-                slot,
-                Mark::flags(Flags::UNCONFIRMED, Flags::empty()),
-            );
+            self.mark_entry(&mut step, slot, Mark::flags(Flags::UNCONFIRMED, Flags::empty()));
         }
     }
 
@@ -124,15 +110,9 @@ impl Shard {
         };
         let heavy = holds(peer, 4).or_else(|| holds(table.heaviest(), 2));
         let victim = if crowded {
-            table
-                .segment(table.segment_of(step.hash))
-                .iter()
-                .min_by_key(|slot| slot.stamp)
-                .copied()
+            table.segment(table.segment_of(step.hash)).iter().min_by_key(|slot| slot.stamp).copied()
         } else {
-            heavy
-                .and_then(|_| self.stalest(index, heavy))
-                .or_else(|| self.stalest(index, None))
+            heavy.and_then(|_| self.stalest(index, heavy)).or_else(|| self.stalest(index, None))
         };
         victim.inspect(|&victim| self.push_out(victim, step.effects));
     }
@@ -141,8 +121,7 @@ impl Shard {
     pub(super) fn relieve_store(&mut self, peer: Peer, effects: &mut impl Effects) {
         for index in [1, 0] {
             for _ in 0..self.tables[index].held_by(peer).min(2) {
-                self.stalest(index, Some(peer))
-                    .inspect(|&victim| self.push_out(victim, effects));
+                self.stalest(index, Some(peer)).inspect(|&victim| self.push_out(victim, effects));
             }
         }
         self.pool.collect(Stamp::MAX);
@@ -150,12 +129,7 @@ impl Shard {
 
     fn push_out(&mut self, victim: Slot, effects: &mut impl Effects) {
         let cause = Cause::without_frame(Origin::Upkeep, victim.stamp);
-        let mut step = Step {
-            key: victim.key(),
-            hash: self.hash(victim.key()),
-            cause,
-            effects,
-        };
+        let mut step = Step { key: victim.key(), hash: self.hash(victim.key()), cause, effects };
         self.totals.evicted += u64::from(self.is_record(&victim));
         self.evict(&mut step, victim, Reason::Evicted);
     }
@@ -176,15 +150,9 @@ impl Shard {
                     return slot;
                 }
             }
-            for _ in 0..if searched {
-                0
-            } else {
-                SEARCHED_SEGMENTS.min(table.segment_count())
-            } {
+            for _ in 0..if searched { 0 } else { SEARCHED_SEGMENTS.min(table.segment_count()) } {
                 upkeep.next_segment = upkeep.next_segment.wrapping_add(1);
-                let entries = table
-                    .segment(upkeep.next_segment % table.segment_count())
-                    .iter();
+                let entries = table.segment(upkeep.next_segment % table.segment_count()).iter();
                 victims.list.extend(
                     entries
                         .filter(|slot| peer.is_none_or(|peer| slot.peer() == peer))

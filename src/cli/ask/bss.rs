@@ -38,11 +38,7 @@ pub struct Answer {
 
 impl Answer {
     fn with_cause(result: Outcome, cause: u8) -> Self {
-        Self {
-            result,
-            cause: Some(cause),
-            ..Self::default()
-        }
+        Self { result, cause: Some(cause), ..Self::default() }
     }
 
     /// TS 48.018 11.3.30: a reserved cause is handled as "TLLI unknown".
@@ -54,10 +50,7 @@ impl Answer {
                 ..Self::with_cause(Outcome::Ok, cause)
             },
             (0, ..) => Self::with_cause(Outcome::Invalid, cause),
-            (2, ..) => Self {
-                imsi,
-                ..Self::with_cause(Outcome::NoCapability, cause)
-            },
+            (2, ..) => Self { imsi, ..Self::with_cause(Outcome::NoCapability, cause) },
             _ => Self::with_cause(Outcome::TlliUnknown, cause),
         }
     }
@@ -73,30 +66,16 @@ pub struct Bss {
 
 impl Bss {
     pub fn new(socket: UdpSocket, bvci: u16, t5: Duration, retries: u8) -> Self {
-        Self {
-            socket,
-            bvci,
-            t5,
-            attempts: u16::from(retries) + 1,
-            tag: fastrand::u8(..),
-        }
+        Self { socket, bvci, t5, attempts: u16::from(retries) + 1, tag: fastrand::u8(..) }
     }
 
     /// TS 48.016 7.2 and 7.3, then TS 48.018 8.4.
     pub fn bring_up(&self, nsei: u16, nsvci: u16, cell: Cell) -> Result<()> {
-        self.confirm(
-            "NS-RESET",
-            &pdu::ns_reset(nsei, nsvci),
-            Received::NsResetAck,
-        )?;
+        self.confirm("NS-RESET", &pdu::ns_reset(nsei, nsvci), Received::NsResetAck)?;
         self.confirm("NS-UNBLOCK", &[pdu::NS_UNBLOCK], Received::NsUnblockAck)?;
         for bvci in [pdu::SIGNALLING_BVCI, self.bvci] {
             let name = format!("BVC-RESET for BVCI {bvci}");
-            self.confirm(
-                &name,
-                &pdu::bvc_reset(bvci, cell),
-                Received::BvcResetAck { bvci },
-            )?;
+            self.confirm(&name, &pdu::bvc_reset(bvci, cell), Received::BvcResetAck { bvci })?;
         }
         Ok(())
     }
@@ -110,13 +89,9 @@ impl Bss {
             let ours = (tlli, self.tag);
             let request = pdu::ra_capability_update(self.bvci, tlli, self.tag);
             answer = self.exchange(&request, |received| match received {
-                Received::Ack {
-                    bvci,
-                    request,
-                    cause,
-                    imsi,
-                    capability,
-                } if (bvci, request) == (self.bvci, ours) => {
+                Received::Ack { bvci, request, cause, imsi, capability }
+                    if (bvci, request) == (self.bvci, ours) =>
+                {
                     Some(Answer::of_ack(cause, imsi, capability))
                 }
                 Received::Status { cause, request } if request.is_none_or(|r| r == ours) => {
@@ -126,19 +101,12 @@ impl Bss {
                 _ => None,
             })?;
         }
-        Ok(Answer {
-            tlli: format!("{tlli:08x}"),
-            attempts,
-            ..answer.unwrap_or_default()
-        })
+        Ok(Answer { tlli: format!("{tlli:08x}"), attempts, ..answer.unwrap_or_default() })
     }
 
     fn confirm(&self, name: &str, request: &[u8], ack: Received) -> Result<()> {
         for _ in 0..self.attempts {
-            if self
-                .exchange(request, |got| (got == ack).then_some(()))?
-                .is_some()
-            {
+            if self.exchange(request, |got| (got == ack).then_some(()))?.is_some() {
                 return Ok(());
             }
         }
@@ -155,8 +123,7 @@ impl Bss {
         let deadline = Instant::now() + self.t5;
         let mut buffer = vec![0; 65_536];
         while let Some(left) = deadline.checked_duration_since(Instant::now()) {
-            self.socket
-                .set_read_timeout(Some(left.max(Duration::from_micros(1))))?;
+            self.socket.set_read_timeout(Some(left.max(Duration::from_micros(1))))?;
             let length = match self.socket.recv(&mut buffer) {
                 Ok(length) => length,
                 Err(error) => match error.kind() {

@@ -69,18 +69,13 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     socket.connect(args.sgsn).with_context(with_sgsn)?;
     let mut bss = Bss::new(socket, args.bvci, args.t5, args.retries);
     if args.bring_up {
-        bss.bring_up(args.nsei, args.nsvci, args.cell)
-            .with_context(with_sgsn)?;
+        bss.bring_up(args.nsei, args.nsvci, args.cell).with_context(with_sgsn)?;
     }
     let mut all_ok = true;
     for &tlli in &args.tllis {
         let answer = bss.ask(tlli).with_context(with_sgsn)?;
         all_ok &= answer.result == Outcome::Ok;
-        let line = if args.json {
-            serde_json::to_string(&answer)?
-        } else {
-            describe(&answer)
-        };
+        let line = if args.json { serde_json::to_string(&answer)? } else { describe(&answer) };
         writeln!(io::stdout(), "{line}")?;
     }
     Ok(u8::from(!all_ok).into())
@@ -128,7 +123,5 @@ fn tlli(text: &str) -> Result<u32, &'static str> {
 
 fn t5(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.parse().ok().filter(|s| (0.001..=30.0).contains(s));
-    seconds
-        .map(Duration::from_secs_f64)
-        .ok_or("T5 is from 0.001 to 30 seconds")
+    seconds.map(Duration::from_secs_f64).ok_or("T5 is from 0.001 to 30 seconds")
 }

@@ -59,12 +59,10 @@ pub fn parse(ns: &[u8]) -> Option<Received<'_>> {
         [NS_UNBLOCK, ..] => Received::NsUnblock,
         [NS_UNBLOCK_ACK, ..] => Received::NsUnblockAck,
         [NS_ALIVE, ..] => Received::NsAlive,
-        [NS_STATUS, ref ies @ ..] => Received::NsStatus {
-            cause: *find(ies, NS_CAUSE)?.first()?,
-        },
-        [NS_UNITDATA, _, _, _, BVC_RESET_ACK, ref ies @ ..] => Received::BvcResetAck {
-            bvci: u16::from_be_bytes(find(ies, BVCI)?.try_into().ok()?),
-        },
+        [NS_STATUS, ref ies @ ..] => Received::NsStatus { cause: *find(ies, NS_CAUSE)?.first()? },
+        [NS_UNITDATA, _, _, _, BVC_RESET_ACK, ref ies @ ..] => {
+            Received::BvcResetAck { bvci: u16::from_be_bytes(find(ies, BVCI)?.try_into().ok()?) }
+        }
         [NS_UNITDATA, _, _, _, STATUS, ref ies @ ..] => Received::Status {
             cause: *find(ies, CAUSE)?.first()?,
             request: match find(ies, PDU_IN_ERROR) {
@@ -72,14 +70,7 @@ pub fn parse(ns: &[u8]) -> Option<Received<'_>> {
                 _ => None,
             },
         },
-        [
-            NS_UNITDATA,
-            _,
-            high,
-            low,
-            RA_CAPABILITY_UPDATE_ACK,
-            ref ies @ ..,
-        ] => Received::Ack {
+        [NS_UNITDATA, _, high, low, RA_CAPABILITY_UPDATE_ACK, ref ies @ ..] => Received::Ack {
             bvci: u16::from_be_bytes([high, low]),
             request: tlli_and_tag(ies)?,
             cause: *find(ies, iei::CAUSE)?.first()?,
@@ -131,19 +122,12 @@ pub fn ns_reset(nsei: u16, nsvci: u16) -> Vec<u8> {
 /// TS 48.018 10.4.12: the reset of a PTP BVC names its cell.
 pub fn bvc_reset(bvci: u16, cell: Cell) -> Vec<u8> {
     const O_AND_M_INTERVENTION: u8 = 0x08;
-    let ies: [(u8, &[u8]); 3] = [
-        (BVCI, &bvci.to_be_bytes()),
-        (CAUSE, &[O_AND_M_INTERVENTION]),
-        (iei::CELL, &cell.0),
-    ];
+    let ies: [(u8, &[u8]); 3] =
+        [(BVCI, &bvci.to_be_bytes()), (CAUSE, &[O_AND_M_INTERVENTION]), (iei::CELL, &cell.0)];
     let count = if bvci == SIGNALLING_BVCI { 2 } else { 3 };
     bssgp(SIGNALLING_BVCI, BVC_RESET, &ies[..count])
 }
 
 pub fn ra_capability_update(bvci: u16, tlli: u32, tag: u8) -> Vec<u8> {
-    bssgp(
-        bvci,
-        RA_CAPABILITY_UPDATE,
-        &[(iei::TLLI, &tlli.to_be_bytes()), (iei::TAG, &[tag])],
-    )
+    bssgp(bvci, RA_CAPABILITY_UPDATE, &[(iei::TLLI, &tlli.to_be_bytes()), (iei::TAG, &[tag])])
 }

@@ -29,30 +29,15 @@ pub struct Finding {
 
 impl Finding {
     fn ok(check: &'static str, message: String) -> Self {
-        Self {
-            status: Status::Ok,
-            check,
-            message,
-            fix: None,
-        }
+        Self { status: Status::Ok, check, message, fix: None }
     }
 
     fn warn(check: &'static str, message: String, fix: String) -> Self {
-        Self {
-            status: Status::Warn,
-            check,
-            message,
-            fix: Some(fix),
-        }
+        Self { status: Status::Warn, check, message, fix: Some(fix) }
     }
 
     fn fail(check: &'static str, message: String, fix: String) -> Self {
-        Self {
-            status: Status::Fail,
-            check,
-            message,
-            fix: Some(fix),
-        }
+        Self { status: Status::Fail, check, message, fix: Some(fix) }
     }
 }
 
@@ -64,9 +49,7 @@ impl fmt::Display for Finding {
             Status::Fail => "FAIL",
         };
         write!(f, "{status:<5} {:<10} {}", self.check, self.message)?;
-        self.fix
-            .iter()
-            .try_for_each(|fix| write!(f, "\n{:17}fix: {fix}", ""))
+        self.fix.iter().try_for_each(|fix| write!(f, "\n{:17}fix: {fix}", ""))
     }
 }
 
@@ -127,11 +110,7 @@ pub fn all(host: &Host, plan: &Plan) -> Vec<Finding> {
     if nodes.is_empty() {
         nodes.insert(None);
     }
-    findings.extend(
-        nodes
-            .into_iter()
-            .map(|node| hugepages(host, node, plan.packet_memory)),
-    );
+    findings.extend(nodes.into_iter().map(|node| hugepages(host, node, plan.packet_memory)));
     findings.push(transparent_hugepages(host));
     findings.push(cores(host, &plan.cores));
     if plan.polls {
@@ -169,16 +148,12 @@ fn iommu(host: &Host, name: &str, device: &Device) -> Option<Finding> {
     }
     let group = device.iommu_group();
     // VFIO opens a group only when no kernel driver can start DMA from any device in it.
-    let in_the_way = group
-        .iter()
-        .filter(|other| *other != name)
-        .find_map(|address| {
-            let other = host.device(address).filter(|other| !other.is_bridge())?;
-            let driver = other
-                .driver()
-                .filter(|driver| driver != "vfio-pci" && driver != "pci-stub")?;
-            Some((address, driver))
-        });
+    let in_the_way = group.iter().filter(|other| *other != name).find_map(|address| {
+        let other = host.device(address).filter(|other| !other.is_bridge())?;
+        let driver =
+            other.driver().filter(|driver| driver != "vfio-pci" && driver != "pci-stub")?;
+        Some((address, driver))
+    });
     Some(match in_the_way {
         _ if group.is_empty() => Finding::fail(
             "iommu",
@@ -194,10 +169,7 @@ fn iommu(host: &Host, name: &str, device: &Device) -> Option<Finding> {
                 "bind {other} to vfio-pci too, or move the card to a slot with a group of its own"
             ),
         ),
-        None => Finding::ok(
-            "iommu",
-            format!("{name} is in an IOMMU group that VFIO can open"),
-        ),
+        None => Finding::ok("iommu", format!("{name} is in an IOMMU group that VFIO can open")),
     })
 }
 
@@ -213,24 +185,18 @@ fn numa(host: &Host, name: &str, device: &Device, cores: &BTreeSet<usize>) -> Fi
     Finding::warn(
         "numa",
         format!("{name} is on node {node}, and the workers on cores {far} are not"),
-        format!(
-            "choose dpdk.cores from {}, and keep both ports on one node",
-            list(&near)
-        ),
+        format!("choose dpdk.cores from {}, and keep both ports on one node", list(&near)),
     )
 }
 
 fn interface(host: &Host, name: &str) -> Finding {
     match host.interface_is_up(name) {
-        Some(true) => Finding::ok(
-            "port",
-            format!("{name} is a Linux interface, reached through the kernel"),
-        ),
-        Some(false) => Finding::warn(
-            "port",
-            format!("{name} is down"),
-            format!("ip link set dev {name} up"),
-        ),
+        Some(true) => {
+            Finding::ok("port", format!("{name} is a Linux interface, reached through the kernel"))
+        }
+        Some(false) => {
+            Finding::warn("port", format!("{name} is down"), format!("ip link set dev {name} up"))
+        }
         None => Finding::fail(
             "port",
             format!("there is no interface {name}"),
@@ -242,9 +208,7 @@ fn interface(host: &Host, name: &str) -> Finding {
 fn hugepages(host: &Host, node: Option<u32>, needed: u64) -> Finding {
     const PAGE: u64 = 2 << 20;
     let pages = host.hugepages(node);
-    let place = node
-        .map(|node| format!(" on node {node}"))
-        .unwrap_or_default();
+    let place = node.map(|node| format!(" on node {node}")).unwrap_or_default();
     let message = format!(
         "{} of {} MiB are free{place}, and the packet pools need {}",
         pages.free >> 20,
@@ -259,20 +223,14 @@ fn hugepages(host: &Host, node: Option<u32>, needed: u64) -> Finding {
         "echo {count} > /sys/{}/hugepages-2048kB/nr_hugepages",
         Host::hugepage_folder(node)
     );
-    let caveat = if pages.reserved >= needed {
-        "unless a running appliance holds them: "
-    } else {
-        ""
-    };
+    let caveat =
+        if pages.reserved >= needed { "unless a running appliance holds them: " } else { "" };
     Finding::warn("hugepages", message, format!("{caveat}{command}"))
 }
 
 fn transparent_hugepages(host: &Host) -> Finding {
     if host.has_transparent_hugepages() {
-        return Finding::ok(
-            "hugepages",
-            "the tables can use transparent hugepages".into(),
-        );
+        return Finding::ok("hugepages", "the tables can use transparent hugepages".into());
     }
     Finding::warn(
         "hugepages",
@@ -299,10 +257,7 @@ fn cores(host: &Host, cores: &BTreeSet<usize>) -> Finding {
     }
     for &core in cores {
         let threads = host.threads_beside(core);
-        if let Some(twin) = threads
-            .iter()
-            .find(|&&twin| twin != core && cores.contains(&twin))
-        {
+        if let Some(twin) = threads.iter().find(|&&twin| twin != core && cores.contains(&twin)) {
             return Finding::warn(
                 "cores",
                 format!("cores {core} and {twin} are threads of one physical core"),
@@ -310,10 +265,7 @@ fn cores(host: &Host, cores: &BTreeSet<usize>) -> Finding {
             );
         }
     }
-    Finding::ok(
-        "cores",
-        format!("each worker has a physical core: {}", list(cores)),
-    )
+    Finding::ok("cores", format!("each worker has a physical core: {}", list(cores)))
 }
 
 fn isolation(host: &Host, cores: &BTreeSet<usize>) -> Finding {
@@ -331,10 +283,7 @@ fn isolation(host: &Host, cores: &BTreeSet<usize>) -> Finding {
     let fix = if host.online_cores().iter().all(|core| wanted.contains(core)) {
         "leave Linux a physical core that is not in dpdk.cores, then run this again".into()
     } else {
-        format!(
-            "add `isolcpus={0} nohz_full={0} rcu_nocbs={0}` {BOOT_WITH}",
-            list(&wanted)
-        )
+        format!("add `isolcpus={0} nohz_full={0} rcu_nocbs={0}` {BOOT_WITH}", list(&wanted))
     };
     Finding::warn(
         "isolation",

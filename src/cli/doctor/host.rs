@@ -34,26 +34,17 @@ impl Entry {
     }
 
     fn cores(&self) -> Vec<usize> {
-        self.text()
-            .and_then(|list| core_list(&list))
-            .unwrap_or_default()
+        self.text().and_then(|list| core_list(&list)).unwrap_or_default()
     }
 
     fn link_target(&self) -> Option<String> {
-        Some(
-            fs::read_link(&self.0)
-                .ok()?
-                .file_name()?
-                .to_str()?
-                .to_owned(),
-        )
+        Some(fs::read_link(&self.0).ok()?.file_name()?.to_str()?.to_owned())
     }
 
     fn children(&self) -> Vec<String> {
         let entries = fs::read_dir(&self.0).into_iter().flatten().flatten();
-        let mut names: Vec<_> = entries
-            .filter_map(|entry| entry.file_name().into_string().ok())
-            .collect();
+        let mut names: Vec<_> =
+            entries.filter_map(|entry| entry.file_name().into_string().ok()).collect();
         names.sort();
         names
     }
@@ -62,11 +53,7 @@ impl Entry {
 impl Host {
     pub fn at(root: &Path) -> Result<Self> {
         let sys = root.join("sys");
-        ensure!(
-            sys.join("devices").is_dir(),
-            "there is no sysfs at {}",
-            sys.display()
-        );
+        ensure!(sys.join("devices").is_dir(), "there is no sysfs at {}", sys.display());
         Ok(Self(Entry(sys)))
     }
 
@@ -91,17 +78,11 @@ impl Host {
 
     /// The hardware threads of the physical core that `core` is on.
     pub fn threads_beside(&self, core: usize) -> Vec<usize> {
-        self.0
-            .at(&format!(
-                "devices/system/cpu/cpu{core}/topology/thread_siblings_list"
-            ))
-            .cores()
+        self.0.at(&format!("devices/system/cpu/cpu{core}/topology/thread_siblings_list")).cores()
     }
 
     pub fn cores_of_node(&self, node: u32) -> Vec<usize> {
-        self.0
-            .at(&format!("devices/system/node/node{node}/cpulist"))
-            .cores()
+        self.0.at(&format!("devices/system/node/node{node}/cpulist")).cores()
     }
 
     /// The folder under /sys that counts the hugepages of a NUMA node, or of the whole server.
@@ -116,10 +97,7 @@ impl Host {
         let folder = self.0.at(&Self::hugepage_folder(node));
         let mut total = Hugepages::default();
         for name in folder.children() {
-            let kib: u64 = name
-                .trim_matches(|c: char| !c.is_ascii_digit())
-                .parse()
-                .unwrap_or(0);
+            let kib: u64 = name.trim_matches(|c: char| !c.is_ascii_digit()).parse().unwrap_or(0);
             let octets = |file| folder.at(&name).at(file).number().unwrap_or(0u64) * (kib << 10);
             total.reserved += octets("nr_hugepages");
             total.free += octets("free_hugepages");
@@ -149,10 +127,7 @@ impl Device {
     }
 
     pub fn is_bridge(&self) -> bool {
-        self.0
-            .at("class")
-            .text()
-            .is_some_and(|class| class.starts_with("0x0604"))
+        self.0.at("class").text().is_some_and(|class| class.starts_with("0x0604"))
     }
 
     /// The Linux interface of a physical function that a kernel driver holds.

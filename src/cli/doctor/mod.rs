@@ -16,12 +16,7 @@ use std::process::ExitCode;
 #[command(after_help = "Exits with 1 if the appliance could not run. A warning alone gives 0.")]
 pub struct Args {
     /// The configuration whose ports and cores to check
-    #[arg(
-        short,
-        long,
-        value_name = "FILE",
-        default_value = "/etc/capcache/capcache.toml"
-    )]
+    #[arg(short, long, value_name = "FILE", default_value = "/etc/capcache/capcache.toml")]
     config: PathBuf,
     /// Print one JSON object a line for each finding
     #[arg(long)]
@@ -42,8 +37,6 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             writeln!(out, "{finding}")?;
         }
     }
-    let failed = findings
-        .iter()
-        .any(|finding| finding.status == Status::Fail);
+    let failed = findings.iter().any(|finding| finding.status == Status::Fail);
     Ok(ExitCode::from(u8::from(failed)))
 }

@@ -117,11 +117,7 @@ impl Clock {
 }
 
 fn name(file: &Path) -> String {
-    if is_standard_stream(file) {
-        "standard input".to_owned()
-    } else {
-        file.display().to_string()
-    }
+    if is_standard_stream(file) { "standard input".to_owned() } else { file.display().to_string() }
 }
 
 fn warn(file: &Path, text: impl std::fmt::Display) {

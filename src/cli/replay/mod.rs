@@ -43,10 +43,7 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<ExitCode> {
     crate::memory::forgo_huge_pages();
     let frames_to_stdout = args.write.as_deref().is_some_and(is_standard_stream);
-    ensure!(
-        !(args.json && frames_to_stdout),
-        "--json and --write - both need standard output"
-    );
+    ensure!(!(args.json && frames_to_stdout), "--json and --write - both need standard output");
     let config = args.config.as_deref().map(Config::load).transpose()?;
     let inputs = Inputs::check(&args.files)?;
     if let Some(out) = &args.write {

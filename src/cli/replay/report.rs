@@ -56,12 +56,7 @@ impl<'a> Report<'a> {
 
     pub fn finish(mut self, engine: &mut Offline, frames: u64) -> Result<()> {
         if self.style == Style::Summary {
-            self.summary.print(
-                &engine.records(),
-                &engine.counters(),
-                frames,
-                &mut self.stdout,
-            )?;
+            self.summary.print(&engine.records(), &engine.counters(), frames, &mut self.stdout)?;
         }
         self.waiting()
     }
@@ -69,10 +64,7 @@ impl<'a> Report<'a> {
     /// The capability is most of a line, and serde would make its hex a character at a time.
     fn write_line(&mut self, mut event: Event) -> io::Result<()> {
         let (capability, line) = (event.capability.take(), &mut self.line);
-        let fields = Line {
-            file: self.file.as_deref(),
-            event: &event,
-        };
+        let fields = Line { file: self.file.as_deref(), event: &event };
         line.clear();
         serde_json::to_writer(&mut *line, &fields)?;
         if let Some(octets) = capability {

@@ -5,15 +5,8 @@ use crate::engine::{Counters, Event, Outcome};
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 
-const HEADINGS: [&str; 7] = [
-    "SUBSCRIBER",
-    "LINK",
-    "TEMPORARY IDENTITY",
-    "LEARNED",
-    "SUPPLIED",
-    "DELETED",
-    "CAPABILITIES",
-];
+const HEADINGS: [&str; 7] =
+    ["SUBSCRIBER", "LINK", "TEMPORARY IDENTITY", "LEARNED", "SUPPLIED", "DELETED", "CAPABILITIES"];
 
 #[derive(Default)]
 struct Row {
@@ -110,10 +103,7 @@ impl Summary {
                 list(kinds),
             ]
         });
-        let table: Vec<_> = [HEADINGS.map(String::from)]
-            .into_iter()
-            .chain(rows)
-            .collect();
+        let table: Vec<_> = [HEADINGS.map(String::from)].into_iter().chain(rows).collect();
         let width = |column: usize| table.iter().map(|row| row[column].len()).max().unwrap_or(0);
         let widths: [usize; 6] = std::array::from_fn(width);
         for [cells @ .., last] in &table {

@@ -27,13 +27,8 @@ pub struct Args {
 }
 
 fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text
-        .parse()
-        .ok()
-        .filter(|seconds| (0.1..=3600.0).contains(seconds));
-    seconds
-        .map(Duration::from_secs_f64)
-        .ok_or("write a number from 0.1 to 3600")
+    let seconds = text.parse().ok().filter(|seconds| (0.1..=3600.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("write a number from 0.1 to 3600")
 }
 
 pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
@@ -47,11 +42,7 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
         std::thread::sleep(args.interval);
         let now = Scrape::take(&client)?;
         let gap = if index == 0 { "" } else { "\n" };
-        writeln!(
-            io::stdout(),
-            "{gap}{}",
-            report::lines(&client, &before, &now).join("\n")
-        )?;
+        writeln!(io::stdout(), "{gap}{}", report::lines(&client, &before, &now).join("\n"))?;
         before = now;
     }
     Ok(ExitCode::SUCCESS)
@@ -61,11 +52,7 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
 fn live(client: Client, mut before: Scrape, interval: Duration) -> anyhow::Result<ExitCode> {
     let (leave, left) = mpsc::channel::<()>();
     // What was on the screen scrolls into the terminal's history.
-    write!(
-        io::stdout(),
-        "{}",
-        "\n".repeat(Term::stdout().size().0.into())
-    )?;
+    write!(io::stdout(), "{}", "\n".repeat(Term::stdout().size().0.into()))?;
     draw(&report::lines(&client, &before, &before))?;
     std::thread::spawn(move || {
         while left.recv_timeout(interval) == Err(RecvTimeoutError::Timeout) {
@@ -78,10 +65,9 @@ fn live(client: Client, mut before: Scrape, interval: Duration) -> anyhow::Resul
             }
         }
     });
-    while !matches!(
-        Term::stdout().read_key_raw()?,
-        Key::Char('q' | 'Q') | Key::Escape | Key::CtrlC
-    ) {}
+    while !matches!(Term::stdout().read_key_raw()?, Key::Char('q' | 'Q') | Key::Escape | Key::CtrlC)
+    {
+    }
     drop(leave);
     writeln!(io::stdout())?;
     Ok(ExitCode::SUCCESS)
@@ -93,10 +79,7 @@ fn draw(lines: &[String]) -> io::Result<()> {
     const ERASE_BELOW: &str = "\x1b[J";
     let (rows, columns) = Term::stdout().size();
     let fitted = |line: &String| {
-        line.chars()
-            .take(usize::from(columns).saturating_sub(1))
-            .collect::<String>()
-            + ERASE_LINE
+        line.chars().take(usize::from(columns).saturating_sub(1)).collect::<String>() + ERASE_LINE
     };
     let screen: Vec<_> = lines.iter().take(rows.into()).map(fitted).collect();
     let mut out = io::stdout().lock();

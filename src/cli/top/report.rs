@@ -22,10 +22,7 @@ pub fn lines(place: &impl Display, before: &Scrape, now: &Scrape) -> Vec<String>
         interval.misses(),
         interval.workers(),
     ];
-    let sections: Vec<_> = sections
-        .into_iter()
-        .filter(|section| !section.is_empty())
-        .collect();
+    let sections: Vec<_> = sections.into_iter().filter(|section| !section.is_empty()).collect();
     sections.join(&String::new())
 }
 
@@ -34,11 +31,7 @@ fn count(value: f64) -> String {
 }
 
 fn percent(part: f64, whole: f64) -> String {
-    if whole > 0.0 {
-        format!("{:.1}%", 100.0 * part / whole)
-    } else {
-        "-".into()
-    }
+    if whole > 0.0 { format!("{:.1}%", 100.0 * part / whole) } else { "-".into() }
 }
 
 /// The first column is set left, and the others right. Without rows there is no table.
@@ -46,9 +39,7 @@ fn table<const N: usize>(
     header: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> Vec<String> {
-    let rows: Vec<_> = std::iter::once(header.map(str::to_owned))
-        .chain(rows)
-        .collect();
+    let rows: Vec<_> = std::iter::once(header.map(str::to_owned)).chain(rows).collect();
     let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
     let widths: [usize; N] =
         std::array::from_fn(|column| width(column).max(if column == 0 { 6 } else { 9 }));
@@ -77,16 +68,9 @@ impl Interval<'_> {
     fn summary(&self, place: &impl Display) -> Vec<String> {
         let total = |name| self.now.sum(name, &[]);
         let about = |label| self.now.values("build_info", label).concat();
-        let clock = SystemTime::UNIX_EPOCH
-            .elapsed()
-            .unwrap_or_default()
-            .as_secs_f64();
+        let clock = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64();
         let up = humantime::format_duration(Duration::from_secs((clock - total(STARTED)) as u64));
-        let ready = if total("ready") > 0.0 {
-            "ready"
-        } else {
-            "NOT READY"
-        };
+        let ready = if total("ready") > 0.0 { "ready" } else { "NOT READY" };
         let memory = total("process_resident_memory_bytes") + total("hugepage_bytes");
         let mut lines = vec![
             format!(
@@ -119,11 +103,7 @@ impl Interval<'_> {
         let row = |port: &str| {
             let labels = &[("port", port)];
             let rate = |name| self.rate(name, labels);
-            let link = if self.now.sum("port_link_up", labels) > 0.0 {
-                ""
-            } else {
-                " DOWN"
-            };
+            let link = if self.now.sum("port_link_up", labels) > 0.0 { "" } else { " DOWN" };
             [
                 format!("{port}{link}"),
                 count(rate("port_received_frames_total")),
@@ -134,19 +114,8 @@ impl Interval<'_> {
                 count(rate("port_errors_total")),
             ]
         };
-        let header = [
-            "PORT",
-            "RX/s",
-            "TX/s",
-            "RX Mbit/s",
-            "TX Mbit/s",
-            "DROPPED/s",
-            "ERRORS/s",
-        ];
-        table(
-            header,
-            self.now.values("port_link_up", "port").into_iter().map(row),
-        )
+        let header = ["PORT", "RX/s", "TX/s", "RX Mbit/s", "TX Mbit/s", "DROPPED/s", "ERRORS/s"];
+        table(header, self.now.values("port_link_up", "port").into_iter().map(row))
     }
 
     fn links(&self) -> Vec<String> {
@@ -165,22 +134,9 @@ impl Interval<'_> {
                 count(self.now.sum("hits_total", &[link])),
             ]
         };
-        let header = [
-            "LINK",
-            "HITS/s",
-            "MISSES/s",
-            "HIT RATE",
-            "LEARNED/s",
-            "DELETED/s",
-            "ALL HITS",
-        ];
-        table(
-            header,
-            self.now
-                .values("hits_total", "interface")
-                .into_iter()
-                .map(row),
-        )
+        let header =
+            ["LINK", "HITS/s", "MISSES/s", "HIT RATE", "LEARNED/s", "DELETED/s", "ALL HITS"];
+        table(header, self.now.values("hits_total", "interface").into_iter().map(row))
     }
 
     fn misses(&self) -> Vec<String> {
@@ -211,30 +167,14 @@ impl Interval<'_> {
             [
                 worker.into(),
                 count(rate("ran_received_frames_total") + rate("core_received_frames_total")),
-                percent(
-                    rate("polls_total") - rate("idle_polls_total"),
-                    rate("polls_total"),
-                ),
+                percent(rate("polls_total") - rate("idle_polls_total"), rate("polls_total")),
                 count(rate("tx_dropped_frames_total")),
                 count(rate("ring_full_total")),
                 count(self.now.sum("connections", labels)),
             ]
         };
-        let header = [
-            "WORKER",
-            "RX/s",
-            "BUSY POLLS",
-            "TX DROPPED/s",
-            "RING FULL/s",
-            "CONNECTIONS",
-        ];
-        table(
-            header,
-            self.now
-                .values("polls_total", "worker")
-                .into_iter()
-                .map(row),
-        )
+        let header = ["WORKER", "RX/s", "BUSY POLLS", "TX DROPPED/s", "RING FULL/s", "CONNECTIONS"];
+        table(header, self.now.values("polls_total", "worker").into_iter().map(row))
     }
 }
 
@@ -257,9 +197,7 @@ mod tests {
         let rows = |now| {
             let lines = lines(&"here", &scrape(0, 1, 1000, 10), &now).into_iter();
             let squeezed = lines.map(|line| line.split_whitespace().collect::<Vec<_>>().join(" "));
-            squeezed
-                .filter(|line| line.starts_with("gb"))
-                .collect::<Vec<_>>()
+            squeezed.filter(|line| line.starts_with("gb")).collect::<Vec<_>>()
         };
         assert_eq!(
             rows(scrape(2, 1, 7000, 2010)),

@@ -28,14 +28,9 @@ struct Health {
 
 impl Scrape {
     pub fn take(client: &Client) -> anyhow::Result<Self> {
-        let mut scrape = Self::parse(
-            &std::io::read_to_string(client.get("/metrics")?)?,
-            Instant::now(),
-        );
-        ensure!(
-            scrape.samples.contains_key("build_info"),
-            "{client} is not a capcache appliance"
-        );
+        let mut scrape =
+            Self::parse(&std::io::read_to_string(client.get("/metrics")?)?, Instant::now());
+        ensure!(scrape.samples.contains_key("build_info"), "{client} is not a capcache appliance");
         scrape.alarms = client.get_json::<Health>("/healthz")?.alarms;
         Ok(scrape)
     }
@@ -48,26 +43,19 @@ impl Scrape {
             .filter(|line| !line.starts_with('#'))
             .filter_map(|line| line.split_once(' '))
         {
-            let (name, labels) = series
-                .trim_end_matches('}')
-                .split_once('{')
-                .unwrap_or((series, ""));
+            let (name, labels) =
+                series.trim_end_matches('}').split_once('{').unwrap_or((series, ""));
             let labels = labels.split(',').filter_map(|pair| pair.split_once('='));
-            samples
-                .entry(name.trim_start_matches("capcache_").to_owned())
-                .or_default()
-                .push(Sample {
+            samples.entry(name.trim_start_matches("capcache_").to_owned()).or_default().push(
+                Sample {
                     labels: labels
                         .map(|(label, value)| (label.into(), value.trim_matches('"').into()))
                         .collect(),
                     value: value.parse().unwrap_or(0.0),
-                });
+                },
+            );
         }
-        Self {
-            at,
-            alarms: BTreeMap::new(),
-            samples,
-        }
+        Self { at, alarms: BTreeMap::new(), samples }
     }
 
     /// The sum of a metric's samples that have these labels.

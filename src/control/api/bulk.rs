@@ -31,10 +31,7 @@ fn in_background<T: Send>(walk: impl FnOnce() -> T + Send) -> Result<T, Problem>
             crate::memory::lower_thread_priority();
             walk()
         });
-        started
-            .map_err(Problem::internal)?
-            .join()
-            .map_err(|_| Problem::internal("the walk failed"))
+        started.map_err(Problem::internal)?.join().map_err(|_| Problem::internal("the walk failed"))
     })
 }
 
@@ -43,9 +40,7 @@ struct Sink(Sender<Piece>);
 
 impl Sink {
     fn send(&self, piece: Piece) -> io::Result<()> {
-        self.0
-            .blocking_send(piece)
-            .map_err(|_| ErrorKind::BrokenPipe.into())
+        self.0.blocking_send(piece).map_err(|_| ErrorKind::BrokenPipe.into())
     }
 }
 
@@ -97,9 +92,7 @@ pub fn import(server: &Server, call: &Call) -> Result<Reply, Problem> {
         imported += 1;
     }
     server.write(changes)?;
-    Ok(reply::json(
-        &json!({"imported": imported, "skipped": reader.skipped()}),
-    ))
+    Ok(reply::json(&json!({"imported": imported, "skipped": reader.skipped()})))
 }
 
 pub fn inventory(server: &Server, call: &Call) -> Result<Reply, Problem> {
@@ -107,9 +100,7 @@ pub fn inventory(server: &Server, call: &Call) -> Result<Reply, Problem> {
     in_background(|| {
         let mut inventory = Inventory::new(filter);
         for records in segments(&server.handle) {
-            records?
-                .iter()
-                .for_each(|record| inventory.add(record, &server.memo));
+            records?.iter().for_each(|record| inventory.add(record, &server.memo));
         }
         Ok(reply::json(&json!(inventory.report())))
     })?

@@ -84,14 +84,7 @@ async fn serve_tcp(
 ) -> io::Result<()> {
     tune(&stream, server.timeout)?;
     match tls {
-        Some(tls) => {
-            serve(
-                timeout(server.timeout, tls.accept(stream)).await??,
-                gate,
-                server,
-            )
-            .await
-        }
+        Some(tls) => serve(timeout(server.timeout, tls.accept(stream)).await??, gate, server).await,
         None => serve(stream, gate, server).await,
     }
 }
@@ -101,11 +94,7 @@ async fn serve(
     gate: Arc<Gate>,
     server: Arc<Server>,
 ) -> io::Result<()> {
-    let stream = Impatient {
-        stream,
-        patience: server.timeout,
-        deadline: None,
-    };
+    let stream = Impatient { stream, patience: server.timeout, deadline: None };
     let service =
         service_fn(|request| async { Ok::<_, Infallible>(server.respond(&gate, request).await) });
     http1::Builder::new()
@@ -135,13 +124,8 @@ impl<S: Unpin> Impatient<S> {
             self.deadline = None;
             return Poll::Ready(result);
         }
-        let deadline = self
-            .deadline
-            .get_or_insert_with(|| Box::pin(sleep(self.patience)));
-        deadline
-            .as_mut()
-            .poll(context)
-            .map(|()| Err(ErrorKind::TimedOut.into()))
+        let deadline = self.deadline.get_or_insert_with(|| Box::pin(sleep(self.patience)));
+        deadline.as_mut().poll(context).map(|()| Err(ErrorKind::TimedOut.into()))
     }
 }
 
@@ -161,9 +145,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Impatient<S> {
         context: &mut Context<'_>,
         octets: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.bounded(context, |stream, context| {
-            stream.poll_write(context, octets)
-        })
+        self.bounded(context, |stream, context| stream.poll_write(context, octets))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {

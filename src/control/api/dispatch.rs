@@ -94,9 +94,7 @@ impl Server {
         let (caller, operation) = (gate.identify(&head.headers), Operation::find(&head));
         let known = operation.as_ref().ok().copied();
         let withheld = head.headers.contains_key(header::EXPECT);
-        let answer = match gate
-            .admit(caller, known.map(|operation| operation.route))
-            .and(operation)
+        let answer = match gate.admit(caller, known.map(|operation| operation.route)).and(operation)
         {
             Ok(operation) => self.answer(operation, caller, head, &mut body).await,
             Err(problem) => Err(problem),
@@ -107,9 +105,7 @@ impl Server {
             && reply.status() != StatusCode::REQUEST_TIMEOUT
             && (reply.status().is_success() || !withheld && self.discard(&mut body).await);
         if !reusable {
-            reply
-                .headers_mut()
-                .insert(header::CONNECTION, HeaderValue::from_static("close"));
+            reply.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         let status = reply.status().as_u16();
         *self.usage().responses.entry(status).or_default() += 1;
@@ -175,11 +171,10 @@ impl Server {
     async fn turn(&self, lane: &Arc<Semaphore>) -> Result<Turn, Problem> {
         match timeout(self.timeout, lane.clone().acquire_owned()).await {
             Ok(turn) => Ok(turn.map_err(|_| Stopped)?),
-            Err(_) => Err(Problem::unavailable(
-                "busy",
-                "too many requests of this sort are running",
-            )
-            .retry_soon()),
+            Err(_) => {
+                Err(Problem::unavailable("busy", "too many requests of this sort are running")
+                    .retry_soon())
+            }
         }
     }
 
@@ -195,26 +190,15 @@ impl Server {
     }
 
     async fn read(&self, head: &Parts, body: &mut Incoming, most: usize) -> Result<Bytes, Problem> {
-        if head
-            .headers
-            .get(header::CONTENT_ENCODING)
-            .is_some_and(|coding| coding != "identity")
-        {
-            return Err(Problem::unsupported(
-                "send the body without a Content-Encoding",
-            ));
+        if head.headers.get(header::CONTENT_ENCODING).is_some_and(|coding| coding != "identity") {
+            return Err(Problem::unsupported("send the body without a Content-Encoding"));
         }
         let too_large =
             || Problem::too_large(format!("this route takes a body of at most {most} octets"));
         if body.size_hint().lower() > most as u64 {
             return Err(too_large());
         }
-        match timeout(
-            self.timeout,
-            http_body_util::Limited::new(body, most).collect(),
-        )
-        .await
-        {
+        match timeout(self.timeout, http_body_util::Limited::new(body, most).collect()).await {
             Ok(Ok(pieces)) => Ok(pieces.to_bytes()),
             Ok(Err(cause)) if cause.is::<http_body_util::LengthLimitError>() => Err(too_large()),
             Ok(Err(_)) => Err(Problem::invalid("the body was cut short or badly chunked")),
@@ -235,14 +219,9 @@ impl Server {
         if self.handle.is_stopped() {
             return Err(Stopped.into());
         }
-        let raised = self
-            .board
-            .alarms()
-            .into_iter()
-            .filter_map(|(name, cause)| Some((name, cause?)));
-        Ok(reply::json(
-            &json!({"status": "ok", "alarms": causes(raised, caller)}),
-        ))
+        let raised =
+            self.board.alarms().into_iter().filter_map(|(name, cause)| Some((name, cause?)));
+        Ok(reply::json(&json!({"status": "ok", "alarms": causes(raised, caller)})))
     }
 
     fn readiness(&self, caller: Caller) -> Result<Reply, Problem> {
@@ -251,20 +230,13 @@ impl Server {
         if waiting.is_empty() {
             return Ok(reply::json(&json!({"status": "ready"})));
         }
-        let parts = waiting
-            .iter()
-            .map(|(part, _)| *part)
-            .collect::<Vec<_>>()
-            .join(", ");
+        let parts = waiting.iter().map(|(part, _)| *part).collect::<Vec<_>>().join(", ");
         let problem = Problem::unavailable("not_ready", format!("not ready yet: {parts}"));
         Err(problem.with_field("waiting", causes(waiting, caller)))
     }
 
     fn metrics(&self) -> Result<Reply, Problem> {
-        let usage = Usage {
-            watchers: self.watchers.count(),
-            ..self.usage().clone()
-        };
+        let usage = Usage { watchers: self.watchers.count(), ..self.usage().clone() };
         let snapshot = Snapshot::take(&self.config, &self.handle, &self.board, usage)?;
         Ok(reply::whole(metrics::CONTENT_TYPE, snapshot.exposition()))
     }

@@ -66,10 +66,7 @@ struct Line<'a> {
 
 impl Watchers {
     pub fn new(handle: &Handle) -> Self {
-        Self {
-            handle: handle.clone(),
-            hub: Arc::default(),
-        }
+        Self { handle: handle.clone(), hub: Arc::default() }
     }
 
     fn hub(&self) -> MutexGuard<'_, Hub> {
@@ -88,13 +85,11 @@ impl Watchers {
             sender,
             detail: if trace { Detail::Trace } else { Detail::Events },
             focus: call.parameter("subscriber")?.map(Focus::new),
-            frames: call
-                .number("frames", 1..=MOST_FRAMES)?
-                .map(|wanted| Frames {
-                    wanted,
-                    seen: HashSet::new(),
-                    complete: false,
-                }),
+            frames: call.number("frames", 1..=MOST_FRAMES)?.map(|wanted| Frames {
+                wanted,
+                seen: HashSet::new(),
+                complete: false,
+            }),
             lines: Vec::new(),
             lost: 0,
         };
@@ -146,11 +141,8 @@ impl Hub {
         let due = self.asked.is_none_or(|asked| asked.elapsed() >= SLOW_TICK);
         let mut dropped = 0;
         if due {
-            let total: u64 = handle
-                .counters()?
-                .iter()
-                .map(|counters| counters[Counter::EventsDropped])
-                .sum();
+            let total: u64 =
+                handle.counters()?.iter().map(|counters| counters[Counter::EventsDropped]).sum();
             dropped = total.saturating_sub(std::mem::replace(&mut self.dropped, total));
             self.asked = Some(Instant::now());
         }
@@ -166,27 +158,17 @@ impl Hub {
 
     /// Has the workers report no more than is wanted, so that others' events cannot crowd one subscriber's out.
     fn adjust(&mut self, handle: &Handle) -> Result<(), Stopped> {
-        let followed: Option<Vec<_>> = self
-            .watchers
-            .iter()
-            .map(|watcher| watcher.focus.as_ref())
-            .collect();
-        let mut focus: Vec<_> = followed
-            .into_iter()
-            .flatten()
-            .flat_map(Focus::identities)
-            .collect();
+        let followed: Option<Vec<_>> =
+            self.watchers.iter().map(|watcher| watcher.focus.as_ref()).collect();
+        let mut focus: Vec<_> =
+            followed.into_iter().flatten().flat_map(Focus::identities).collect();
         focus.sort();
         if focus != self.focus && !self.watchers.is_empty() {
             handle.set_focus(&focus)?;
             self.focus = focus;
         }
-        let wanted = self
-            .watchers
-            .iter()
-            .map(|watcher| watcher.detail)
-            .max()
-            .unwrap_or(Detail::Off);
+        let wanted =
+            self.watchers.iter().map(|watcher| watcher.detail).max().unwrap_or(Detail::Off);
         if std::mem::replace(&mut self.detail, wanted) != wanted {
             handle.set_detail(wanted)?;
         }
@@ -205,19 +187,12 @@ impl Watcher {
         for event in events {
             let wanted = self.focus.as_mut().is_none_or(|focus| focus.admits(event))
                 && (self.detail == Detail::Trace || event.event != Outcome::Forwarded)
-                && self
-                    .frames
-                    .as_mut()
-                    .is_none_or(|frames| frames.admits(event));
+                && self.frames.as_mut().is_none_or(|frames| frames.admits(event));
             if wanted && self.lines.len() >= BACKLOG {
                 self.lost += 1;
             } else if wanted {
                 let (time, worker) = (view::time(event.stamp), event.worker);
-                self.push(&Line {
-                    time,
-                    worker,
-                    event,
-                });
+                self.push(&Line { time, worker, event });
             }
         }
         if let Some(frames) = &mut self.frames {

@@ -15,10 +15,7 @@ pub struct Focus {
 
 impl Focus {
     pub fn new(named: Identity) -> Self {
-        Self {
-            named,
-            others: Vec::new(),
-        }
+        Self { named, others: Vec::new() }
     }
 
     pub fn identities(&self) -> impl Iterator<Item = Identity> {
@@ -30,13 +27,8 @@ impl Focus {
         let mut asked = vec![self.named];
         if self.named.system().is_some() {
             let found = handle.get(self.named)?;
-            found
-                .iter()
-                .for_each(|found| self.learn(found.record.imsi().map(Identity::Imsi)));
-            asked = self
-                .identities()
-                .filter(|identity| identity.system().is_none())
-                .collect();
+            found.iter().for_each(|found| self.learn(found.record.imsi().map(Identity::Imsi)));
+            asked = self.identities().filter(|identity| identity.system().is_none()).collect();
         }
         for imsi in asked {
             for found in handle.get(imsi)? {

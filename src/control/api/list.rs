@@ -25,27 +25,19 @@ fn rank(record: &Record) -> (u64, u64) {
 impl Place {
     /// `run` tells the places of one process from those of another, whose tables are in another order.
     fn text(self, run: u64) -> String {
-        let Self {
-            segment: Cursor { worker, segment },
-            from: (id, node),
-        } = self;
+        let Self { segment: Cursor { worker, segment }, from: (id, node) } = self;
         format!("{run:x}.{worker:x}.{segment:x}.{id:x}.{node:x}")
     }
 
     fn parse(text: &str, run: u64) -> Result<Self, Problem> {
-        let numbers: Result<Vec<_>, _> = text
-            .split('.')
-            .map(|part| u64::from_str_radix(part, 16))
-            .collect();
+        let numbers: Result<Vec<_>, _> =
+            text.split('.').map(|part| u64::from_str_radix(part, 16)).collect();
         match numbers.as_deref() {
             Ok(&[given, worker, segment, id, node])
                 if given == run && segment <= u32::MAX.into() =>
             {
                 Ok(Self {
-                    segment: Cursor {
-                        worker: worker as usize,
-                        segment: segment as usize,
-                    },
+                    segment: Cursor { worker: worker as usize, segment: segment as usize },
                     from: (id, node),
                 })
             }
@@ -57,9 +49,7 @@ impl Place {
 }
 
 pub fn page(handle: &Handle, call: &Call) -> Result<Reply, Problem> {
-    let limit = call
-        .number("limit", 1..=LONGEST_PAGE)?
-        .unwrap_or(USUAL_PAGE);
+    let limit = call.number("limit", 1..=LONGEST_PAGE)?.unwrap_or(USUAL_PAGE);
     let run = handle.clock().started();
     let mut next = Some(match call.parameter::<String>("cursor")? {
         Some(text) => Place::parse(&text, run)?,
@@ -73,16 +63,10 @@ pub fn page(handle: &Handle, call: &Call) -> Result<Reply, Problem> {
         let room = limit - items.len();
         items.extend(records.iter().take(room).map(view::brief));
         if let Some(left) = records.get(room) {
-            next = Some(Place {
-                segment,
-                from: rank(left),
-            });
+            next = Some(Place { segment, from: rank(left) });
             break;
         }
-        next = following.map(|segment| Place {
-            segment,
-            from: (0, 0),
-        });
+        next = following.map(|segment| Place { segment, from: (0, 0) });
     }
     Ok(reply::json(
         &json!({"subscribers": items, "next_cursor": next.map(|place| place.text(run))}),

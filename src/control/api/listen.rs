@@ -70,19 +70,13 @@ fn bind_unix(path: &Path, mode: u32) -> anyhow::Result<(Socket, SocketFile)> {
         }
     }
     if let Some(folder) = path.parent() {
-        DirBuilder::new()
-            .recursive(true)
-            .mode(0o750)
-            .create(folder)?;
+        DirBuilder::new().recursive(true).mode(0o750).create(folder)?;
     }
     let socket = nonblocking(Domain::UNIX)?;
     // Linux gives the file the socket's own mode, less the umask, so it is never more open than this.
     File::from(OwnedFd::from(socket.try_clone()?)).set_permissions(Permissions::from_mode(mode))?;
     socket.bind(&address)?;
-    let file = SocketFile {
-        path: std::path::absolute(path)?,
-        inode: inode(path)?,
-    };
+    let file = SocketFile { path: std::path::absolute(path)?, inode: inode(path)? };
     fs::set_permissions(path, Permissions::from_mode(mode))?;
     socket.listen(BACKLOG)?;
     Ok((socket, file))
@@ -90,16 +84,9 @@ fn bind_unix(path: &Path, mode: u32) -> anyhow::Result<(Socket, SocketFile)> {
 
 pub fn tcp(address: SocketAddr, config: &Api) -> anyhow::Result<Listener> {
     let token = |path: &PathBuf| Api::token(path).map_err(anyhow::Error::msg);
-    let full = token(
-        config
-            .token_file
-            .as_ref()
-            .context("api.listen needs api.token_file")?,
-    )?;
+    let full = token(config.token_file.as_ref().context("api.listen needs api.token_file")?)?;
     let metrics = config.metrics_token_file.as_ref().map(token).transpose()?;
-    let tls = config
-        .tls()
-        .map_err(|(key, cause)| anyhow!("{key}: {cause}"))?;
+    let tls = config.tls().map_err(|(key, cause)| anyhow!("{key}: {cause}"))?;
     let bind = || {
         let socket = nonblocking(Domain::for_address(address))?;
         socket.set_reuse_address(true)?;

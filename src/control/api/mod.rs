@@ -72,16 +72,14 @@ impl Service for Api {
             accepting.push(connection::accept(listener, server.clone())?);
         }
         let (stop, stopped) = oneshot::channel();
-        let thread = std::thread::Builder::new()
-            .name("api".into())
-            .spawn(move || {
-                runtime.block_on(async {
-                    stopped.await.ok();
-                    accepting.iter().for_each(|task| task.abort());
-                    tokio::time::timeout(GRACE, server.finish()).await.ok();
-                });
-                runtime.shutdown_timeout(GRACE);
-            })?;
+        let thread = std::thread::Builder::new().name("api".into()).spawn(move || {
+            runtime.block_on(async {
+                stopped.await.ok();
+                accepting.iter().for_each(|task| task.abort());
+                tokio::time::timeout(GRACE, server.finish()).await.ok();
+            });
+            runtime.shutdown_timeout(GRACE);
+        })?;
         self.running = Some((stop, thread));
         Ok(())
     }

@@ -100,11 +100,7 @@ impl Problem {
             "code": code,
             "detail": detail.to_string(),
         });
-        Self {
-            status,
-            document,
-            header: None,
-        }
+        Self { status, document, header: None }
     }
 
     pub fn invalid(detail: impl Display) -> Self {
@@ -112,11 +108,7 @@ impl Problem {
     }
 
     pub fn unsupported(detail: impl Display) -> Self {
-        Self::new(
-            StatusCode::UNSUPPORTED_MEDIA_TYPE,
-            "unsupported_media_type",
-            detail,
-        )
+        Self::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "unsupported_media_type", detail)
     }
 
     pub fn too_large(detail: impl Display) -> Self {
@@ -149,12 +141,8 @@ impl Problem {
     pub fn into_reply(self) -> Reply {
         let mut reply = whole("application/problem+json", format!("{}\n", self.document));
         *reply.status_mut() = self.status;
-        let header = self
-            .header
-            .and_then(|header| Some((header.0, header.1.try_into().ok()?)));
-        reply
-            .headers_mut()
-            .extend::<Option<(HeaderName, HeaderValue)>>(header);
+        let header = self.header.and_then(|header| Some((header.0, header.1.try_into().ok()?)));
+        reply.headers_mut().extend::<Option<(HeaderName, HeaderValue)>>(header);
         reply
     }
 }

@@ -81,23 +81,12 @@ fn segments(path: &str) -> impl Iterator<Item = &str> {
 
 impl Operation {
     pub fn find(head: &Parts) -> Result<&'static Self, Problem> {
-        let method = if head.method == Method::HEAD {
-            "GET"
-        } else {
-            head.method.as_str()
-        };
-        let here = || {
-            OPERATIONS
-                .iter()
-                .filter(|operation| operation.fits(head.uri.path()))
-        };
+        let method = if head.method == Method::HEAD { "GET" } else { head.method.as_str() };
+        let here = || OPERATIONS.iter().filter(|operation| operation.fits(head.uri.path()));
         if let Some(operation) = here().find(|operation| operation.method == method) {
             return Ok(operation);
         }
-        let allowed = here()
-            .map(|operation| operation.method)
-            .collect::<Vec<_>>()
-            .join(", ");
+        let allowed = here().map(|operation| operation.method).collect::<Vec<_>>().join(", ");
         Err(if allowed.is_empty() {
             let detail = "there is no such route; /openapi.json lists them";
             Problem::new(StatusCode::NOT_FOUND, "no_route", detail)
@@ -110,11 +99,8 @@ impl Operation {
 
     fn fits(&self, path: &str) -> bool {
         let mut given = segments(path);
-        let same = |own: &str| {
-            given
-                .next()
-                .is_some_and(|given| own == given || own.starts_with('{'))
-        };
+        let same =
+            |own: &str| given.next().is_some_and(|given| own == given || own.starts_with('{'));
         segments(self.path).all(same) && given.next().is_none()
     }
 }
@@ -131,12 +117,9 @@ impl Call {
     /// A misspelt parameter is refused, since without it a request means something else.
     pub fn new(operation: &'static Operation, head: Parts, body: Bytes) -> Result<Self, Problem> {
         let text = head.uri.query().unwrap_or_default();
-        let query: Vec<_> = form_urlencoded::parse(text.as_bytes())
-            .into_owned()
-            .collect();
-        if let Some((name, _)) = query
-            .iter()
-            .find(|(name, _)| !operation.query.contains(&name.as_str()))
+        let query: Vec<_> = form_urlencoded::parse(text.as_bytes()).into_owned().collect();
+        if let Some((name, _)) =
+            query.iter().find(|(name, _)| !operation.query.contains(&name.as_str()))
         {
             let known = match operation.query {
                 [] => "none".into(),
@@ -146,20 +129,13 @@ impl Call {
                 "unknown parameter {name:?}; this route takes {known}"
             )));
         }
-        Ok(Self {
-            operation,
-            head,
-            query,
-            body,
-        })
+        Ok(Self { operation, head, query, body })
     }
 
     /// The segment of the path that stands at `placeholder`.
     pub fn segment<T: FromStr<Err: Display>>(&self, placeholder: &str) -> Result<T, Problem> {
         let mut pairs = segments(self.operation.path).zip(segments(self.head.uri.path()));
-        let (_, text) = pairs
-            .find(|(own, _)| *own == placeholder)
-            .unwrap_or_default();
+        let (_, text) = pairs.find(|(own, _)| *own == placeholder).unwrap_or_default();
         let text = percent_encoding::percent_decode_str(text).decode_utf8_lossy();
         text.parse().map_err(Problem::invalid)
     }
@@ -200,10 +176,7 @@ impl Call {
 
     pub fn node(&self) -> Result<Option<Node>, Problem> {
         let text = self.parameter::<String>("node")?;
-        text.as_deref()
-            .map(node)
-            .transpose()
-            .map_err(Problem::invalid)
+        text.as_deref().map(node).transpose().map_err(Problem::invalid)
     }
 }
 
@@ -244,16 +217,11 @@ mod tests {
                     })
                     .filter(|parameter| parameter["in"] == "query")
                     .map(|parameter| parameter["name"].as_str().unwrap());
-                described.insert((
-                    method.to_uppercase(),
-                    path.as_str(),
-                    query.collect::<Vec<_>>(),
-                ));
+                described.insert((method.to_uppercase(), path.as_str(), query.collect::<Vec<_>>()));
             }
         }
-        let served = OPERATIONS
-            .iter()
-            .map(|own| (own.method.to_owned(), own.path, own.query.to_vec()));
+        let served =
+            OPERATIONS.iter().map(|own| (own.method.to_owned(), own.path, own.query.to_vec()));
         assert_eq!(described, served.collect());
     }
 }

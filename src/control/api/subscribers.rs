@@ -24,9 +24,9 @@ impl Whom {
         let (identity, node) = (call.identity()?, call.node()?);
         if let Identity::Imsi(imsi) = identity {
             return match node {
-                Some(_) => Err(Problem::invalid(
-                    "node goes with a temporary identity, not with an IMSI",
-                )),
+                Some(_) => {
+                    Err(Problem::invalid("node goes with a temporary identity, not with an IMSI"))
+                }
                 None => Ok(Self::Imsi(imsi)),
             };
         }
@@ -43,17 +43,12 @@ impl Whom {
         let key = match &found[..] {
             [] => temporary(identity, node)?,
             [first, others @ ..]
-                if others
-                    .iter()
-                    .all(|other| other.record.key == first.record.key) =>
+                if others.iter().all(|other| other.record.key == first.record.key) =>
             {
                 first.record.key
             }
             several => {
-                let nodes: Vec<_> = several
-                    .iter()
-                    .map(|found| node_text(node_of(found)))
-                    .collect();
+                let nodes: Vec<_> = several.iter().map(|found| node_text(node_of(found))).collect();
                 let detail = format!(
                     "the identity names {} subscribers, at the nodes {}; name one of the nodes, or use the IMSI",
                     nodes.len(),
@@ -88,11 +83,7 @@ impl Whom {
         });
         if found.is_empty() {
             let detail = "no record is held under this identity";
-            return Err(Problem::new(
-                StatusCode::NOT_FOUND,
-                "unknown_subscriber",
-                detail,
-            ));
+            return Err(Problem::new(StatusCode::NOT_FOUND, "unknown_subscriber", detail));
         }
         Ok(found)
     }
@@ -111,25 +102,15 @@ pub fn get(server: &Server, call: &Call) -> Result<Reply, Problem> {
 
 pub fn delete(server: &Server, call: &Call) -> Result<Reply, Problem> {
     let whom = Whom::of(&server.handle, call)?;
-    let keys = System::ALL
-        .into_iter()
-        .filter_map(|system| whom.key(system));
-    server.write(
-        keys.map(|key| Change::Remove {
-            key,
-            before: u64::MAX,
-        })
-        .collect(),
-    )?;
+    let keys = System::ALL.into_iter().filter_map(|system| whom.key(system));
+    server.write(keys.map(|key| Change::Remove { key, before: u64::MAX }).collect())?;
     Ok(reply::no_content())
 }
 
 pub fn get_capability(server: &Server, call: &Call) -> Result<Reply, Problem> {
     let kind: Kind = call.segment("{kind}")?;
     let records = Whom::of(&server.handle, call)?.records(&server.handle)?;
-    let found = records
-        .iter()
-        .find(|found| found.record.key.system() == kind.system());
+    let found = records.iter().find(|found| found.record.key.system() == kind.system());
     match found.and_then(|found| found.record.profile.get(kind)) {
         Some(octets) => Ok(reply::whole(OCTETS, octets.to_vec())),
         None => {
@@ -150,11 +131,7 @@ pub fn put_capability(server: &Server, call: &Call) -> Result<Reply, Problem> {
         Problem::new(StatusCode::CONFLICT, "other_system", detail)
     })?;
     let capability = Some(server.handle.store().intern(&call.body)?);
-    server.write(vec![Change::Set {
-        key,
-        kind,
-        capability,
-    }])?;
+    server.write(vec![Change::Set { key, kind, capability }])?;
     Ok(reply::no_content())
 }
 
@@ -168,14 +145,10 @@ fn check_capability(kind: Kind, call: &Call) -> Result<(), Problem> {
         )));
     }
     match call.body.len() {
-        0 => Err(Problem::invalid(
-            "the body is empty; to remove a capability, use DELETE",
-        )),
+        0 => Err(Problem::invalid("the body is empty; to remove a capability, use DELETE")),
         length if length > kind.max_len() => {
             let most = kind.max_len();
-            Err(Problem::too_large(format!(
-                "{kind} takes at most {most} octets, not {length}"
-            )))
+            Err(Problem::too_large(format!("{kind} takes at most {most} octets, not {length}")))
         }
         _ if kind.part() == QMC_CONFIG => qmc::configurations(&call.body)
             .map(drop)
@@ -187,11 +160,7 @@ fn check_capability(kind: Kind, call: &Call) -> Result<(), Problem> {
 pub fn delete_capability(server: &Server, call: &Call) -> Result<Reply, Problem> {
     let kind: Kind = call.segment("{kind}")?;
     let key = Whom::of(&server.handle, call)?.key(kind.system());
-    let change = key.map(|key| Change::Set {
-        key,
-        kind,
-        capability: None,
-    });
+    let change = key.map(|key| Change::Set { key, kind, capability: None });
     server.write(change.into_iter().collect())?;
     Ok(reply::no_content())
 }
@@ -236,10 +205,7 @@ pub fn bind_many(server: &Server, call: &Call) -> Result<Reply, Problem> {
         let refuse = |cause| Problem::invalid(format!("binding {}: {cause}", index + 1));
         let (temporary, imsi) = binding.parse().map_err(refuse)?;
         // Two IMSIs may be on different workers, whose order is open.
-        if owners
-            .insert(temporary, imsi)
-            .is_some_and(|other| other != imsi)
-        {
+        if owners.insert(temporary, imsi).is_some_and(|other| other != imsi) {
             return Err(refuse(
                 "an earlier binding gives its temporary identity to another IMSI; send the two in separate requests",
             ));

@@ -26,27 +26,15 @@ pub fn judge(server: &Server, record: &Record) -> Value {
 }
 
 fn obstacle(server: &Server, record: &Record) -> Option<Reason> {
-    let (system, flags, policy) = (
-        record.key.system(),
-        record.profile.flags(),
-        server.handle.policy(),
-    );
+    let (system, flags, policy) =
+        (record.key.system(), record.profile.flags(), server.handle.policy());
     let gb = system == System::Gprs;
-    let part = if flags.contains(Flags::NB_IOT) {
-        NB_IOT_RADIO
-    } else {
-        RADIO
-    };
-    let enabled = if gb {
-        policy.gb.answer
-    } else {
-        policy.enrich.context_setup || policy.enrich.check
-    };
+    let part = if flags.contains(Flags::NB_IOT) { NB_IOT_RADIO } else { RADIO };
+    let enabled =
+        if gb { policy.gb.answer } else { policy.enrich.context_setup || policy.enrich.check };
     let obstacles = [
         flags.contains(Flags::DETACHED).then_some(Reason::Detach),
-        record.profile.parts()[part]
-            .is_none()
-            .then_some(Reason::NoCapability),
+        record.profile.parts()[part].is_none().then_some(Reason::NoCapability),
         server.handle.trust().withheld(system, flags, record.stamp),
         record.temporary().is_none().then_some(Reason::NoIdentity),
         (gb && record.imsi().is_none()).then_some(Reason::NoImsi),

@@ -57,11 +57,7 @@ pub fn brief(record: &Record) -> Value {
     let mut item = common(record);
     item["imsi"] = json!(record.imsi());
     item["system"] = json!(system);
-    item["kinds"] = record
-        .profile
-        .capabilities(system)
-        .map(|(kind, _)| kind.name())
-        .collect();
+    item["kinds"] = record.profile.capabilities(system).map(|(kind, _)| kind.name()).collect();
     item
 }
 
@@ -79,17 +75,10 @@ fn context(Subscriber { record, cell }: &Subscriber, now: Stamp) -> Value {
     let mut context = common(record);
     context["state"] = json!(state(record, now));
     context["nb_iot"] = flags.contains(Flags::NB_IOT).into();
-    context["voice_support"] = json!(
-        flags
-            .contains(Flags::VOICE_KNOWN)
-            .then_some(flags.contains(Flags::VOICE_SUPPORTED))
-    );
-    context["p_tmsi"] = json!(
-        record
-            .temporary()
-            .and_then(p_tmsi)
-            .map(|value| format!("{value:08x}"))
-    );
+    context["voice_support"] =
+        json!(flags.contains(Flags::VOICE_KNOWN).then_some(flags.contains(Flags::VOICE_SUPPORTED)));
+    context["p_tmsi"] =
+        json!(record.temporary().and_then(p_tmsi).map(|value| format!("{value:08x}")));
     context["routeing_area"] = json!(cell.map(routeing_area));
     context["cell"] = json!(cell.map(|[.., high, low]| u16::from_be_bytes([high, low])));
     context
@@ -137,14 +126,7 @@ mod tests {
             link: None,
             device: 0,
             stamp: SECOND,
-            profile: Profile::new(
-                Default::default(),
-                Facts {
-                    flags,
-                    ..Facts::default()
-                },
-            )
-            .into(),
+            profile: Profile::new(Default::default(), Facts { flags, ..Facts::default() }).into(),
         };
         let attached = record(0x8000_0001, Flags::empty());
         assert_eq!(state(&attached, 44 * SECOND), Some("ready"));
@@ -161,9 +143,6 @@ mod tests {
             routeing_area([0x62, 0xf2, 0x10, 1, 2, 3, 0, 0]),
             json!({"mcc": "262", "mnc": "01", "lac": 258, "rac": 3})
         );
-        assert_eq!(
-            routeing_area([0x13, 0x00, 0x14, 0, 0, 0, 0, 0])["mnc"],
-            "410"
-        );
+        assert_eq!(routeing_area([0x13, 0x00, 0x14, 0, 0, 0, 0, 0])["mnc"], "410");
     }
 }

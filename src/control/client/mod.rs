@@ -79,15 +79,9 @@ impl Client {
     ) -> anyhow::Result<Stream<'_>> {
         let started = Instant::now();
         loop {
-            let response = self
-                .runtime
-                .block_on(self.exchange(&method, path, body.clone()))?;
+            let response = self.runtime.block_on(self.exchange(&method, path, body.clone()))?;
             let (head, body) = response.into_parts();
-            let stream = Stream {
-                runtime: &self.runtime,
-                body,
-                chunk: Bytes::new(),
-            };
+            let stream = Stream { runtime: &self.runtime, body, chunk: Bytes::new() };
             if head.status.is_success() {
                 return Ok(stream);
             }
@@ -120,19 +114,15 @@ impl Client {
             request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
         }
         let request = match body {
-            Some((kind, octets)) => request
-                .header(header::CONTENT_TYPE, kind)
-                .body(Full::new(octets)),
+            Some((kind, octets)) => {
+                request.header(header::CONTENT_TYPE, kind).body(Full::new(octets))
+            }
             None => request.body(Full::default()),
         }?;
         let connected = tokio::time::timeout(CONNECT_TIMEOUT, self.connect()).await;
-        let mut sender = connected
-            .unwrap_or_else(|_| Err(ErrorKind::TimedOut.into()))
-            .map_err(|cause| {
-                anyhow!(
-                    "cannot reach the appliance at {self}: {cause}{}",
-                    hint(&cause)
-                )
+        let mut sender =
+            connected.unwrap_or_else(|_| Err(ErrorKind::TimedOut.into())).map_err(|cause| {
+                anyhow!("cannot reach the appliance at {self}: {cause}{}", hint(&cause))
             })?;
         let response = sender.send_request(request).await;
         response.with_context(|| format!("the appliance at {self} did not answer"))
@@ -141,9 +131,7 @@ impl Client {
     async fn connect(&self) -> io::Result<SendRequest<Full<Bytes>>> {
         match &self.endpoint {
             Endpoint::Unix(path) => handshake(UnixStream::connect(path).await?).await,
-            Endpoint::Tcp {
-                host, port, tls, ..
-            } => {
+            Endpoint::Tcp { host, port, tls, .. } => {
                 let stream = TcpStream::connect((host.as_str(), *port)).await?;
                 tune(&stream, Duration::from_secs(30))?;
                 let Some(tls) = tls else {
@@ -160,9 +148,7 @@ impl Client {
 /// Sends small writes at once, and notices within about twice `timeout` that a silent peer has gone.
 pub(super) fn tune(stream: &TcpStream, timeout: Duration) -> io::Result<()> {
     let socket = socket2::SockRef::from(stream);
-    let probes = socket2::TcpKeepalive::new()
-        .with_time(timeout)
-        .with_interval(timeout);
+    let probes = socket2::TcpKeepalive::new().with_time(timeout).with_interval(timeout);
     socket.set_tcp_keepalive(&probes)?;
     socket.set_tcp_user_timeout(Some(2 * timeout))?;
     stream.set_nodelay(true)
@@ -171,9 +157,8 @@ pub(super) fn tune(stream: &TcpStream, timeout: Duration) -> io::Result<()> {
 async fn handshake(
     io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
 ) -> io::Result<SendRequest<Full<Bytes>>> {
-    let (sender, connection) = http1::handshake(TokioIo::new(io))
-        .await
-        .map_err(io::Error::other)?;
+    let (sender, connection) =
+        http1::handshake(TokioIo::new(io)).await.map_err(io::Error::other)?;
     tokio::spawn(connection);
     Ok(sender)
 }

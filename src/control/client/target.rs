@@ -9,12 +9,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 /// Where an appliance is looked for when none is named, in order.
-const USUAL: [&str; 4] = [
-    "capcache.sock",
-    "capcache.toml",
-    "/run/capcache/api.sock",
-    "/etc/capcache/capcache.toml",
-];
+const USUAL: [&str; 4] =
+    ["capcache.sock", "capcache.toml", "/run/capcache/api.sock", "/etc/capcache/capcache.toml"];
 
 /// The flags of every command that talks to a running appliance.
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -39,12 +35,7 @@ pub struct Target {
 
 pub(super) enum Endpoint {
     Unix(PathBuf),
-    Tcp {
-        host: String,
-        port: u16,
-        token: String,
-        tls: Option<Arc<rustls::ClientConfig>>,
-    },
+    Tcp { host: String, port: u16, token: String, tls: Option<Arc<rustls::ClientConfig>> },
 }
 
 impl Endpoint {
@@ -116,16 +107,9 @@ impl Target {
             IpAddr::V6(Ipv6Addr::UNSPECIFIED) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
             _ => {}
         }
-        let scheme = if api.tls_key.is_some() {
-            "https"
-        } else {
-            "http"
-        };
-        let target = Self {
-            token_file: api.token_file,
-            ca_file: api.tls_certificate,
-            ..Self::default()
-        };
+        let scheme = if api.tls_key.is_some() { "https" } else { "http" };
+        let target =
+            Self { token_file: api.token_file, ca_file: api.tls_certificate, ..Self::default() };
         target.at(&format!("{scheme}://{address}"))
     }
 
@@ -144,10 +128,8 @@ impl Target {
             secure || host == "localhost" || host.parse().is_ok_and(is_loopback),
             "http:// would send the token unencrypted to {host}; use https://"
         );
-        let token_file = self
-            .token_file
-            .as_ref()
-            .context("TCP needs a token; add --token-file FILE")?;
+        let token_file =
+            self.token_file.as_ref().context("TCP needs a token; add --token-file FILE")?;
         let tls = secure.then(|| super::tls::trusting(self.ca_file.as_deref()));
         Ok(Endpoint::Tcp {
             host: host.to_owned(),

@@ -36,19 +36,9 @@ pub struct Note {
 impl Note {
     fn new(entry: Entry<'_>) -> Self {
         let (subject, stamp, link, device, profile) = match entry {
-            Entry::Put {
-                key,
-                link,
-                device,
-                stamp,
-                profile,
-            } => (
-                Subject::Record(key),
-                stamp,
-                link,
-                device,
-                Some(profile.clone()),
-            ),
+            Entry::Put { key, link, device, stamp, profile } => {
+                (Subject::Record(key), stamp, link, device, Some(profile.clone()))
+            }
             Entry::Remove { key, stamp } => (Subject::Record(key), stamp, None, 0, None),
             Entry::Forget { key, realm, stamp } => {
                 let realm = scope(key, realm);
@@ -56,16 +46,7 @@ impl Note {
                 (Subject::Forget(key, realm), stamp, None, 0, None)
             }
         };
-        Self {
-            subject,
-            stamp,
-            link,
-            device,
-            profile,
-            taught: stamp,
-            linked: stamp,
-            marked: stamp,
-        }
+        Self { subject, stamp, link, device, profile, taught: stamp, linked: stamp, marked: stamp }
     }
 
     fn absorb(&mut self, mut other: Self) {
@@ -117,10 +98,7 @@ impl Journal for Outlet {
             return;
         }
         let mut note = Note::new(entry);
-        if let Entry::Put {
-            key, link, profile, ..
-        } = entry
-        {
+        if let Entry::Put { key, link, profile, .. } = entry {
             let (parts, flags) = (&profile.parts()[..QMC_CONFIG], profile.flags());
             let (taught, linked, marked) = match context.old {
                 None => {

@@ -76,12 +76,7 @@ impl Claims {
         let mut demands = Vec::new();
         let surplus = self.claims.len().saturating_sub(MOST_CLAIMS);
         for (index, claim) in self.claims.iter().enumerate() {
-            let Claim {
-                since,
-                link,
-                owner,
-                realm,
-            } = *claim;
+            let Claim { since, link, owner, realm } = *claim;
             let mut later = self.claims[index + 1..].iter();
             let next = later.clone().find(|next| next.replaces(claim));
             if link.system() != System::Gprs
@@ -105,10 +100,7 @@ impl Claims {
         self.claims.drain(..surplus);
         let all = std::mem::take(&mut self.deletions);
         for (index, deletion) in all.iter().enumerate() {
-            if all[index + 1..]
-                .iter()
-                .all(|later| later.realm != deletion.realm)
-            {
+            if all[index + 1..].iter().all(|later| later.realm != deletion.realm) {
                 self.deletions.push(*deletion);
             }
         }

@@ -51,10 +51,7 @@ pub struct Page {
 
 impl Page {
     pub fn generation(&self) -> u64 {
-        self.rows()
-            .map(|(_, row)| row.generation)
-            .max()
-            .unwrap_or(0)
+        self.rows().map(|(_, row)| row.generation).max().unwrap_or(0)
     }
 
     pub fn digests(&self) -> impl Iterator<Item = Digest> {
@@ -62,9 +59,7 @@ impl Page {
     }
 
     pub fn rows(&self) -> impl Iterator<Item = (Key, &Row)> {
-        self.rows
-            .iter()
-            .filter_map(|(key, row)| Some((*key, row.as_ref()?)))
+        self.rows.iter().filter_map(|(key, row)| Some((*key, row.as_ref()?)))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -84,11 +79,7 @@ impl Follower {
     /// A local change may have come just before a peer's was put over it. Redis will say which holds.
     pub fn notice(&mut self, note: &Note) {
         for applied in &self.applied {
-            for id in [Some(note.key()), note.link]
-                .into_iter()
-                .flatten()
-                .map(Key::id)
-            {
+            for id in [Some(note.key()), note.link].into_iter().flatten().map(Key::id) {
                 self.stale.extend(applied.get(&id).map(|&key| (key, 0)));
             }
         }
@@ -126,12 +117,7 @@ impl Follower {
             let (head, _) = progress.goal?;
             (head > progress.position).then_some((at, progress.position))
         };
-        let from: Vec<_> = self
-            .partitions
-            .iter()
-            .enumerate()
-            .filter_map(behind)
-            .collect();
+        let from: Vec<_> = self.partitions.iter().enumerate().filter_map(behind).collect();
         let stale = self.stale.keys().filter(|&&key| !backlog.has_record(key));
         let mut keys: Vec<_> = stale.take(PAGE * PARTITIONS).copied().collect();
         let (stale, mut positions) = (keys.len(), Vec::new());
@@ -139,20 +125,8 @@ impl Follower {
         for (&(at, _), names) in from.iter().zip(layout.log(&from, PAGE)?) {
             let head = self.partitions[at].goal.map_or(0, |goal| goal.0);
             let last = names.last().map_or(0, |name| name.1);
-            positions.push((
-                at,
-                if names.len() < PAGE {
-                    last.max(head)
-                } else {
-                    last
-                },
-            ));
-            keys.extend(
-                names
-                    .iter()
-                    .map(|name| name.0)
-                    .filter(|&key| listed.insert(key)),
-            );
+            positions.push((at, if names.len() < PAGE { last.max(head) } else { last }));
+            keys.extend(names.iter().map(|name| name.0).filter(|&key| listed.insert(key)));
         }
         let mut rows = Vec::new();
         for (index, (&key, octets)) in keys.iter().zip(layout.records(&keys)?).enumerate() {
@@ -178,13 +152,10 @@ impl Follower {
         self.applied[0].clear();
         // Of two rows with one temporary identity, the later must take it from the earlier.
         let linked_at = |row: &Row| row.content.link.map(|_| row.linked_at);
-        page.rows
-            .sort_by_key(|(_, row)| row.as_ref().and_then(linked_at));
+        page.rows.sort_by_key(|(_, row)| row.as_ref().and_then(linked_at));
         let (mut changes, mut profiles) = (Vec::new(), HashMap::default());
         for (key, row) in page.rows {
-            let content = row
-                .map(|row| row.content_in(generation))
-                .unwrap_or_default();
+            let content = row.map(|row| row.content_in(generation)).unwrap_or_default();
             let names = [Some(key), content.link].into_iter().flatten();
             let tries = self.stale.remove(&key).unwrap_or(0);
             let forgotten = names.clone().any(|name| backlog.has_forget(name));
@@ -198,9 +169,7 @@ impl Follower {
             let gone = content.is_void() || (!key.is_imsi() && content.link != Some(key));
             let profile = (!gone).then(|| {
                 let known = profiles.entry((key.system(), content.parts, content.facts));
-                known
-                    .or_insert_with(|| profile(key, &content, capabilities))
-                    .clone()
+                known.or_insert_with(|| profile(key, &content, capabilities)).clone()
             });
             if profile == Some(None) {
                 self.retry(key, tries);
@@ -215,10 +184,7 @@ impl Follower {
                     stamp: now,
                     profile,
                 }),
-                None => Change::Remove {
-                    key,
-                    before: Stamp::MAX,
-                },
+                None => Change::Remove { key, before: Stamp::MAX },
             });
         }
         for (at, position) in page.positions {
@@ -231,8 +197,7 @@ impl Follower {
     fn retry(&mut self, key: Key, tries: u8) {
         self.refused += u64::from(tries == 0);
         if tries < RETRY.1 && self.retries.len() < MOST_RETRIES {
-            self.retries
-                .push_back((Instant::now() + RETRY.0, key, tries + 1));
+            self.retries.push_back((Instant::now() + RETRY.0, key, tries + 1));
         }
     }
 
@@ -252,9 +217,7 @@ fn profile(key: Key, content: &Content, capabilities: &Capabilities) -> Option<A
     for (place, digest) in content.parts.iter().enumerate() {
         if let Some(digest) = digest {
             let longest = Kind::at(key.system(), place)?.max_len();
-            let blob = capabilities
-                .get(digest)
-                .filter(|blob| (1..=longest).contains(&blob.len()));
+            let blob = capabilities.get(digest).filter(|blob| (1..=longest).contains(&blob.len()));
             parts[place] = Some(blob?.clone());
         }
     }

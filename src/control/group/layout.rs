@@ -12,9 +12,7 @@ use std::time::Duration;
 const VERSION: u64 = 1;
 pub const PARTITIONS: usize = 16;
 /// Each tag's slot lies in the middle of one sixteenth of a Cluster's slots.
-const TAGS: [u8; PARTITIONS] = [
-    18, 3, 65, 157, 19, 2, 64, 141, 111, 23, 70, 49, 107, 0, 66, 48,
-];
+const TAGS: [u8; PARTITIONS] = [18, 3, 65, 157, 19, 2, 64, 141, 111, 23, 70, 49, 107, 0, 66, 48];
 /// How often a value is read again because another member changed it first.
 const ATTEMPTS: usize = 16;
 
@@ -57,10 +55,7 @@ pub struct Meta {
 impl Meta {
     fn parse(fields: &HashMap<String, String>) -> Result<Self> {
         let number = |name| fields.get(name).and_then(|text| text.parse().ok());
-        if let Some(layout) = fields
-            .get("layout")
-            .filter(|_| number("layout") != Some(VERSION))
-        {
+        if let Some(layout) = fields.get("layout").filter(|_| number("layout") != Some(VERSION)) {
             bail!(
                 "the group has layout {layout}, and this release knows only {VERSION}; \
                  upgrade it, or choose another group.name"
@@ -190,12 +185,7 @@ impl Layout {
     pub fn end_epochs(&mut self, partitions: &[usize]) -> Result<()> {
         let command = |&at: &usize| {
             let mut command = call(&self.epoch, &[self.name(at, "meta")]);
-            command.arg((
-                self.epochs[at],
-                fastrand::u64(1..),
-                VERSION,
-                self.long_ttl_ms(),
-            ));
+            command.arg((self.epochs[at], fastrand::u64(1..), VERSION, self.long_ttl_ms()));
             command
         };
         let commands: Vec<_> = partitions.iter().map(command).collect();
@@ -208,11 +198,7 @@ impl Layout {
         let replies: Vec<(u64, u64, u64)> = self.server.run([command])?;
         let (now, former_generation, generation) = replies[0];
         self.now = now;
-        Ok(Tick {
-            now: now.saturating_mul(1000),
-            former_generation,
-            generation,
-        })
+        Ok(Tick { now: now.saturating_mul(1000), former_generation, generation })
     }
 
     pub fn beat(&mut self, member: u64, beat: Beat) -> Result<()> {
@@ -311,9 +297,7 @@ impl Layout {
                 };
                 let mut command = call(&self.swap, &keys);
                 command.arg((self.epochs[at], ttl, self.now));
-                writes[at]
-                    .iter()
-                    .for_each(|write| _ = command.arg(&write.1));
+                writes[at].iter().for_each(|write| _ = command.arg(&write.1));
                 command
             };
             let commands: Vec<_> = busy().map(command).collect();
@@ -334,10 +318,7 @@ impl Layout {
         let renew = |(digest, _): &(Digest, _)| on("PEXPIRE", self.capability(digest), ttl);
         let commands: Vec<_> = capabilities.iter().map(renew).collect();
         let present = self.server.run::<bool>(commands)?;
-        let absent = capabilities
-            .iter()
-            .zip(present)
-            .filter(|(_, present)| !present);
+        let absent = capabilities.iter().zip(present).filter(|(_, present)| !present);
         let (mut commands, mut sent) = (Vec::new(), 0);
         for ((digest, octets), _) in absent {
             commands.push(on("SET", self.capability(digest), (octets, "PX", ttl)));

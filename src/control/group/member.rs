@@ -86,13 +86,11 @@ impl Member {
         mut backlog: Backlog,
     ) -> Self {
         let memo = settings.state.as_deref();
-        let memo = memo.map_or_else(Memo::default, |state| {
-            Memo::read(state, &settings.group.name)
-        });
-        let scan = settings.state.as_ref().map(|_| Scan {
-            unsent_since: Some(memo.published),
-            ..Scan::default()
-        });
+        let memo = memo.map_or_else(Memo::default, |state| Memo::read(state, &settings.group.name));
+        let scan = settings
+            .state
+            .as_ref()
+            .map(|_| Scan { unsent_since: Some(memo.published), ..Scan::default() });
         backlog.start(handle.clock().started());
         Self {
             id: fastrand::u64(1..),
@@ -163,18 +161,14 @@ impl Member {
         if due {
             self.beat(layout, last)?;
         }
-        let loaded = self
-            .board
-            .waiting()
-            .iter()
-            .all(|(part, _)| *part != crate::control::state::PART);
+        let loaded =
+            self.board.waiting().iter().all(|(part, _)| *part != crate::control::state::PART);
         let mut busy = !notes.is_empty();
         if loaded && !self.handle.is_stopped() {
             busy |= self.scan_on(layout)?;
             if self.scan.is_none() {
                 let peers = &self.peers;
-                self.follower
-                    .aim(&metas, |meta| peers.published(meta).min(polled));
+                self.follower.aim(&metas, |meta| peers.published(meta).min(polled));
             }
             busy |= self.follow(layout)?;
         }
@@ -246,13 +240,7 @@ impl Member {
         let Ok((records, next)) = self.handle.scan(scan.cursor) else {
             return Ok(false);
         };
-        let note = |Record {
-                        key,
-                        link,
-                        device,
-                        stamp,
-                        profile,
-                    }| Note {
+        let note = |Record { key, link, device, stamp, profile }| Note {
             subject: Subject::Record(key),
             stamp,
             link,
@@ -264,9 +252,7 @@ impl Member {
         };
         // A write that waits says more about its record than the scan can.
         self.collect();
-        let records = records
-            .into_iter()
-            .filter(|record| !self.backlog.has_write(record.key));
+        let records = records.into_iter().filter(|record| !self.backlog.has_write(record.key));
         let notes: Vec<_> = records.map(note).collect();
         let batch = self.batch(&notes, layout, true)?;
         self.publish(&batch, layout)?;
@@ -277,8 +263,7 @@ impl Member {
     fn follow(&mut self, layout: &mut Layout) -> Result<bool> {
         let page = self.follower.read(layout, &self.backlog, self.id)?;
         let busy = !page.is_empty();
-        self.capabilities
-            .fetch(layout, self.handle.store(), page.digests())?;
+        self.capabilities.fetch(layout, self.handle.store(), page.digests())?;
         self.adopt(page.generation());
         let now = self.now();
         self.collect();
@@ -292,9 +277,7 @@ impl Member {
             self.backlog.sent.supersede(key, taught, linked);
         }
         let moment = (now, self.generation);
-        let changes = self
-            .follower
-            .changes(page, &self.backlog, &self.capabilities, moment);
+        let changes = self.follower.changes(page, &self.backlog, &self.capabilities, moment);
         if changes.is_empty() || self.handle.apply(changes, Origin::Peer).is_ok() {
             self.follower.advance();
         }
@@ -332,9 +315,8 @@ impl Member {
         let status = &mut self.status;
         status.scanning = self.scan.is_some();
         status.peers = self.peers.len();
-        status.silent = self
-            .peers
-            .silent_for(Duration::from_millis(self.settings.group.window_ms / 2));
+        status.silent =
+            self.peers.silent_for(Duration::from_millis(self.settings.group.window_ms / 2));
         status.backlog = self.backlog.len();
         status.published_until = published;
         status.lost = self.backlog.lost;

@@ -38,14 +38,8 @@ impl Memo {
             Ok(memo) if memo.name == name => memo,
             Ok(_) => Self::default(),
             Err(cause) => {
-                log::warn!(
-                    "group: cannot read {}: {cause}",
-                    folder.join(FILE).display()
-                );
-                Self {
-                    owes_deletions: true,
-                    ..Self::default()
-                }
+                log::warn!("group: cannot read {}: {cause}", folder.join(FILE).display());
+                Self { owes_deletions: true, ..Self::default() }
             }
         }
     }
@@ -53,12 +47,7 @@ impl Memo {
     pub fn write(&self, folder: &Path) -> io::Result<()> {
         let draft = folder.join("group.json.new");
         let mut options = fs::File::options();
-        let mut file = options
-            .write(true)
-            .create(true)
-            .truncate(true)
-            .mode(0o600)
-            .open(&draft)?;
+        let mut file = options.write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
         file.write_all(&serde_json::to_vec(self)?)?;
         file.sync_data()?;
         fs::rename(draft, folder.join(FILE))

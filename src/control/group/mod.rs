@@ -51,9 +51,7 @@ struct Group {
 /// None if the configuration has no `[group]`. Redis need not be up.
 pub fn prepare(config: &Config, board: &Board, startup: &mut Startup) -> Option<Box<dyn Service>> {
     let group = config.group.clone()?;
-    let limit = group
-        .backlog
-        .unwrap_or(config.capacity.clamp(65_536, 1_000_000));
+    let limit = group.backlog.unwrap_or(config.capacity.clamp(65_536, 1_000_000));
     let (backlog, journals) = Backlog::new(startup.journals.len(), limit);
     for (worker, journal) in startup.journals.iter_mut().zip(journals) {
         worker.push(journal);
@@ -65,9 +63,8 @@ pub fn prepare(config: &Config, board: &Board, startup: &mut Startup) -> Option<
     }
     // A damaged state folder is left untouched.
     let alarms = board.alarms();
-    let damaged = alarms
-        .iter()
-        .any(|(name, cause)| *name == state::alarm::DAMAGED && cause.is_some());
+    let damaged =
+        alarms.iter().any(|(name, cause)| *name == state::alarm::DAMAGED && cause.is_some());
     Some(Box::new(Group {
         settings: Settings {
             group,
@@ -106,13 +103,9 @@ impl Service for Group {
             Member::new(settings, (handle, board, shared.clone()), backlog).run();
             shared.leave();
         })?;
-        self.spawn("group-watch", move |shared, board| {
-            shared.watch(&watched, &board, window)
-        })?;
+        self.spawn("group-watch", move |shared, board| shared.watch(&watched, &board, window))?;
         if let Some(folder) = self.settings.state.clone() {
-            self.spawn("group-memo", move |shared, board| {
-                shared.keep_memo(&folder, &board)
-            })?;
+            self.spawn("group-memo", move |shared, board| shared.keep_memo(&folder, &board))?;
         }
         Ok(())
     }

@@ -41,10 +41,7 @@ impl Member {
                 link: if key.is_imsi() { note.link } else { Some(key) },
                 device: note.device,
                 facts: profile.facts(),
-                parts: profile
-                    .parts()
-                    .each_ref()
-                    .map(|part| part.as_ref().map(digest)),
+                parts: profile.parts().each_ref().map(|part| part.as_ref().map(digest)),
             };
         }
         let own = !content.facts.flags.contains(Flags::FROM_PEER);
@@ -63,9 +60,7 @@ impl Member {
         // A record that may hold an unpublished write counts as written at some time since.
         let scan = self.scan.unwrap_or_default();
         let written_here = own || row.content.parts[0].is_none();
-        let unsent = scan
-            .unsent_since
-            .filter(|&since| written_here && note.stamp >= since);
+        let unsent = scan.unsent_since.filter(|&since| written_here && note.stamp >= since);
         if let Some(since) = unsent {
             let since = self.clock.of(since).max(1);
             if note.taught == 0 {
@@ -89,11 +84,7 @@ impl Member {
             scanned,
             own,
             exact: note.linked != 0 && unsent.is_none_or(|since| note.linked >= since),
-            renews_from: if note.taught == 0 {
-                self.first_generation
-            } else {
-                0
-            },
+            renews_from: if note.taught == 0 { self.first_generation } else { 0 },
             creates: !suspect || unsent.is_some(),
             doubted,
         }

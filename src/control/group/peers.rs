@@ -33,11 +33,7 @@ impl Peers {
             let (at, heard) = (beat.at, Instant::now());
             let peer = self.0.entry(id).or_insert_with(|| {
                 log::info!("group: member {id:016x} is a peer");
-                Peer {
-                    at,
-                    heard,
-                    erased: false,
-                }
+                Peer { at, heard, erased: false }
             });
             if at > peer.at {
                 (peer.at, peer.heard) = (at, heard);

@@ -90,17 +90,11 @@ impl Batch {
                 };
                 history.claim(claim, offer.exact);
             }
-            deletions
-                .iter()
-                .for_each(|&deletion| history.delete(deletion));
+            deletions.iter().for_each(|&deletion| history.delete(deletion));
             demands[index] = history.settle();
             let new = history.encode();
             let in_use = offers.iter().any(|(_, offer)| !offer.scanned);
-            if in_use || old != Some(&new) {
-                Write::New(new)
-            } else {
-                Write::None
-            }
+            if in_use || old != Some(&new) { Write::New(new) } else { Write::None }
         })?;
         Ok(demands.concat())
     }
@@ -129,9 +123,7 @@ impl Work<'_> {
             }
             row.merge(&offered);
         }
-        self.demands
-            .iter()
-            .for_each(|&demand| row.obey(key, demand, generation));
+        self.demands.iter().for_each(|&demand| row.obey(key, demand, generation));
         let mut held = row.content_in(generation);
         let Some(offer) = self.offer else {
             if row == old.clone().unwrap_or_default() {

@@ -48,16 +48,12 @@ impl Member {
     /// Reads every partition's `meta`, and acts on it.
     pub(super) fn review(&mut self, layout: &mut Layout) -> Result<Vec<Meta>> {
         let mut metas = layout.metas()?;
-        let unusable: Vec<_> = (0..metas.len())
-            .filter(|&at| self.is_unusable(at, &metas[at]))
-            .collect();
+        let unusable: Vec<_> =
+            (0..metas.len()).filter(|&at| self.is_unusable(at, &metas[at])).collect();
         if !unusable.is_empty() {
             layout.end_epochs(&unusable)?;
             metas = layout.metas()?;
-            ensure!(
-                metas.iter().all(|meta| meta.epoch != 0),
-                "Redis keeps losing data"
-            );
+            ensure!(metas.iter().all(|meta| meta.epoch != 0), "Redis keeps losing data");
         }
         self.adopt(metas[0].generation);
         self.check_epochs(&metas);
@@ -81,19 +77,14 @@ impl Member {
     }
 
     fn kept_since(&self) -> u64 {
-        self.clock
-            .of(self.backlog.sent.kept_since)
-            .max(self.memo.sent_until)
+        self.clock.of(self.backlog.sent.kept_since).max(self.memo.sent_until)
     }
 
     /// Whether the partition is empty, or has gone back further than this member can repair.
     fn is_unusable(&self, at: usize, meta: &Meta) -> bool {
         let last = meta.beats.get(&self.memo.member).map_or(0, |beat| beat.at);
         // A peer may keep less than this member does, but hardly less than a window.
-        let repairable = self
-            .memo
-            .beat
-            .saturating_sub(self.window().as_nanos() as u64);
+        let repairable = self.memo.beat.saturating_sub(self.window().as_nanos() as u64);
         let went_back = last < self.memo.beat.min(self.kept_since().max(repairable));
         let age = Duration::from_nanos(self.clock.now().saturating_sub(self.memo.beat));
         // A heartbeat that is older than every record may have been cleared away.
@@ -140,11 +131,7 @@ impl Member {
             self.tick(layout, true)?;
         }
         self.retire(layout, metas, self.memo.member)?;
-        log::info!(
-            "group: joined {} as member {:016x}",
-            self.settings.group.name,
-            self.id
-        );
+        log::info!("group: joined {} as member {:016x}", self.settings.group.name, self.id);
         self.joined = true;
         Ok(())
     }
@@ -209,10 +196,8 @@ impl Member {
             self.peers.remove(id);
             self.status.takeovers += 1;
         }
-        let forgotten = self
-            .clock
-            .now()
-            .saturating_sub(3 * self.settings.record_ttl.as_nanos() as u64);
+        let forgotten =
+            self.clock.now().saturating_sub(3 * self.settings.record_ttl.as_nanos() as u64);
         let long_gone = |(_, beat): &(_, &Beat)| beat.published.is_none() && beat.at < forgotten;
         if let Some((&id, _)) = metas[0].beats.iter().find(long_gone) {
             layout.remove_member(id)?;
@@ -223,13 +208,7 @@ impl Member {
     /// Marks a member as having left. Its next heartbeat, if it has one, undoes that.
     fn retire(&mut self, layout: &mut Layout, metas: &[Meta], id: u64) -> Result<()> {
         match metas.iter().find_map(|meta| meta.beats.get(&id)) {
-            Some(&beat) => layout.beat(
-                id,
-                Beat {
-                    published: None,
-                    ..beat
-                },
-            ),
+            Some(&beat) => layout.beat(id, Beat { published: None, ..beat }),
             None => Ok(()),
         }
     }

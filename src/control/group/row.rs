@@ -111,8 +111,7 @@ impl Row {
         let newer = offer.taught_at >= self.taught_at.max(1);
         if same && !unset && !(newer && exact) {
             if offer.seen_at > self.seen_at {
-                self.content
-                    .take_capabilities(&offer.content, Flags::UNCONFIRMED);
+                self.content.take_capabilities(&offer.content, Flags::UNCONFIRMED);
             }
             if !offer.content.is_unconfirmed() {
                 self.generation = self.generation.max(offer.generation);
@@ -122,12 +121,9 @@ impl Row {
         } else if newer || unset {
             // A member's own earlier write is not in doubt.
             let own = self.writer == offer.writer;
-            let from = offer
-                .taught_from
-                .max(if own { self.taught_at + 1 } else { 0 });
+            let from = offer.taught_from.max(if own { self.taught_at + 1 } else { 0 });
             let lost_at = self.taught_at;
-            self.content
-                .take_capabilities(&offer.content, Flags::empty());
+            self.content.take_capabilities(&offer.content, Flags::empty());
             self.generation = offer.generation;
             (self.taught_from, self.taught_at) = (from.min(offer.taught_at), offer.taught_at);
             self.doubt_against(lost_at);
@@ -187,12 +183,7 @@ impl Row {
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let Content {
-            link,
-            device,
-            facts,
-            parts,
-        } = &self.content;
+        let Content { link, device, facts, parts } = &self.content;
         let mut out = Vec::with_capacity(160);
         for number in [
             self.writer,

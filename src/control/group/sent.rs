@@ -34,10 +34,7 @@ fn record_of(subject: Subject) -> Option<Key> {
 
 impl Sent {
     pub fn new(limit: usize) -> Self {
-        Self {
-            limit,
-            ..Self::default()
-        }
+        Self { limit, ..Self::default() }
     }
 
     pub fn push(&mut self, note: Note, since: Stamp, now: Stamp) {

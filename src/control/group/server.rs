@@ -88,10 +88,8 @@ impl Server {
             Self::Standalone(connection) => command.query(&mut **connection),
             // The client would also ask the replicas, and fail if one is down.
             Self::Cluster(connection) => {
-                let primaries = (
-                    MultipleNodeRoutingInfo::AllMasters,
-                    Some(ResponsePolicy::AllSucceeded),
-                );
+                let primaries =
+                    (MultipleNodeRoutingInfo::AllMasters, Some(ResponsePolicy::AllSucceeded));
                 connection.route_command(&command, RoutingInfo::MultiNode(primaries))
             }
         };

@@ -15,20 +15,15 @@ pub struct GroupClock {
 
 impl GroupClock {
     pub fn new(clock: Clock, not_before: u64) -> Self {
-        Self {
-            clock,
-            offset: None,
-            not_before,
-        }
+        Self { clock, offset: None, not_before }
     }
 
     /// Reads Redis's clock. The offset moves only as far as the round trip proves it wrong, so a
     /// slow reply cannot put one of our stamps before an earlier one.
     pub fn tick(&mut self, layout: &mut Layout, generation: u64, raise: bool) -> Result<Tick> {
         let before = self.clock.now();
-        let passed = self.offset.map_or(self.not_before, |_| {
-            self.of(before).saturating_sub(SECOND / 10)
-        });
+        let passed =
+            self.offset.map_or(self.not_before, |_| self.of(before).saturating_sub(SECOND / 10));
         let tick = layout.tick(passed, generation, raise)?;
         let least = tick.now.wrapping_sub(self.clock.now()) as i64;
         let most = tick.now.wrapping_sub(before) as i64;

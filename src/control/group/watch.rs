@@ -74,16 +74,9 @@ impl Shared {
             let cause = isolated.then(|| status.cause());
             ready |= !isolated;
             board.set_waiting("group", cause.clone().filter(|_| !ready));
-            board.set_alarm(
-                "group_isolated",
-                cause.filter(|_| ready || status.failure.is_some()),
-            );
+            board.set_alarm("group_isolated", cause.filter(|_| ready || status.failure.is_some()));
             let unsent = now.saturating_sub(status.published_until.max(handle.clock().started()));
-            status.show(
-                board,
-                isolated,
-                [lag, unsent].map(|time| time as f64 / SECOND as f64),
-            );
+            status.show(board, isolated, [lag, unsent].map(|time| time as f64 / SECOND as f64));
             sleep(TICK);
         }
     }

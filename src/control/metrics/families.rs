@@ -39,10 +39,7 @@ impl Families {
         samples: impl IntoIterator<Item = ([impl ToString; N], u64)>,
     ) {
         let sample = |(values, number): ([_; N], u64)| {
-            (
-                values.iter().map(ToString::to_string).collect(),
-                number as f64,
-            )
+            (values.iter().map(ToString::to_string).collect(), number as f64)
         };
         self.0.push(Family {
             name: format!("capcache_{name}"),
@@ -78,9 +75,8 @@ impl Snapshot {
         self.workers.iter().for_each(|worker| sum.add(worker));
         let (mut hits, mut misses, mut events) = (Vec::new(), Vec::new(), Vec::new());
         for system in System::ALL {
-            let (interface, count) = (system.interface(), |outcome, reason| {
-                sum.events(system, outcome, reason)
-            });
+            let (interface, count) =
+                (system.interface(), |outcome, reason| sum.events(system, outcome, reason));
             hits.push((
                 [interface],
                 count(Outcome::Answered, None) + count(Outcome::Enriched, None),
@@ -90,10 +86,7 @@ impl Snapshot {
                     count(Outcome::Skipped, Some(reason)) + count(Outcome::Answered, Some(reason));
                 ([interface, reason.name()], times)
             }));
-            for &outcome in Outcome::ALL
-                .iter()
-                .filter(|&&outcome| outcome != Outcome::Forwarded)
-            {
+            for &outcome in Outcome::ALL.iter().filter(|&&outcome| outcome != Outcome::Forwarded) {
                 let reasons = Reason::ALL
                     .iter()
                     .copied()
@@ -101,11 +94,7 @@ impl Snapshot {
                     .filter(|&reason| count(outcome, reason) > 0);
                 events.extend(std::iter::once(None).chain(reasons).map(|reason| {
                     (
-                        [
-                            interface,
-                            outcome.name(),
-                            reason.map_or("none", Reason::name),
-                        ],
+                        [interface, outcome.name(), reason.map_or("none", Reason::name)],
                         count(outcome, reason),
                     )
                 }));
@@ -137,57 +126,33 @@ impl Snapshot {
                 name,
                 &["port"],
                 help,
-                self.hardware
-                    .ports
-                    .iter()
-                    .map(|port| ([port.side], value(port))),
+                self.hardware.ports.iter().map(|port| ([port.side], value(port))),
             );
         };
-        each("port_link_up", "1 while the port has a link.", |port| {
-            port.link_up.into()
+        each("port_link_up", "1 while the port has a link.", |port| port.link_up.into());
+        each("port_received_frames_total", "Frames that the port received.", |port| {
+            port.received_frames
         });
-        each(
-            "port_received_frames_total",
-            "Frames that the port received.",
-            |port| port.received_frames,
-        );
-        each(
-            "port_received_bytes_total",
-            "Octets that the port received.",
-            |port| port.received_octets,
-        );
-        each(
-            "port_sent_frames_total",
-            "Frames that the port sent.",
-            |port| port.sent_frames,
-        );
-        each(
-            "port_sent_bytes_total",
-            "Octets that the port sent.",
-            |port| port.sent_octets,
-        );
+        each("port_received_bytes_total", "Octets that the port received.", |port| {
+            port.received_octets
+        });
+        each("port_sent_frames_total", "Frames that the port sent.", |port| port.sent_frames);
+        each("port_sent_bytes_total", "Octets that the port sent.", |port| port.sent_octets);
         each(
             "port_missed_frames_total",
             "Frames that the port dropped because an RX queue was full or the pool empty.",
             |port| port.missed_frames,
         );
-        each(
-            "port_errors_total",
-            "Frames that the port could not receive or send.",
-            |port| port.errors,
-        );
+        each("port_errors_total", "Frames that the port could not receive or send.", |port| {
+            port.errors
+        });
     }
 
     fn workers(&self, all: &mut Families) {
         let workers = || self.workers.iter().enumerate();
         for &counter in Counter::ALL {
             let samples = workers().map(|(worker, counters)| ([worker], counters[counter]));
-            all.add(
-                &format!("{}_total", counter.name()),
-                &["worker"],
-                counter.help(),
-                samples,
-            );
+            all.add(&format!("{}_total", counter.name()), &["worker"], counter.help(), samples);
         }
         for &gauge in Gauge::ALL {
             let samples = workers().map(|(worker, counters)| ([worker], counters[gauge]));
@@ -197,10 +162,7 @@ impl Snapshot {
 
     fn memory(&self, all: &mut Families) {
         let octets = |field| {
-            let line = self
-                .process
-                .lines()
-                .find_map(|line| line.strip_prefix(field));
+            let line = self.process.lines().find_map(|line| line.strip_prefix(field));
             let kib = line.and_then(|line| line.split_whitespace().next()?.parse().ok());
             kib.unwrap_or(0.0) * 1024.0
         };
@@ -224,11 +186,7 @@ impl Snapshot {
             "The store's limit, limits.capability_memory_mb.",
             self.capability_budget as f64,
         );
-        all.single(
-            "capcache_mbufs",
-            "Packet buffers in the pools.",
-            self.hardware.mbufs as f64,
-        );
+        all.single("capcache_mbufs", "Packet buffers in the pools.", self.hardware.mbufs as f64);
         all.single(
             "capcache_mbufs_in_use",
             "Packet buffers that queues and workers hold.",
@@ -247,20 +205,9 @@ impl Snapshot {
     }
 
     fn control(&self, all: &mut Families) {
-        let mode = if self.mode == Mode::Tap {
-            "tap"
-        } else {
-            "inline"
-        };
-        let alarms = self
-            .alarms
-            .iter()
-            .map(|(name, cause)| ([name], cause.is_some().into()));
-        let responses = self
-            .usage
-            .responses
-            .iter()
-            .map(|(code, count)| ([code], *count));
+        let mode = if self.mode == Mode::Tap { "tap" } else { "inline" };
+        let alarms = self.alarms.iter().map(|(name, cause)| ([name], cause.is_some().into()));
+        let responses = self.usage.responses.iter().map(|(code, count)| ([code], *count));
         all.single(
             "process_start_time_seconds",
             "When the appliance started, in seconds since 1970.",
@@ -300,11 +247,7 @@ impl Snapshot {
             self.usage.watchers as f64,
         );
         for reading in &self.readings {
-            all.single(
-                &format!("capcache_{}", reading.name),
-                reading.help,
-                reading.value,
-            );
+            all.single(&format!("capcache_{}", reading.name), reading.help, reading.value);
         }
     }
 }

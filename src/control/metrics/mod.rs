@@ -51,11 +51,7 @@ struct Family {
 
 impl Family {
     fn kind(&self) -> &'static str {
-        if self.name.ends_with("_total") {
-            "counter"
-        } else {
-            "gauge"
-        }
+        if self.name.ends_with("_total") { "counter" } else { "gauge" }
     }
 }
 

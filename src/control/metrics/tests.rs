@@ -39,24 +39,9 @@ fn links_are_summed_over_workers_and_a_negative_answer_is_a_miss() {
     let mut worker = Counters::default();
     worker[Counter::Polls] = 10_000_000_000_000;
     worker.count(System::Gprs, Outcome::Answered, None, 5);
-    worker.count(
-        System::Gprs,
-        Outcome::Answered,
-        Some(Reason::UnknownSubscriber),
-        3,
-    );
-    worker.count(
-        System::Gprs,
-        Outcome::Skipped,
-        Some(Reason::UnknownSubscriber),
-        1,
-    );
-    worker.count(
-        System::Eps,
-        Outcome::Skipped,
-        Some(Reason::HasCapability),
-        7,
-    );
+    worker.count(System::Gprs, Outcome::Answered, Some(Reason::UnknownSubscriber), 3);
+    worker.count(System::Gprs, Outcome::Skipped, Some(Reason::UnknownSubscriber), 1);
+    worker.count(System::Eps, Outcome::Skipped, Some(Reason::HasCapability), 7);
     let snapshot = Snapshot {
         workers: vec![worker; 2],
         alarms: vec![("disk", Some("full".into())), ("peer", None)],

@@ -55,11 +55,8 @@ fn facts(octets: &mut Octets<'_>) -> Result<(Facts, u8), Fault> {
     let flags = Flags::from_bits(octets.u16()?).ok_or(Fault::Record("an unknown flag"))?;
     let held = octets.u8()?;
     let (security, realm) = present(octets)?;
-    let facts = Facts {
-        flags,
-        security: word_if(security, octets)?,
-        realm: word_if(realm, octets)?,
-    };
+    let facts =
+        Facts { flags, security: word_if(security, octets)?, realm: word_if(realm, octets)? };
     Ok((facts, held))
 }
 
@@ -75,13 +72,7 @@ fn put<'a>(octets: &mut Octets<'a>) -> Result<Put<'a>, Fault> {
     let start = octets.0;
     let (_, held) = facts(octets)?;
     octets.take(4 * held.count_ones() as usize)?;
-    Ok(Put {
-        key: own,
-        link,
-        device,
-        stamp,
-        profile: &start[..start.len() - octets.0.len()],
-    })
+    Ok(Put { key: own, link, device, stamp, profile: &start[..start.len() - octets.0.len()] })
 }
 
 #[inline]
@@ -172,14 +163,7 @@ pub struct Decoder<'a> {
 impl<'a> Decoder<'a> {
     /// Records older than `doubt` come out unconfirmed.
     pub fn new(store: &'a Store, doubt: Stamp) -> Self {
-        Self {
-            store,
-            doubt,
-            run: 0,
-            streams: HashMap::default(),
-            has_gap: false,
-            unstored: 0,
-        }
+        Self { store, doubt, run: 0, streams: HashMap::default(), has_gap: false, unstored: 0 }
     }
 
     pub fn block(
@@ -191,10 +175,10 @@ impl<'a> Decoder<'a> {
         if std::mem::replace(&mut self.run, place.run) != place.run {
             self.streams.clear();
         }
-        let stream = self.streams.entry(place.worker).or_insert(Stream {
-            next: place.position,
-            dictionary: None,
-        });
+        let stream = self
+            .streams
+            .entry(place.worker)
+            .or_insert(Stream { next: place.position, dictionary: None });
         if place.position > stream.next {
             (self.has_gap, stream.dictionary) = (true, None);
         }

@@ -103,13 +103,7 @@ impl Encoder {
             out(&[tag::RESET]);
         }
         match entry {
-            Entry::Put {
-                key,
-                link,
-                device,
-                stamp,
-                profile,
-            } => {
+            Entry::Put { key, link, device, stamp, profile } => {
                 let mut draft = Draft::new(tag::PUT);
                 draft.key(key).word(stamp);
                 draft.present(link.is_some(), device != 0);

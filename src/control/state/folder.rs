@@ -94,10 +94,7 @@ impl Folder {
                 "another capcache process has locked it; stop that one, or name another folder",
             ),
         })?;
-        let folder = Self {
-            path: path.into(),
-            directory,
-        };
+        let folder = Self { path: path.into(), directory };
         folder.make_private()?;
         Ok(folder)
     }
@@ -129,11 +126,7 @@ impl Folder {
     }
 
     pub fn damage(&self, name: Name, offset: u64, fault: Fault) -> Damage {
-        Damage {
-            path: self.path(name),
-            offset,
-            fault,
-        }
+        Damage { path: self.path(name), offset, fault }
     }
 
     /// Each entry's name, if it is one of ours.
@@ -176,10 +169,7 @@ impl Folder {
         })?;
         let mut names: Vec<_> = listed.into_iter().flatten().collect();
         names.sort();
-        let mut survey = Survey {
-            status: self.status()?,
-            ..Survey::default()
-        };
+        let mut survey = Survey { status: self.status()?, ..Survey::default() };
         let newest = (names.iter()).rfind(|name| matches!(name, Name::Snapshot(_)));
         if let Some(&name) = newest {
             survey.snapshot = self.snapshot(name)?;

@@ -110,9 +110,7 @@ pub fn read_header(source: impl Read, role: Role) -> Result<[u64; WORDS], Fault>
     if octets.u32()? != crc32c::crc32c(&all[..HEADER_LEN - 4]) {
         return Err(Fault::Checksum);
     }
-    (found == role as u32)
-        .then_some(words)
-        .ok_or(Fault::Foreign)
+    (found == role as u32).then_some(words).ok_or(Fault::Foreign)
 }
 
 /// A journal file, and how much of it the disk has confirmed.
@@ -151,15 +149,7 @@ impl Status {
     pub fn read(source: impl Read) -> Result<Self, Fault> {
         let [run, boot, seen, newest, doubt, snapshot, journal, len, ..] =
             read_header(source, Role::Status)?;
-        Ok(Self {
-            run,
-            boot,
-            seen,
-            newest,
-            doubt,
-            snapshot,
-            synced: Mark { journal, len },
-        })
+        Ok(Self { run, boot, seen, newest, doubt, snapshot, synced: Mark { journal, len } })
     }
 }
 
@@ -180,11 +170,7 @@ impl Snapshot {
 
     pub fn read(source: impl Read) -> Result<Self, Fault> {
         let [number, len, covers, ..] = read_header(source, Role::Snapshot)?;
-        Ok(Self {
-            number,
-            len,
-            covers,
-        })
+        Ok(Self { number, len, covers })
     }
 }
 
@@ -204,10 +190,7 @@ impl JournalHeader {
 
     pub fn read(source: impl Read) -> Result<Self, Fault> {
         let [number, journal, len, ..] = read_header(source, Role::Journal)?;
-        Ok(Self {
-            number,
-            previous: Mark { journal, len },
-        })
+        Ok(Self { number, previous: Mark { journal, len } })
     }
 }
 
@@ -251,12 +234,7 @@ pub struct Blocks<R> {
 
 impl<R: Read> Blocks<R> {
     pub fn new(source: R, file: u64) -> Self {
-        Self {
-            source,
-            file,
-            buffer: Vec::new(),
-            offset: HEADER_LEN as u64,
-        }
+        Self { source, file, buffer: Vec::new(), offset: HEADER_LEN as u64 }
     }
 
     pub fn next(&mut self) -> Result<Option<(Place, &[u8])>, Fault> {
@@ -267,11 +245,7 @@ impl<R: Read> Blocks<R> {
         }
         let mut header = Octets(&self.buffer);
         let (checksum, len) = (header.u32()?, header.u32()? as usize);
-        let place = Place {
-            run: header.u64()?,
-            worker: header.u32()?,
-            position: header.u64()?,
-        };
+        let place = Place { run: header.u64()?, worker: header.u32()?, position: header.u64()? };
         if self.read(len)? < len {
             return Err(Fault::Short);
         }

@@ -24,9 +24,7 @@ pub struct Plan {
 
 impl Plan {
     pub fn is_empty(&self) -> bool {
-        let Survey {
-            snapshot, journals, ..
-        } = &self.survey;
+        let Survey { snapshot, journals, .. } = &self.survey;
         snapshot.number == 0 && journals.is_empty() && self.salvaged.is_empty()
     }
 }

@@ -140,12 +140,7 @@ pub fn prepare(
     let refuse_writes = |cause: String| board.set_flush(move || Err(cause.clone()));
 
     let folder = match Folder::open(path) {
-        Err(cause)
-            if matches!(
-                cause.kind(),
-                ErrorKind::StorageFull | ErrorKind::QuotaExceeded
-            ) =>
-        {
+        Err(cause) if matches!(cause.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => {
             let cause = format!("{}: {cause}; no state is kept until a restart", unusable());
             board.set_alarm(alarm::DISK, Some(cause.clone()));
             refuse_writes(cause);

@@ -57,10 +57,7 @@ pub fn dictionary_octets(config: &Config, streams: usize) -> usize {
 fn ring_shape(config: &Config, rings: usize) -> Shape {
     let by_capacity = ((config.capacity / rings) >> 14).clamp(16, 64);
     let megabytes = config.journal.ring_mb.map_or(by_capacity, |mb| mb as usize);
-    Shape {
-        rings,
-        size: megabytes << 20,
-    }
+    Shape { rings, size: megabytes << 20 }
 }
 
 /// What the last process left in memory, and why the folder may lack changes even with that.
@@ -114,10 +111,7 @@ pub fn open(
     host: &Host,
 ) -> io::Result<Opened> {
     // `seen` moves on only once workers run, so that failing starts cannot hide a long gap.
-    let last = survey.status.unwrap_or(Status {
-        seen: host.now,
-        ..Status::default()
-    });
+    let last = survey.status.unwrap_or(Status { seen: host.now, ..Status::default() });
     let left = home.left_behind();
     let (mut inherited, cause) = inherit(&last, &left, host);
     let newest = match &inherited {
@@ -125,9 +119,8 @@ pub fn open(
         None if last.run != 0 => last.newest.saturating_add(STAMP_LAG),
         None => last.newest,
     };
-    let cause = (survey.loss.clone())
-        .or(cause.map(String::from))
-        .or_else(|| long_gap(&last, config, host));
+    let cause =
+        (survey.loss.clone()).or(cause.map(String::from)).or_else(|| long_gap(&last, config, host));
 
     let run = RandomState::new().hash_one(host.now) | 1;
     let (ring_file, ends) = home.create(run, ring_shape(config, workers))?;
@@ -180,11 +173,7 @@ pub fn open(
     Ok(Opened {
         journals: producers.into_iter().map(journal).collect(),
         not_before: writer.status.newest.max(writer.status.doubt),
-        plan: Plan {
-            survey,
-            salvaged,
-            doubt,
-        },
+        plan: Plan { survey, salvaged, doubt },
         writer,
     })
 }

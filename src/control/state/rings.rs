@@ -46,13 +46,7 @@ pub struct RingJournal {
 
 impl RingJournal {
     pub fn new(ring: Producer, encoder: Encoder, epoch: Arc<AtomicU64>) -> Self {
-        Self {
-            ring,
-            encoder,
-            epoch,
-            known_epoch: 0,
-            newest: 0,
-        }
+        Self { ring, encoder, epoch, known_epoch: 0, newest: 0 }
     }
 
     #[cold]

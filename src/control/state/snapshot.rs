@@ -31,11 +31,7 @@ impl<'a> Unfinished<'a> {
         Ok(Self {
             folder,
             file: private_file().create(true).truncate(true).open(path)?,
-            header: Snapshot {
-                number: cut.number,
-                len: HEADER_LEN as u64,
-                covers: cut.covers,
-            },
+            header: Snapshot { number: cut.number, len: HEADER_LEN as u64, covers: cut.covers },
             encoder,
             place: Place::default(),
             records: Vec::new(),

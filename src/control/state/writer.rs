@@ -51,11 +51,8 @@ impl Rings {
     pub fn peek(&mut self, journal: u64, out: &mut Vec<u8>) {
         for (worker, ring) in self.ends.iter_mut().enumerate() {
             if ring.waiting() > 0 {
-                let place = Place {
-                    run: self.run,
-                    worker: worker as u32,
-                    position: ring.position(),
-                };
+                let place =
+                    Place { run: self.run, worker: worker as u32, position: ring.position() };
                 format::write_block(out, journal, place, |out| ring.peek(out));
             }
         }
@@ -122,10 +119,7 @@ impl Writer {
             synced_status: None,
             snapshot: Snapshot::default(),
             backlog: Backlog::default(),
-            current: Current {
-                number: journal,
-                ..Current::default()
-            },
+            current: Current { number: journal, ..Current::default() },
             buffer: Vec::new(),
             lost_from_api: 0,
             overrun_doubt: 0,
@@ -191,10 +185,7 @@ impl Writer {
         };
         let file = current.file.insert(file);
         let start = current.len.max(format::HEADER_LEN as u64);
-        let header = JournalHeader {
-            number: current.number,
-            previous: self.status.synced,
-        };
+        let header = JournalHeader { number: current.number, previous: self.status.synced };
         let headed = match current.len {
             0 => file.write_all_at(&header.to_octets(), 0),
             _ => Ok(()),
@@ -250,10 +241,7 @@ impl Writer {
         if !blocks.is_empty() {
             self.append(blocks)?;
         }
-        let mark = Mark {
-            journal: self.current.number,
-            len: self.current.len,
-        };
+        let mark = Mark { journal: self.current.number, len: self.current.len };
         if mark.len == 0 || mark == self.status.synced {
             return Ok(());
         }
@@ -281,16 +269,9 @@ impl Writer {
     /// Begins another journal, which with a snapshot that is taken from now on replaces all others.
     pub fn cut(&mut self) -> io::Result<Cut> {
         self.commit()?;
-        self.current = Current {
-            number: self.current.number + 1,
-            ..Current::default()
-        };
+        self.current = Current { number: self.current.number + 1, ..Current::default() };
         self.epoch.fetch_add(1, Relaxed);
-        Ok(Cut {
-            number: self.current.number,
-            covers: self.status.doubt,
-            backlog: self.backlog,
-        })
+        Ok(Cut { number: self.current.number, covers: self.status.doubt, backlog: self.backlog })
     }
 
     /// Takes on the snapshot that began at `cut`.

@@ -51,19 +51,14 @@ impl Records {
             Some(found) => self
                 .shard
                 .withheld(found)
-                .or(found.profile.parts()[RADIO]
-                    .is_none()
-                    .then_some(Reason::NoCapability))
+                .or(found.profile.parts()[RADIO].is_none().then_some(Reason::NoCapability))
                 .or(found.imsi.is_none().then_some(Reason::NoImsi)),
         };
         if query.overheard || miss.is_some() && self.policy.gb.miss == Miss::Forward {
             self.procedures.await_ack(query.key, query.hash, query.tag);
         }
         (
-            Verdict {
-                imsi: found.as_ref().and_then(|found| found.imsi),
-                miss,
-            },
+            Verdict { imsi: found.as_ref().and_then(|found| found.imsi), miss },
             found.filter(|_| miss.is_none()),
         )
     }
@@ -87,10 +82,7 @@ impl Records {
                 .and_then(|(imsi, profile)| Some((imsi, self.shard.prepared(profile)?)))
             {
                 Some((imsi, prepared)) => (
-                    Verdict {
-                        imsi: Some(imsi),
-                        miss: None,
-                    },
+                    Verdict { imsi: Some(imsi), miss: None },
                     &prepared.octets[..prepared.len.into()],
                 ),
                 None => {
@@ -104,16 +96,12 @@ impl Records {
                 verdict,
                 len: capability.len() as u8,
             });
-            mail.octets
-                .extend_from_slice(&capability[..capability.len() & 0xff]);
+            mail.octets.extend_from_slice(&capability[..capability.len() & 0xff]);
         }
         queries.clear();
     }
 }
 
 pub(super) fn radio(found: &Option<Found>) -> &[u8] {
-    found
-        .as_ref()
-        .and_then(|found| found.profile.parts()[RADIO].as_deref())
-        .unwrap_or_default()
+    found.as_ref().and_then(|found| found.profile.parts()[RADIO].as_deref()).unwrap_or_default()
 }

@@ -3,6 +3,7 @@
 //! The two directions of an NS-VC may reach different workers, so a PDU is only read where it
 //! arrives. What it says goes to the owner of its TLLI, which follows the GMM procedure.
 
+mod accept;
 mod answer;
 mod observe;
 mod procedures;
@@ -76,15 +77,7 @@ impl Observation {
             }
             What::Pdu(..) | What::Claimed { .. } | What::Retired => [None; 2],
         };
-        [
-            Some(self.key),
-            self.native(),
-            imsi(self.imsi),
-            others[0],
-            others[1],
-        ]
-        .into_iter()
-        .flatten()
+        [Some(self.key), self.native(), imsi(self.imsi), others[0], others[1]].into_iter().flatten()
     }
 
     fn tlli(&self) -> u32 {
@@ -120,11 +113,7 @@ impl Records {
         };
         let uplink = pdu.kind.is_uplink();
         let [source, destination] = arrival.packet.addresses();
-        let (bss, sgsn) = if uplink {
-            (source, destination)
-        } else {
-            (destination, source)
-        };
+        let (bss, sgsn) = if uplink { (source, destination) } else { (destination, source) };
         let sgsn = scopes.core(sgsn, arrival.packet.vlans);
         let key_of = |tlli| tlli_key(tlli, sgsn, bss, pdu.bvci);
         let (key, imsi) = (key_of(pdu.tlli), pdu.imsi.filter(|_| !uplink));
@@ -134,12 +123,7 @@ impl Records {
             .llc
             .filter(|_| unitdata)
             .map_or(Gmm::Other, |llc| Gmm::parse(llc, uplink, &mut carried));
-        let peer = Peer::of(
-            self.post
-                .seed
-                .hash_pair((bss.0 >> 64) as u64, bss.0 as u64)
-                .0,
-        );
+        let peer = Peer::of(self.post.seed.hash_pair((bss.0 >> 64) as u64, bss.0 as u64).0);
         let cause = self.cause(arrival.number, peer, name(pdu.kind, gmm));
         let about = About {
             system: System::Gprs,
@@ -155,12 +139,7 @@ impl Records {
         match (pdu.kind, gmm) {
             (PduType::Update { tag }, _) => match self.refusal(bss, arrival.reassembled) {
                 None => {
-                    return Some(Request::general(
-                        key,
-                        self.shard.hash(key),
-                        tag,
-                        arrival.number,
-                    ));
+                    return Some(Request::general(key, self.shard.hash(key), tag, arrival.number));
                 }
                 Some(reason) => self.post.reporter.skipped(about, reason, None),
             },
@@ -182,20 +161,10 @@ impl Records {
         };
         for (&kind, octets) in Kind::ALL.iter().zip(carried) {
             octets.map(|octets| {
-                self.take_in(
-                    about,
-                    kind,
-                    octets,
-                    &mut observation.parts,
-                    &mut observation.clear,
-                )
+                self.take_in(about, kind, octets, &mut observation.parts, &mut observation.clear)
             });
         }
-        if let Some(old) = pdu
-            .old_tlli
-            .map(key_of)
-            .filter(|&old| !uplink && old != key)
-        {
+        if let Some(old) = pdu.old_tlli.map(key_of).filter(|&old| !uplink && old != key) {
             self.post.note(Note::Gb(Observation {
                 key: old,
                 what: What::Moved(key),

@@ -3,8 +3,8 @@
 use super::procedures::{Claim, State};
 use super::{Observation, What};
 use crate::cache::{
-    Action, Basis, Blob, Cause, Evidence, Flags, Found, Imsi, Key, Kind, Link, Mark, Op, Origin,
-    Parts, RADIO, Reason, System, Update,
+    Action, Basis, Blob, Evidence, Flags, Found, Imsi, Key, Kind, Mark, Op, RADIO, Reason, System,
+    Update,
 };
 use crate::engine::Counter;
 use crate::engine::post::Note;
@@ -15,26 +15,18 @@ use crate::wire::bssgp::{Cause as AckCause, PduType};
 use crate::wire::gmm::{Gmm, Request};
 
 /// Whether a capability is another, and not just the start of the one that is held.
-fn supersedes(new: Option<&Blob>, held: Option<&Blob>) -> bool {
-    new.zip(held)
-        .is_some_and(|(new, held)| !held.starts_with(new))
+pub(super) fn supersedes(new: Option<&Blob>, held: Option<&Blob>) -> bool {
+    new.zip(held).is_some_and(|(new, held)| !held.starts_with(new))
 }
 
 impl Observation {
     /// What the SGSN's own message teaches.
-    fn teaching(&self) -> Update {
+    pub(super) fn teaching(&self) -> Update {
         Update {
-            evidence: Evidence {
-                imsi: self.imsi,
-                ..Evidence::default()
-            },
+            evidence: Evidence { imsi: self.imsi, ..Evidence::default() },
             parts: self.parts.clone(),
             clear: self.clear,
-            unset: if self.imsi.is_some() {
-                Flags::CONTESTED
-            } else {
-                Flags::empty()
-            },
+            unset: if self.imsi.is_some() { Flags::CONTESTED } else { Flags::empty() },
             cell: self.cell,
             ..Update::default()
         }
@@ -45,33 +37,19 @@ impl Records {
     pub fn observe(&mut self, seen: Observation) {
         match seen.what {
             What::Pdu(PduType::Update { tag }, _) => {
-                self.procedures
-                    .await_ack(seen.key, self.shard.hash(seen.key), tag)
+                self.procedures.await_ack(seen.key, self.shard.hash(seen.key), tag)
             }
             What::Pdu(PduType::UpdateAck { tag, cause }, _) => self.acknowledged(&seen, tag, cause),
             What::Pdu(pdu, gmm) => {
                 self.report(&seen);
-                if pdu.is_uplink() {
-                    self.uplink(seen, gmm)
-                } else {
-                    self.downlink(seen, gmm)
-                }
+                if pdu.is_uplink() { self.uplink(seen, gmm) } else { self.downlink(seen, gmm) }
             }
             What::Moved(new) => self.moved(&seen, Some(new)),
             What::Retired => self.moved(&seen, None),
             What::Claimed { area } => self.challenge(&seen, Some(area)),
-            What::Accepted {
-                area,
-                target,
-                attach,
-                device,
-            } => {
+            What::Accepted { area, target, attach, device } => {
                 let held = self.held(&seen).filter(|held| held.cell >> 16 == area);
-                let basis = if attach {
-                    Basis::Fresh
-                } else {
-                    Basis::Continued
-                };
+                let basis = if attach { Basis::Fresh } else { Basis::Continued };
                 let update = Update {
                     basis,
                     evidence: Evidence {
@@ -87,7 +65,7 @@ impl Records {
         }
     }
 
-    fn held(&self, seen: &Observation) -> Option<Found> {
+    pub(super) fn held(&self, seen: &Observation) -> Option<Found> {
         self.shard.find(seen.key, None)
     }
 
@@ -99,21 +77,14 @@ impl Records {
     }
 
     fn begin(&mut self, seen: &Observation, state: State) {
-        if self
-            .procedures
-            .begin(seen.key, seen.cause.peer, seen.cause.stamp, state)
-        {
+        if self.procedures.begin(seen.key, seen.cause.peer, seen.cause.stamp, state) {
             self.count(Counter::ProceduresEvicted);
         }
     }
 
     /// Applies an action to the observation's own key, which is this worker's, before anything later.
-    fn apply(&mut self, seen: &Observation, action: Action) {
-        let op = Op {
-            key: seen.key,
-            cause: seen.cause,
-            action,
-        };
+    pub(super) fn apply(&mut self, seen: &Observation, action: Action) {
+        let op = Op { key: seen.key, cause: seen.cause, action };
         self.end_alias_for(&op);
         self.shard.apply(op, &mut self.post);
     }
@@ -142,8 +113,7 @@ impl Records {
         }
         let mark = self.post.reporter.decisions;
         for (&kind, blob) in Kind::ALL.iter().zip(&seen.parts) {
-            blob.as_ref()
-                .inspect(|blob| self.post.reporter.learned(about, kind, blob));
+            blob.as_ref().inspect(|blob| self.post.reporter.learned(about, kind, blob));
         }
         self.post.reporter.passed(about, mark);
     }
@@ -160,12 +130,7 @@ impl Records {
                 claim.disputed |= claim.request.imsi.map_or(!requested, |first| first != imsi);
                 claim.request.imsi = Some(imsi);
                 if claim.request.attach {
-                    self.forget(
-                        Key::imsi(System::Gprs, imsi),
-                        seen.cause,
-                        Reason::Attach,
-                        None,
-                    );
+                    self.forget(Key::imsi(System::Gprs, imsi), seen.cause, Reason::Attach, None);
                 }
             }
             (Gmm::Device(device), Some(claim)) => claim.device = device,
@@ -173,18 +138,11 @@ impl Records {
             _ if contests => self.contest(&seen),
             (_, Some(_)) => {}
             (gmm, None) => {
-                let device = if let Gmm::Device(device) = gmm {
-                    device
-                } else {
-                    0
-                };
+                let device = if let Gmm::Device(device) = gmm { device } else { 0 };
                 self.apply(
                     &seen,
                     Action::Update(Update {
-                        evidence: Evidence {
-                            device,
-                            ..Evidence::default()
-                        },
+                        evidence: Evidence { device, ..Evidence::default() },
                         ..seen.teaching()
                     }),
                 );
@@ -193,17 +151,10 @@ impl Records {
     }
 
     fn requested(&mut self, seen: Observation, mut request: Request) {
-        let source = request
-            .p_tmsi
-            .map(|p_tmsi| local_key(p_tmsi, seen.sgsn))
-            .or(seen.native());
+        let source = request.p_tmsi.map(|p_tmsi| local_key(p_tmsi, seen.sgsn)).or(seen.native());
         request.p_tmsi = source.map(|source| source.id() as u32);
         let earlier = self.claim(seen.key).map(std::mem::take).unwrap_or_default();
-        let other_imsi = earlier
-            .request
-            .imsi
-            .zip(request.imsi)
-            .is_some_and(|(a, b)| a != b);
+        let other_imsi = earlier.request.imsi.zip(request.imsi).is_some_and(|(a, b)| a != b);
         let disputed = earlier.disputed
             || other_imsi
             || supersedes(seen.parts[RADIO].as_ref(), earlier.parts[RADIO].as_ref());
@@ -211,10 +162,7 @@ impl Records {
             // TS 23.060 6.14: the classmark is kept only as long as the phone stays attached.
             self.delete(
                 &seen,
-                Mark {
-                    unlink: !is_local(seen.tlli()),
-                    ..Mark::forget(Reason::Attach)
-                },
+                Mark { unlink: !is_local(seen.tlli()), ..Mark::forget(Reason::Attach) },
             );
             let named = [
                 request.imsi.map(|imsi| Key::imsi(System::Gprs, imsi)),
@@ -242,10 +190,7 @@ impl Records {
             disputed,
             ..Claim::default()
         };
-        match self
-            .procedures
-            .reply_after(seen.key, self.shard.hash(seen.key), seen.cause.stamp)
-        {
+        match self.procedures.reply_after(seen.key, self.shard.hash(seen.key), seen.cause.stamp) {
             Some(imsi) => self.challenge_imsi(imsi, &claim, &seen),
             None => self.begin(&seen, State::Claim(claim)),
         }
@@ -255,9 +200,7 @@ impl Records {
     fn challenge_imsi(&mut self, imsi: Imsi, claim: &Claim, seen: &Observation) {
         self.post.note(Note::Gb(Observation {
             key: Key::imsi(System::Gprs, imsi),
-            what: What::Claimed {
-                area: claim.request.area,
-            },
+            what: What::Claimed { area: claim.request.area },
             parts: claim.parts.clone(),
             clear: claim.clear,
             ..seen.clone()
@@ -273,45 +216,30 @@ impl Records {
             return;
         };
         if seen.clear & 1 << RADIO != 0
-            || supersedes(
-                seen.parts[RADIO].as_ref(),
-                held.profile.parts()[RADIO].as_ref(),
-            )
+            || supersedes(seen.parts[RADIO].as_ref(), held.profile.parts()[RADIO].as_ref())
         {
             self.delete(seen, Mark::forget(Reason::CapabilityUpdate));
         }
     }
 
     fn detached(&mut self, seen: &Observation) {
-        let mark = Mark {
-            unlink: true,
-            set: Flags::DETACHED,
-            ..Mark::forget(Reason::Detach)
-        };
+        let mark = Mark { unlink: true, set: Flags::DETACHED, ..Mark::forget(Reason::Detach) };
         self.delete(seen, mark);
         self.procedures.end(seen.key);
-        seen.native()
-            .inspect(|&native| self.mark(native, seen.cause, mark));
+        seen.native().inspect(|&native| self.mark(native, seen.cause, mark));
     }
 
     fn downlink(&mut self, seen: Observation, gmm: Gmm) {
         let local = is_local(seen.tlli());
         if let (Gmm::Accept(_) | Gmm::Ciphered { .. }, Some(imsi)) = (gmm, seen.imsi) {
-            self.procedures
-                .note_reply(seen.key, self.shard.hash(seen.key), seen.cause.stamp, imsi);
+            self.procedures.note_reply(seen.key, self.shard.hash(seen.key), seen.cause.stamp, imsi);
         }
         match (gmm, self.claim(seen.key)) {
             (Gmm::Detach, _) => self.detached(&seen),
             (Gmm::Reject, claim) => {
                 // A rejected claim on a local TLLI may have been an impostor's, and leaves its record be.
                 if claim.is_none() || !local {
-                    self.delete(
-                        &seen,
-                        Mark {
-                            unlink: true,
-                            ..Mark::forget(Reason::Detach)
-                        },
-                    );
+                    self.delete(&seen, Mark { unlink: true, ..Mark::forget(Reason::Detach) });
                 }
                 self.procedures.end(seen.key);
             }
@@ -364,183 +292,8 @@ impl Records {
         self.apply(seen, Action::Mark(mark));
     }
 
-    /// Serves the TLLI for the length of a procedure, without touching the IMSI's record.
-    fn serve_for_now(&mut self, seen: &Observation, imsi: Option<Imsi>, parts: &Parts) {
-        if imsi.is_some() && parts[RADIO].is_some() {
-            let mut update = Update {
-                basis: Basis::Fresh,
-                set: Flags::TRANSIENT,
-                evidence: Evidence {
-                    imsi,
-                    ..Evidence::default()
-                },
-                ..Update::default()
-            };
-            update.parts[RADIO].clone_from(&parts[RADIO]);
-            self.apply(seen, Action::Update(update));
-        }
-    }
-
-    fn accepted(&mut self, seen: &Observation, p_tmsi: Option<u32>, readable: bool) {
-        let since = self
-            .procedures
-            .get(seen.key, self.now)
-            .map_or(0, |procedure| procedure.since);
-        let Some(State::Claim(claim)) = self.procedures.end(seen.key) else {
-            return;
-        };
-        // The request that is accepted may have been lost, and this one left by another phone.
-        let request = claim.request;
-        let disputed = claim.disputed
-            || self.shard.has_lost(seen.key, since)
-            || request.imsi.zip(seen.imsi).is_some_and(|(a, b)| a != b);
-        let source = request.p_tmsi.map(|p_tmsi| local_key(p_tmsi, seen.sgsn));
-        let target = p_tmsi
-            .map(|p_tmsi| local_key(p_tmsi, seen.sgsn))
-            .or(source.filter(|_| readable && !disputed))
-            .unwrap_or(seen.key);
-        let mut update = seen.teaching();
-        update.basis = if request.attach {
-            Basis::Fresh
-        } else {
-            Basis::Continued
-        };
-        update.unset = Flags::TRANSIENT | Flags::CONTESTED | Flags::DETACHED;
-        if request.emergency {
-            // TS 23.060 5.10: an emergency attach may be accepted without authentication.
-            self.serve_for_now(seen, seen.imsi, &claim.parts);
-            return self.mark(
-                target,
-                seen.cause,
-                Mark {
-                    unlink: true,
-                    ..Mark::forget(Reason::IdentityReused)
-                },
-            );
-        }
-        if !disputed {
-            let sgsn_differs = supersedes(seen.parts[RADIO].as_ref(), claim.parts[RADIO].as_ref())
-                || claim.parts[RADIO].is_none();
-            (update.parts, update.clear, update.cell) = (claim.parts, claim.clear, claim.cell);
-            if sgsn_differs {
-                update.parts[RADIO].clone_from(&seen.parts[RADIO]);
-            }
-            update.evidence = Evidence {
-                imsi: seen.imsi.or(request.imsi).or(claim.stated),
-                device: claim.device,
-                ..Evidence::default()
-            };
-        }
-        match source
-            .filter(|&source| source != seen.key && update.evidence.imsi.is_none() && !disputed)
-        {
-            Some(key) => {
-                let what = What::Accepted {
-                    area: request.area,
-                    target,
-                    attach: request.attach,
-                    device: claim.device,
-                };
-                self.post.note(Note::Gb(Observation {
-                    key,
-                    what,
-                    parts: update.parts,
-                    clear: update.clear,
-                    cell: update.cell,
-                    ..seen.clone()
-                }));
-            }
-            None => self.hand_over(seen, target, update),
-        }
-    }
-
-    /// Moves the record to the phone's new TLLI, and serves the old one until the phone uses the new.
-    fn hand_over(&mut self, seen: &Observation, target: Key, mut update: Update) {
-        let held = self.held(seen).filter(|held| {
-            update
-                .evidence
-                .imsi
-                .zip(held.imsi)
-                .is_none_or(|(a, b)| a == b)
-        });
-        let sure = held
-            .as_ref()
-            .filter(|held| self.shard.withheld(held).is_none());
-        let imsi = update.evidence.imsi.or(sure.and_then(|held| held.imsi));
-        let mut served = update.parts.clone();
-        if served[RADIO].is_none() && update.basis != Basis::Fresh && update.clear & 1 << RADIO == 0
-        {
-            served[RADIO] = sure.and_then(|held| held.profile.parts()[RADIO].clone());
-        }
-        update.evidence.imsi = imsi;
-        update.cell = if update.cell == 0 {
-            held.as_ref().map_or(0, |held| held.cell)
-        } else {
-            update.cell
-        };
-        if sure.is_some_and(|held| held.imsi.is_none()) && target != seen.key {
-            self.apply(
-                seen,
-                Action::Update(Update {
-                    link: Link::Given(target),
-                    ..update
-                }),
-            );
-        } else {
-            self.file_under(target, seen, update);
-        }
-        if target != seen.key {
-            self.serve_for_now(seen, imsi, &served);
-            self.post.note(Note::Gb(Observation {
-                key: target,
-                what: What::Alias(seen.key),
-                parts: Parts::default(),
-                ..seen.clone()
-            }));
-        }
-    }
-
-    /// Gives a TLLI to the subscriber of an update, whoever had it.
-    fn file_under(&mut self, target: Key, seen: &Observation, update: Update) {
-        let update = Update {
-            link: Link::Given(target),
-            ..update
-        };
-        match update.evidence.imsi {
-            Some(imsi) => self.update(Key::imsi(System::Gprs, imsi), seen.cause, update),
-            None => self.update(
-                target,
-                seen.cause,
-                Update {
-                    basis: Basis::Fresh,
-                    ..update
-                },
-            ),
-        }
-    }
-
-    /// TS 48.018 6.1: a DL-UNITDATA names the TLLI that its own replaces.
-    fn moved(&mut self, seen: &Observation, new: Option<Key>) {
-        let Some(held) = self.held(seen) else { return };
-        if held.profile.flags().contains(Flags::TRANSIENT) {
-            self.apply(seen, Action::Mark(Mark::forget(Reason::IdentityReused)));
-        } else if let Some(new) = new.filter(|_| seen.imsi.is_none() || held.imsi.is_none()) {
-            self.apply(
-                seen,
-                Action::Update(Update {
-                    link: Link::Given(new),
-                    cell: held.cell,
-                    ..seen.teaching()
-                }),
-            );
-        }
-    }
-
     fn acknowledged(&mut self, seen: &Observation, tag: u8, cause: AckCause) {
-        if !self
-            .procedures
-            .take_ack(seen.key, self.shard.hash(seen.key), tag)
-        {
+        if !self.procedures.take_ack(seen.key, self.shard.hash(seen.key), tag) {
             let about = About {
                 system: System::Gprs,
                 phone: Default::default(),
@@ -556,51 +309,8 @@ impl Records {
         } else if self.held(seen).is_some() {
             self.delete(
                 seen,
-                Mark {
-                    unlink: cause == AckCause::TlliUnknown,
-                    ..Mark::forget(Reason::SgsnDenies)
-                },
+                Mark { unlink: cause == AckCause::TlliUnknown, ..Mark::forget(Reason::SgsnDenies) },
             );
         }
-    }
-
-    /// A later change to a TLLI's record ends the serving of its former TLLI.
-    #[inline]
-    pub fn end_alias_for(&mut self, op: &Op) {
-        let ends = self.procedures.len() > 0
-            && !op.key.is_imsi()
-            && op.key.system() == System::Gprs
-            && (op.cause.origin != Origin::Wire || !matches!(op.action, Action::Update(_)));
-        if ends
-            && self
-                .procedures
-                .get(op.key, self.now)
-                .is_some_and(|procedure| procedure.since < op.cause.stamp)
-        {
-            self.end_alias(op.key, op.cause);
-        }
-    }
-
-    fn end_alias(&mut self, key: Key, cause: Cause) -> bool {
-        let Some(State::Alias(old)) = self
-            .procedures
-            .get(key, self.now)
-            .map(|procedure| &procedure.state)
-        else {
-            return false;
-        };
-        let old = *old;
-        self.procedures.end(key);
-        self.post.note(Note::Gb(Observation {
-            key: old,
-            cause,
-            sgsn: key.node,
-            what: What::Retired,
-            imsi: None,
-            parts: Parts::default(),
-            clear: 0,
-            cell: 0,
-        }));
-        true
     }
 }

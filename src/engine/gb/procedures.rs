@@ -66,9 +66,7 @@ impl Procedures {
     #[inline]
     pub fn get(&mut self, key: Key, now: Stamp) -> Option<&mut Procedure> {
         let place = (self.len() > 0).then(|| self.index.get(number(key)))??;
-        self.slab
-            .get_mut(place)
-            .filter(|procedure| now < procedure.since + TRANSIENT_TTL)
+        self.slab.get_mut(place).filter(|procedure| now < procedure.since + TRANSIENT_TTL)
     }
 
     pub fn end(&mut self, key: Key) -> Option<State> {
@@ -85,26 +83,17 @@ impl Procedures {
             .is_full()
             .then(|| self.slab.least(|other| (other.peer != peer, other.since)))
             .flatten();
-        let victim = victim
-            .and_then(|place| self.slab.get(place))
-            .map(|victim| victim.key);
+        let victim = victim.and_then(|place| self.slab.get(place)).map(|victim| victim.key);
         victim.map(|victim| self.end(victim));
-        let place = self.slab.insert(Procedure {
-            key,
-            since,
-            peer,
-            state,
-        });
+        let place = self.slab.insert(Procedure { key, since, peer, state });
         self.index.insert(number(key), place);
         victim.is_some()
     }
 
     pub fn expire(&mut self, count: usize, now: Stamp) {
         for place in self.slab.round(count) {
-            let over = self
-                .slab
-                .get(place)
-                .filter(|procedure| now >= procedure.since + TRANSIENT_TTL);
+            let over =
+                self.slab.get(place).filter(|procedure| now >= procedure.since + TRANSIENT_TTL);
             over.map(|procedure| procedure.key).map(|key| self.end(key));
         }
     }
@@ -131,8 +120,6 @@ impl Procedures {
 
     /// TS 48.018 7.2.1: an ACK counts only with the last Tag that was sent.
     pub fn take_ack(&mut self, key: Key, hash: Hash, tag: u8) -> bool {
-        self.awaited(key, hash)
-            .take_if(|awaited| *awaited == (key, tag))
-            .is_some()
+        self.awaited(key, hash).take_if(|awaited| *awaited == (key, tag)).is_some()
     }
 }

@@ -33,13 +33,7 @@ pub struct Request {
 impl Request {
     #[inline(always)]
     pub fn plain(key: Key, hash: Hash, tag: u8, number: u64, ip: u8) -> Self {
-        Self {
-            key,
-            hash,
-            number,
-            tag,
-            ip,
-        }
+        Self { key, hash, number, tag, ip }
     }
 
     pub fn general(key: Key, hash: Hash, tag: u8, number: u64) -> Self {
@@ -48,13 +42,7 @@ impl Request {
 
     #[inline(always)]
     fn query(&self, ticket: u32, overheard: bool) -> Query {
-        Query {
-            key: self.key,
-            hash: self.hash,
-            ticket,
-            tag: self.tag,
-            overheard,
-        }
+        Query { key: self.key, hash: self.hash, ticket, tag: self.tag, overheard }
     }
 }
 
@@ -112,20 +100,13 @@ impl<F: Frame> Requests<F> {
     /// Forwards a frame from the RAN, behind any request before it.
     #[inline(always)]
     pub fn pass(&mut self, frame: F, out: &mut Output<F>) {
-        if self.len() == 0 {
-            out.to_core.push(frame)
-        } else {
-            self.staged.push((frame, None))
-        }
+        if self.len() == 0 { out.to_core.push(frame) } else { self.staged.push((frame, None)) }
     }
 
     /// Answers the staged requests, a step at a time for all, so that their cache misses overlap.
     pub fn advance(&mut self, records: &mut Records, out: &mut Output<F>) {
-        let (mut staged, mut own, mut foreign) = (
-            take(&mut self.staged),
-            take(&mut self.own),
-            take(&mut self.foreign),
-        );
+        let (mut staged, mut own, mut foreign) =
+            (take(&mut self.staged), take(&mut self.own), take(&mut self.foreign));
         let (me, mut next_own, mut next_foreign) = (records.post.me as u8, 0, 0);
         let (mut probes, mut hits) = ([None; PREFETCHED], 0);
         for (mut frame, owner) in staged.drain(..) {
@@ -138,9 +119,7 @@ impl<F: Frame> Requests<F> {
                 continue;
             }
             if next_own % PREFETCHED == 0 {
-                let keys = own[next_own..]
-                    .iter()
-                    .map(|request| (request.key, request.hash));
+                let keys = own[next_own..].iter().map(|request| (request.key, request.hash));
                 records.shard.prefetch(keys.clone());
                 keys.zip(&mut probes)
                     .for_each(|((key, hash), probe)| *probe = records.shard.probe(key, hash));
@@ -162,18 +141,9 @@ impl<F: Frame> Requests<F> {
         own.clear();
         foreign.clear();
         (self.staged, self.own, self.foreign) = (staged, own, foreign);
-        records
-            .post
-            .reporter
-            .counters
-            .count(System::Gprs, Outcome::Answered, None, hits);
+        records.post.reporter.counters.count(System::Gprs, Outcome::Answered, None, hits);
         if !self.waiting.is_empty() {
-            self.release(
-                records.now.saturating_sub(PATIENCE),
-                WAITING_LIMIT,
-                records,
-                out,
-            );
+            self.release(records.now.saturating_sub(PATIENCE), WAITING_LIMIT, records, out);
         }
     }
 
@@ -205,11 +175,7 @@ impl<F: Frame> Requests<F> {
         if self.waiting.len() >= WAITING_LIMIT {
             self.release(0, WAITING_LIMIT - 1, records, out);
         }
-        self.waiting.push_back(Waiting {
-            frame: Some(frame),
-            request,
-            since: records.now,
-        });
+        self.waiting.push_back(Waiting { frame: Some(frame), request, since: records.now });
     }
 
     #[inline]
@@ -223,10 +189,12 @@ impl<F: Frame> Requests<F> {
         let post = &mut records.post;
         let queries = &mut post.outboxes[request.hash.owner(post.outboxes.len())].queries;
         if queries.len() < post.limit {
-            queries.push(request.query(
-                self.first_ticket.wrapping_add(self.waiting.len() as u32),
-                self.overheard,
-            ));
+            queries.push(
+                request.query(
+                    self.first_ticket.wrapping_add(self.waiting.len() as u32),
+                    self.overheard,
+                ),
+            );
             self.wait(frame, Some(request), records, out);
         } else {
             records.count(Counter::RingFull);
@@ -234,10 +202,7 @@ impl<F: Frame> Requests<F> {
                 records,
                 &request,
                 Outcome::Skipped,
-                Verdict {
-                    imsi: None,
-                    miss: Some(Reason::Overload),
-                },
+                Verdict { imsi: None, miss: Some(Reason::Overload) },
                 &[],
             );
             self.forward(frame, records, out);
@@ -255,12 +220,7 @@ impl<F: Frame> Requests<F> {
         let len = octets.len();
         octets.resize(len + 64, 0);
         let (mut at, mut hits) = (0, 0);
-        for Answer {
-            ticket,
-            verdict,
-            len,
-        } in answers.drain(..)
-        {
+        for Answer { ticket, verdict, len } in answers.drain(..) {
             let rest = &octets[at..];
             at += usize::from(len);
             let place = ticket.wrapping_sub(self.first_ticket) as usize;
@@ -291,11 +251,7 @@ impl<F: Frame> Requests<F> {
             }
         }
         octets.clear();
-        records
-            .post
-            .reporter
-            .counters
-            .count(System::Gprs, Outcome::Answered, None, hits);
+        records.post.reporter.counters.count(System::Gprs, Outcome::Answered, None, hits);
         self.release(0, WAITING_LIMIT, records, out);
     }
 
@@ -321,10 +277,7 @@ impl<F: Frame> Requests<F> {
                     records,
                     &request,
                     Outcome::Skipped,
-                    Verdict {
-                        imsi: None,
-                        miss: Some(Reason::Overload),
-                    },
+                    Verdict { imsi: None, miss: Some(Reason::Overload) },
                     &[],
                 );
             }
@@ -387,10 +340,7 @@ impl<F: Frame> Requests<F> {
                 records,
                 request,
                 Outcome::Skipped,
-                Verdict {
-                    miss: Some(Reason::Overload),
-                    ..verdict
-                },
+                Verdict { miss: Some(Reason::Overload), ..verdict },
                 &[],
             );
             return Some(frame);
@@ -426,9 +376,6 @@ fn report(
         about,
         outcome,
         verdict.miss,
-        verdict
-            .miss
-            .is_none()
-            .then_some((Kind::Gprs, Some(capability))),
+        verdict.miss.is_none().then_some((Kind::Gprs, Some(capability))),
     );
 }

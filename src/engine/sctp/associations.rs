@@ -108,10 +108,9 @@ impl Associations {
     /// The association that has the packet's path, whatever its tag.
     #[inline]
     pub fn on_path(&self, route: &Route) -> Option<Half> {
-        self.paths.get(route.path).map(|(place, first)| Half {
-            place,
-            direction: usize::from(first) ^ route.end,
-        })
+        self.paths
+            .get(route.path)
+            .map(|(place, first)| Half { place, direction: usize::from(first) ^ route.end })
     }
 
     /// The association of a packet. `tsn` is that of its first DATA chunk.
@@ -129,14 +128,9 @@ impl Associations {
         }
         // RFC 9260 6.4: the same ports and tag between other addresses are another path.
         let (place, direction) = self.tags.get(route.tag.0)?;
-        let half = Half {
-            place,
-            direction: direction.into(),
-        };
+        let half = Half { place, direction: direction.into() };
         let association = self.slab.get(place)?;
-        tsn()
-            .is_none_or(|tsn| association.windows[half.direction].is_near(tsn))
-            .then_some(())?;
+        tsn().is_none_or(|tsn| association.windows[half.direction].is_near(tsn)).then_some(())?;
         if association.paths.len() < MAX_PATHS {
             self.add_path(half, route);
         }
@@ -150,10 +144,7 @@ impl Associations {
         if let Some(victim) = self
             .slab
             .is_full()
-            .then(|| {
-                self.slab
-                    .least(|other| (other.scope.is_some(), other.last_seen))
-            })
+            .then(|| self.slab.least(|other| (other.scope.is_some(), other.last_seen)))
             .flatten()
         {
             self.close(victim);
@@ -174,10 +165,7 @@ impl Associations {
             paths: SmallVec::new(),
             windows: Default::default(),
         };
-        let half = Half {
-            place: self.slab.insert(association),
-            direction: 0,
-        };
+        let half = Half { place: self.slab.insert(association), direction: 0 };
         self.add_path(half, route);
         self.set_tag(half, route.tag);
         half
@@ -196,10 +184,7 @@ impl Associations {
             .and_then(|_| self.find(route, || None))
             .unwrap_or_else(|| self.open(route, packet, now));
         let (path, tag) = self.handshakes[route.path as usize % HANDSHAKES];
-        let reverse = Half {
-            direction: half.direction ^ 1,
-            ..half
-        };
+        let reverse = Half { direction: half.direction ^ 1, ..half };
         if path == route.path
             && self
                 .slab
@@ -216,10 +201,7 @@ impl Associations {
             return;
         };
         for direction in 0..2 {
-            association
-                .paths
-                .iter()
-                .for_each(|&path| self.paths.remove(path, (place, direction)));
+            association.paths.iter().for_each(|&path| self.paths.remove(path, (place, direction)));
             if let Some(tag) = association.tags[usize::from(direction)] {
                 self.tags.remove(tag.0, (place, direction));
                 self.steering.withdraw(tag, self.me);
@@ -229,11 +211,7 @@ impl Associations {
 
     pub fn expire(&mut self, count: usize, before: Stamp) {
         for place in self.slab.round(count) {
-            if self
-                .slab
-                .get(place)
-                .is_some_and(|association| association.last_seen < before)
-            {
+            if self.slab.get(place).is_some_and(|association| association.last_seen < before) {
                 self.close(place);
             }
         }
@@ -243,8 +221,7 @@ impl Associations {
         if let Some(association) = self.slab.get_mut(half.place) {
             association.paths.push(route.path);
         }
-        self.paths
-            .insert(route.path, (half.place, (half.direction ^ route.end) as u8));
+        self.paths.insert(route.path, (half.place, (half.direction ^ route.end) as u8));
     }
 
     fn set_tag(&mut self, half: Half, tag: Hash) {

@@ -57,8 +57,7 @@ pub struct Transport {
 pub fn worker_by_addresses(packet: &Packet<'_>, seed: &Seed, workers: usize) -> usize {
     let [source, destination] = packet.addresses();
     let both = source.0.wrapping_add(destination.0);
-    seed.hash_pair((both >> 64) as u64, both as u64)
-        .owner(workers)
+    seed.hash_pair((both >> 64) as u64, both as u64).owner(workers)
 }
 
 impl Transport {
@@ -95,9 +94,7 @@ impl Transport {
 
     #[inline]
     pub fn holder(&self, packet: &Packet<'_>, sctp: &Sctp<'_>, workers: usize) -> usize {
-        let by_tag = self
-            .steering
-            .holder(tag_hash(&self.seed, sctp.ports, sctp.tag));
+        let by_tag = self.steering.holder(tag_hash(&self.seed, sctp.ports, sctp.tag));
         by_tag.unwrap_or_else(|| worker_by_addresses(packet, &self.seed, workers))
     }
 
@@ -136,15 +133,12 @@ impl Transport {
                     } else {
                         self.associations.find(&route, || None)
                     };
-                    return ended
-                        .into_iter()
-                        .for_each(|half| self.associations.close(half.place));
+                    return ended.into_iter().for_each(|half| self.associations.close(half.place));
                 }
                 _ => half = half.or_else(|| self.associations.find(&route, first_tsn)),
             }
-            if let Some(data) = chunk
-                .data()
-                .filter(|_| [chunk::DATA, chunk::I_DATA].contains(&chunk.kind))
+            if let Some(data) =
+                chunk.data().filter(|_| [chunk::DATA, chunk::I_DATA].contains(&chunk.kind))
             {
                 // A later piece of an I-DATA message has its number where the identifier would be.
                 let protocol = Protocol::of(data.protocol, sctp.ports)
@@ -219,10 +213,7 @@ impl Transport {
         if let Some(message) = protocol.message(octets) {
             let mut scratch = Scratch(&mut self.scratch);
             match Pdu::parse(protocol, octets, &mut scratch) {
-                _ if message
-                    .uplink
-                    .is_some_and(|uplink| !arrival.side.admits(uplink)) =>
-                {
+                _ if message.uplink.is_some_and(|uplink| !arrival.side.admits(uplink)) => {
                     skip(records, arrival, protocol, message.name, Reason::WrongSide)
                 }
                 None if novelty == Novelty::New => {
@@ -268,9 +259,7 @@ impl Transport {
                 }
             }
         }
-        joined
-            .into_iter()
-            .for_each(|buffer| self.messages.recycle(buffer));
+        joined.into_iter().for_each(|buffer| self.messages.recycle(buffer));
     }
 
     /// Reads a packet that cannot reach its association's worker, for the deletions in it alone.
@@ -285,23 +274,16 @@ impl Transport {
             .sctp
             .chunks()
             .filter(|chunk| [chunk::DATA, chunk::I_DATA].contains(&chunk.kind));
-        for data in chunks
-            .filter_map(|chunk| chunk.data())
-            .filter(|data: &Data<'_>| data.begins)
-        {
+        for data in chunks.filter_map(|chunk| chunk.data()).filter(|data: &Data<'_>| data.begins) {
             let Some(protocol) = Protocol::of(data.protocol, arrival.sctp.ports) else {
                 continue;
             };
-            let message = protocol.message(data.payload).filter(|message| {
-                message
-                    .uplink
-                    .is_some_and(|uplink| arrival.side.admits(uplink))
-            });
-            if let Some((message, pdu)) = message.zip(Pdu::parse(
-                protocol,
-                data.payload,
-                &mut Scratch(&mut self.scratch),
-            )) {
+            let message = protocol
+                .message(data.payload)
+                .filter(|message| message.uplink.is_some_and(|uplink| arrival.side.admits(uplink)));
+            if let Some((message, pdu)) =
+                message.zip(Pdu::parse(protocol, data.payload, &mut Scratch(&mut self.scratch)))
+            {
                 let core = arrival.packet.addresses()[usize::from(message.uplink == Some(true))];
                 let cause = records.cause(arrival.number, Peer::CONTROL, message.name);
                 records.delete_unfollowed(
@@ -321,8 +303,7 @@ impl Transport {
         self.associations.expire(count, before);
         self.messages.expire(count, records.now);
         let slab = &self.associations.slab;
-        self.ues
-            .expire(count, before, |place| slab.get(place), records);
+        self.ues.expire(count, before, |place| slab.get(place), records);
     }
 
     pub fn read_counters(&mut self, counters: &mut Counters) {
@@ -331,9 +312,8 @@ impl Transport {
         counters[Gauge::Associations] = self.associations.slab.len() as u64;
         counters[Gauge::Connections] = self.ues.len() as u64;
         counters[Gauge::ReassemblyOctets] += self.messages.octets() as u64;
-        for (system, dropped) in System::ALL
-            .into_iter()
-            .zip(std::mem::take(&mut self.messages.dropped))
+        for (system, dropped) in
+            System::ALL.into_iter().zip(std::mem::take(&mut self.messages.dropped))
         {
             counters.count(system, Outcome::Skipped, Some(Reason::Incomplete), dropped);
         }
@@ -348,8 +328,5 @@ fn skip(
     reason: Reason,
 ) {
     let cause = records.cause(arrival.number, Peer::CONTROL, message);
-    records
-        .post
-        .reporter
-        .skipped(About::nobody(protocol.system, &cause), reason, None);
+    records.post.reporter.skipped(About::nobody(protocol.system, &cause), reason, None);
 }

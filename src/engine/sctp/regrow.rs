@@ -55,11 +55,7 @@ impl Regrower {
             longest = longest.max(chunk.whole.len());
         }
         let fragments = site.may_fragment && site.packet.fragment_room(self.mtu) >= 64;
-        let room = if fragments {
-            site.packet.datagram_room()
-        } else {
-            site.packet.room(self.mtu)
-        };
+        let room = if fragments { site.packet.datagram_room() } else { site.packet.room(self.mtu) };
         match chunks.remaining() {
             0 if sctp::HEADER + longest.next_multiple_of(4) <= room => Ok(()),
             0 => Err(Reason::WouldNotFit),
@@ -77,14 +73,10 @@ impl Regrower {
         addition: &Addition<'_>,
     ) -> Result<(), Reason> {
         let before = self.grown.len();
-        self.grown
-            .extend_from_slice(&site.sctp.whole[self.consumed..site.span[0]]);
+        self.grown.extend_from_slice(&site.sctp.whole[self.consumed..site.span[0]]);
         let start = self.grown.len();
         self.grown.extend_from_slice(site.data.header);
-        if pdu
-            .write_with(protocol, role, addition, &mut self.grown)
-            .is_none()
-        {
+        if pdu.write_with(protocol, role, addition, &mut self.grown).is_none() {
             self.grown.truncate(before);
             return Err(Reason::WouldNotFit);
         }
@@ -106,22 +98,16 @@ impl Regrower {
         side: Side,
         out: &mut Output<F>,
     ) -> bool {
-        let (mut grown, mut bundle) = (
-            std::mem::take(&mut self.grown),
-            std::mem::take(&mut self.bundle),
-        );
+        let (mut grown, mut bundle) =
+            (std::mem::take(&mut self.grown), std::mem::take(&mut self.bundle));
         grown.extend_from_slice(&old.whole[std::mem::take(&mut self.consumed)..]);
         let (room, before) = (packet.room(self.mtu), out.onward(side).len());
         let alone = Sctp::parse(&grown).is_some_and(|sctp| sctp.chunks().nth(1).is_none());
         let sent = if grown.len() <= room || alone {
             self.send(packet, &mut grown, side, out)
         } else {
-            let (mut sent, chunks) = (
-                true,
-                Sctp::parse(&grown)
-                    .into_iter()
-                    .flat_map(|sctp| sctp.chunks()),
-            );
+            let (mut sent, chunks) =
+                (true, Sctp::parse(&grown).into_iter().flat_map(|sctp| sctp.chunks()));
             bundle.extend_from_slice(&grown[..sctp::HEADER]);
             for chunk in chunks {
                 if bundle.len() > sctp::HEADER
@@ -153,17 +139,10 @@ impl Regrower {
     ) -> bool {
         sctp::seal(sctp);
         let whole = sctp.len() <= packet.room(self.mtu);
-        let step = if whole {
-            sctp.len()
-        } else {
-            packet.fragment_room(self.mtu)
-        };
+        let step = if whole { sctp.len() } else { packet.fragment_room(self.mtu) };
         // The first id comes from the packet: a fixed one would join fragments from before a restart.
         let first = || crate::memory::crc32c_update(0, &sctp[..12]);
-        let id = self
-            .fragment_id
-            .unwrap_or_else(first)
-            .wrapping_add(u32::from(!whole));
+        let id = self.fragment_id.unwrap_or_else(first).wrapping_add(u32::from(!whole));
         self.fragment_id = Some(id);
         sctp.chunks(step).enumerate().all(|(index, piece)| {
             let fragment = (!whole).then_some(Fragment {

@@ -16,11 +16,7 @@ pub struct Steering(Box<[Set]>);
 
 impl Steering {
     pub fn new(workers: usize, associations: usize) -> Self {
-        Self(
-            (0..if workers > 1 { associations } else { 1 })
-                .map(|_| Set::default())
-                .collect(),
-        )
+        Self((0..if workers > 1 { associations } else { 1 }).map(|_| Set::default()).collect())
     }
 
     fn set(&self, tag: Hash) -> &[AtomicU64; 8] {
@@ -45,18 +41,14 @@ impl Steering {
     pub(super) fn enter(&self, tag: Hash, worker: usize) {
         if self.holder(tag).is_none() {
             let _ = self.set(tag).iter().any(|entry| {
-                entry
-                    .compare_exchange(0, Self::entry(tag, worker), Relaxed, Relaxed)
-                    .is_ok()
+                entry.compare_exchange(0, Self::entry(tag, worker), Relaxed, Relaxed).is_ok()
             });
         }
     }
 
     pub(super) fn withdraw(&self, tag: Hash, worker: usize) {
         let _ = self.set(tag).iter().any(|entry| {
-            entry
-                .compare_exchange(Self::entry(tag, worker), 0, Relaxed, Relaxed)
-                .is_ok()
+            entry.compare_exchange(Self::entry(tag, worker), 0, Relaxed, Relaxed).is_ok()
         });
     }
 }

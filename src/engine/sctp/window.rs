@@ -30,22 +30,14 @@ pub struct Window {
 
 impl Default for Window {
     fn default() -> Self {
-        Self {
-            highest: None,
-            checked: 0,
-            unwritten: 0,
-            bits: Box::new([0; _]),
-        }
+        Self { highest: None, checked: 0, unwritten: 0, bits: Box::new([0; _]) }
     }
 }
 
 impl Window {
     #[inline]
     fn bit(&mut self, tsn: u32) -> (&mut u64, u64) {
-        (
-            &mut self.bits[(tsn % WINDOW / 64) as usize],
-            1 << (tsn % 64),
-        )
+        (&mut self.bits[(tsn % WINDOW / 64) as usize], 1 << (tsn % 64))
     }
 
     pub fn is_near(&self, tsn: u32) -> bool {
@@ -87,11 +79,7 @@ impl Window {
             _ => (self.highest, self.checked, *self.bits) = (Some(tsn), tsn, [0; _]),
         }
         let (word, bit) = self.bit(tsn);
-        let novelty = if *word & bit == 0 {
-            Novelty::New
-        } else {
-            Novelty::Repeated
-        };
+        let novelty = if *word & bit == 0 { Novelty::New } else { Novelty::Repeated };
         *word |= bit;
         novelty
     }
@@ -122,18 +110,13 @@ mod tests {
     fn each_tsn_is_new_once_across_the_wrap() {
         let mut window = Window::default();
         let seen = [u32::MAX, 1, u32::MAX - 1, 1, 0, 0, 4097, 1, 2].map(|tsn| window.see(tsn));
-        assert_eq!(
-            seen,
-            [New, New, New, Repeated, New, Repeated, New, Unknown, New]
-        );
+        assert_eq!(seen, [New, New, New, Repeated, New, Repeated, New, Unknown, New]);
     }
 
     #[test]
     fn an_acknowledged_gap_is_noticed_once() {
         let mut window = Window::default();
-        [10, 11, 13]
-            .into_iter()
-            .for_each(|tsn| assert_eq!(window.see(tsn), New));
+        [10, 11, 13].into_iter().for_each(|tsn| assert_eq!(window.see(tsn), New));
         assert_eq!(
             [11, 13, 13, 14].map(|tsn| window.acknowledges_unseen(tsn)),
             [false, true, false, true]

@@ -26,11 +26,7 @@ pub struct Home {
 impl Home {
     #[inline]
     pub fn of(place: u32, association: &Association) -> Self {
-        Self {
-            place,
-            serial: association.serial,
-            resets: association.resets,
-        }
+        Self { place, serial: association.serial, resets: association.resets }
     }
 
     fn ran_key(self, ran_id: u32) -> u64 {
@@ -76,20 +72,13 @@ pub struct Connection {
 impl Connection {
     #[inline]
     pub fn phone(&self) -> Phone {
-        Phone {
-            device: self.subject.evidence.device,
-            connection: self.opened,
-        }
+        Phone { device: self.subject.evidence.device, connection: self.opened }
     }
 }
 
 impl Connection {
     pub fn ticket(&self, place: u32) -> Ticket {
-        Ticket {
-            place,
-            opened: self.opened,
-            fetches: self.fetches,
-        }
+        Ticket { place, opened: self.opened, fetches: self.fetches }
     }
 }
 
@@ -134,18 +123,9 @@ impl Connections {
     /// At the limit, a connection that the core has not accepted goes first, and the sender's own before another's.
     pub fn open(&mut self, system: System, home: Home, misses: u32, now: Stamp) -> u32 {
         let worth = |other: &Connection| {
-            (
-                other.subject.standing == Standing::Accepted,
-                other.home != home,
-                other.last_seen,
-            )
+            (other.subject.standing == Standing::Accepted, other.home != home, other.last_seen)
         };
-        if let Some(victim) = self
-            .slab
-            .is_full()
-            .then(|| self.slab.least(worth))
-            .flatten()
-        {
+        if let Some(victim) = self.slab.is_full().then(|| self.slab.least(worth)).flatten() {
             self.close(victim);
             self.evicted += 1;
         }
@@ -163,10 +143,7 @@ impl Connections {
             indication_tsn: None,
             nas_tsns: [None; 2],
             inherited: None,
-            subject: Subject {
-                basis: Basis::Fresh,
-                ..Subject::default()
-            },
+            subject: Subject { basis: Basis::Fresh, ..Subject::default() },
             parts: Parts::default(),
             clear: 0,
             fetched: None,
@@ -191,17 +168,13 @@ impl Connections {
     }
 
     pub fn set_core_key(&mut self, place: u32, key: u64) {
-        let Some(connection) = self
-            .slab
-            .get_mut(place)
-            .filter(|connection| connection.core != Some(key))
+        let Some(connection) =
+            self.slab.get_mut(place).filter(|connection| connection.core != Some(key))
         else {
             return;
         };
         connection.former_core = connection.core.replace(key);
-        connection
-            .former_core
-            .inspect(|&former| self.by_core.remove(former, place));
+        connection.former_core.inspect(|&former| self.by_core.remove(former, place));
         self.by_core.insert(key, place);
     }
 
@@ -215,8 +188,7 @@ impl Connections {
                 .for_each(|shared| self.by_container.remove(old, (place, shared)));
         }
         hash.map(|hash| {
-            self.by_container
-                .insert(hash, (place, self.by_container.get(hash).is_some()))
+            self.by_container.insert(hash, (place, self.by_container.get(hash).is_some()))
         });
     }
 
@@ -226,15 +198,11 @@ impl Connections {
             connection
                 .ran_id
                 .inspect(|&ran_id| self.by_ran.remove(connection.home.ran_key(ran_id), place));
-            connection
-                .core
-                .inspect(|&key| self.by_core.remove(key, place));
+            connection.core.inspect(|&key| self.by_core.remove(key, place));
         }
     }
 
     pub fn by_ticket(&mut self, ticket: Ticket) -> Option<&mut Connection> {
-        self.slab
-            .get_mut(ticket.place)
-            .filter(|connection| connection.opened == ticket.opened)
+        self.slab.get_mut(ticket.place).filter(|connection| connection.opened == ticket.opened)
     }
 }

@@ -17,8 +17,7 @@ use crate::wire::{Octets, aper, qmc};
 /// Hands over each NAS PDU of a core message; none for one that cannot be reached.
 #[inline]
 pub(super) fn each_nas<'a>(pdu: &Pdu<'a>, mut visit: impl FnMut(Option<&'a [u8]>)) {
-    pdu.get(Field::Nas)
-        .inspect(|value| visit(aper::take_short(&mut Octets(value))));
+    pdu.get(Field::Nas).inspect(|value| visit(aper::take_short(&mut Octets(value))));
     let unreadable = pdu
         .get(Field::Bearers)
         .is_some_and(|list| values::bearer_nas(list, |nas| visit(Some(nas))).is_none());
@@ -47,9 +46,7 @@ impl Visit<'_> {
         let mut set = Flags::empty();
         if accepts {
             let record = self.record();
-            record
-                .iter()
-                .for_each(|found| self.weigh_other_node(delivery, found));
+            record.iter().for_each(|found| self.weigh_other_node(delivery, found));
             self.accept(&record);
             if matches!(role, Role::ContextSetup | Role::Check) {
                 self.supply(delivery, record);
@@ -66,12 +63,7 @@ impl Visit<'_> {
             .map(|key| (key, subject.evidence.realm));
         let given = news
             .given
-            .map(|guti| {
-                (
-                    Key::temporary(system, guti.s_tmsi, delivery.node),
-                    guti.realm,
-                )
-            })
+            .map(|guti| (Key::temporary(system, guti.s_tmsi, delivery.node), guti.realm))
             .or(kept);
         let goes_blind = news.unreadable && given.is_none();
         if accepts && subject.standing == Standing::Accepted || given.is_some() {
@@ -115,11 +107,8 @@ impl Visit<'_> {
                 // The core does not know the phone by the temporary identity that it claimed.
                 Nas::IdentityRequest if subject.standing == Standing::Claimed => {
                     subject.imsi_is_requested = true;
-                    (
-                        subject.temporary,
-                        subject.evidence.realm,
-                        subject.evidence.roams,
-                    ) = (None, None, false);
+                    (subject.temporary, subject.evidence.realm, subject.evidence.roams) =
+                        (None, None, false);
                 }
                 Nas::Reject if subject.standing == Standing::Claimed => subject.disbelieve(),
                 Nas::Detach => self.mark(detach_mark(system)),
@@ -156,11 +145,7 @@ impl Visit<'_> {
     }
 
     fn change_qmc(&mut self, delivery: &Delivery<'_, '_>) {
-        let kind = if delivery.protocol.is_ngap() {
-            Kind::QmcConfig
-        } else {
-            Kind::EpsQmcConfig
-        };
+        let kind = if delivery.protocol.is_ngap() { Kind::QmcConfig } else { Kind::EpsQmcConfig };
         let version = self.records.policy.learn.qmc_version;
         for (field, change) in [
             (Field::QmcDeactivation, QmcChange::Deactivate),
@@ -182,10 +167,7 @@ impl Visit<'_> {
                     Ok(false) => continue,
                     Err(_) => {
                         self.tell(|records, about| {
-                            records
-                                .post
-                                .reporter
-                                .skipped(about, Reason::Malformed, Some(kind))
+                            records.post.reporter.skipped(about, Reason::Malformed, Some(kind))
                         });
                         continue;
                     }
@@ -198,21 +180,14 @@ impl Visit<'_> {
             else {
                 continue;
             };
-            match self
-                .records
-                .shard
-                .intern(value, self.cause.peer, &mut self.records.post)
-            {
+            match self.records.shard.intern(value, self.cause.peer, &mut self.records.post) {
                 Ok(value) => self.records.post.send(Op {
                     key,
                     cause: self.cause,
                     action: Action::Qmc { change, value },
                 }),
                 Err(_) => self.tell(|records, about| {
-                    records
-                        .post
-                        .reporter
-                        .skipped(about, Reason::StoreFull, Some(kind))
+                    records.post.reporter.skipped(about, Reason::StoreFull, Some(kind))
                 }),
             }
             self.fetch();
@@ -224,31 +199,18 @@ impl Records {
     /// UE INFORMATION TRANSFER names an S-TMSI; an ID mapping names nobody.
     pub(super) fn learn_without_connection(&mut self, delivery: &mut Delivery<'_, '_>) {
         let (system, cause) = (delivery.protocol.system, delivery.cause);
-        let s_tmsi = delivery
-            .pdu
-            .get(Field::STmsi)
-            .and_then(|value| delivery.protocol.s_tmsi(value));
+        let s_tmsi =
+            delivery.pdu.get(Field::STmsi).and_then(|value| delivery.protocol.s_tmsi(value));
         let temporary = s_tmsi.map(|s_tmsi| Key::temporary(system, s_tmsi, delivery.node));
-        let device = delivery
-            .pdu
-            .get(Field::MaskedImeisv)
-            .and_then(values::masked_imeisv)
-            .unwrap_or(0);
+        let device =
+            delivery.pdu.get(Field::MaskedImeisv).and_then(values::masked_imeisv).unwrap_or(0);
         let mut update = Update {
             basis: Basis::Claimed,
-            evidence: Evidence {
-                device,
-                ..Evidence::default()
-            },
+            evidence: Evidence { device, ..Evidence::default() },
             ..Update::default()
         };
-        let about = About {
-            system,
-            phone: Default::default(),
-            cause: &cause,
-            imsi: None,
-            temporary,
-        };
+        let about =
+            About { system, phone: Default::default(), cause: &cause, imsi: None, temporary };
         // Only NB-IoT cells ask for a UE INFORMATION TRANSFER.
         capabilities(delivery, temporary.is_some(), |kind, octets| {
             if let Some(octets) = octets.filter(|octets| {

@@ -18,20 +18,9 @@ pub enum Source {
 impl Records {
     /// The phone goes on under a connection that does not know its record.
     pub(super) fn orphan(&mut self, subject: &Subject) {
-        let key = subject
-            .temporary
-            .and_then(|temporary| subject.key(temporary.system()));
+        let key = subject.temporary.and_then(|temporary| subject.key(temporary.system()));
         let (cause, realm) = (self.cause(0, Peer::CONTROL, ""), subject.evidence.realm);
-        key.inspect(|&key| {
-            self.mark(
-                key,
-                cause,
-                Mark {
-                    realm,
-                    ..Mark::BLIND
-                },
-            )
-        });
+        key.inspect(|&key| self.mark(key, cause, Mark { realm, ..Mark::BLIND }));
     }
 }
 
@@ -119,11 +108,8 @@ impl Ues {
         let own = visit.connection.subject;
         let other_device = own.evidence.device != 0
             && ![0, own.evidence.device].contains(&subject.evidence.device);
-        let other_security = own
-            .evidence
-            .security
-            .zip(subject.evidence.security)
-            .is_some_and(|(a, b)| a != b);
+        let other_security =
+            own.evidence.security.zip(subject.evidence.security).is_some_and(|(a, b)| a != b);
         match (visit.connection.inherited, source) {
             // A core id that was used again belongs to its newest connection.
             (Some(first), Source::CoreKey(_)) if first > opened => return,
@@ -136,26 +122,15 @@ impl Ues {
                 subject.disbelieve();
             }
             _ if other_device || other_security => {
-                subject = Subject {
-                    basis: own.basis,
-                    ..Subject::default()
-                }
+                subject = Subject { basis: own.basis, ..Subject::default() }
             }
             _ => {}
         }
-        subject.evidence.device = if own.evidence.device == 0 {
-            subject.evidence.device
-        } else {
-            own.evidence.device
-        };
+        subject.evidence.device =
+            if own.evidence.device == 0 { subject.evidence.device } else { own.evidence.device };
         subject.evidence.security = own.evidence.security.or(subject.evidence.security);
-        (visit.connection.subject, visit.connection.inherited) = (
-            Subject {
-                nb_iot: own.nb_iot,
-                ..subject
-            },
-            Some(opened),
-        );
+        (visit.connection.subject, visit.connection.inherited) =
+            (Subject { nb_iot: own.nb_iot, ..subject }, Some(opened));
         if own.blind {
             visit.go_blind();
         }

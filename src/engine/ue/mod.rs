@@ -88,11 +88,7 @@ pub struct Ues {
 
 impl Ues {
     pub fn new(limit: usize, workers: usize, seed: Seed) -> Self {
-        Self {
-            connections: Connections::new(limit, seed),
-            paging: PagingCache::new(workers),
-            seed,
-        }
+        Self { connections: Connections::new(limit, seed), paging: PagingCache::new(workers), seed }
     }
 
     pub fn len(&self) -> usize {
@@ -102,10 +98,7 @@ impl Ues {
     pub fn deliver(&mut self, delivery: &mut Delivery<'_, '_>, records: &mut Records) {
         let mark = records.post.reporter.decisions;
         if !delivery.pdu.is_whole {
-            records
-                .post
-                .reporter
-                .skipped(delivery.nobody(), Reason::Malformed, None);
+            records.post.reporter.skipped(delivery.nobody(), Reason::Malformed, None);
         }
         match delivery.message.role {
             Role::Setup | Role::ConfigurationUpdate => self.set_up(delivery),
@@ -128,8 +121,7 @@ impl Ues {
         if let Some(id) = delivery.id(Field::NewCoreId) {
             self.connections.set_core_key(
                 place,
-                self.connections
-                    .core_key(delivery.protocol.system, delivery.node, id),
+                self.connections.core_key(delivery.protocol.system, delivery.node, id),
             );
         }
         if let Some(mut visit) = self.visit(place, delivery.cause, records) {
@@ -168,21 +160,13 @@ impl Ues {
     ) -> Option<Visit<'a>> {
         let connection = self.connections.slab.get_mut(place)?;
         connection.last_seen = records.now;
-        Some(Visit {
-            place,
-            connection,
-            cause,
-            records,
-        })
+        Some(Visit { place, connection, cause, records })
     }
 
     /// The connection that a message is of. One whose start was missed is opened here, without an identity.
     fn connection_of(&mut self, delivery: &Delivery<'_, '_>, misses: u32) -> Option<u32> {
-        let (role, system, home) = (
-            delivery.message.role,
-            delivery.protocol.system,
-            delivery.home(),
-        );
+        let (role, system, home) =
+            (delivery.message.role, delivery.protocol.system, delivery.home());
         let ran_id = delivery.id(Field::RanId).map(|id| id as u32);
         let core = delivery
             .id(Field::CoreId)
@@ -195,9 +179,7 @@ impl Ues {
         let uplink = delivery.message.uplink == Some(true);
         if uplink
             && by_ran.is_some_and(|(_, connection)| {
-                connection
-                    .first_tsn
-                    .is_some_and(|first| precedes(delivery.tsn, first))
+                connection.first_tsn.is_some_and(|first| precedes(delivery.tsn, first))
             })
         {
             // It is of an earlier connection that had the same id.
@@ -227,20 +209,13 @@ impl Ues {
             return None;
         }
         let (place, had_ran_id, former_core) = known.unwrap_or_else(|| {
-            (
-                self.connections
-                    .open(system, home, misses, delivery.cause.stamp),
-                None,
-                None,
-            )
+            (self.connections.open(system, home, misses, delivery.cause.stamp), None, None)
         });
         if let Some(ran_id) = ran_id.filter(|_| had_ran_id.is_none()) {
             self.connections.set_ran_id(place, ran_id);
-            self.connections.slab.get_mut(place)?.first_tsn = matches!(
-                role,
-                Role::InitialUe | Role::PathSwitch | Role::HandoverAcknowledge
-            )
-            .then_some(delivery.tsn);
+            self.connections.slab.get_mut(place)?.first_tsn =
+                matches!(role, Role::InitialUe | Role::PathSwitch | Role::HandoverAcknowledge)
+                    .then_some(delivery.tsn);
         }
         core.filter(|_| core != former_core)
             .inspect(|&core| self.connections.set_core_key(place, core));
@@ -258,10 +233,7 @@ impl Ues {
             .and_then(|place| self.visit(place, delivery.cause, records))
         {
             Some(mut visit) => visit.supply_again(delivery),
-            None => records
-                .post
-                .reporter
-                .skipped(delivery.nobody(), Reason::Retransmission, None),
+            None => records.post.reporter.skipped(delivery.nobody(), Reason::Retransmission, None),
         }
     }
 
@@ -270,10 +242,7 @@ impl Ues {
         delivery.association.resets += u32::from(delivery.message.role == Role::Setup);
         if let Some(list) = delivery.pdu.get(Field::SupportedTas) {
             let mut tacs = Vec::new();
-            let whole = delivery
-                .protocol
-                .nb_iot_tacs(list, |tac| tacs.push(tac))
-                .is_ok();
+            let whole = delivery.protocol.nb_iot_tacs(list, |tac| tacs.push(tac)).is_ok();
             delivery.association.nb_iot_tacs = whole.then_some(tacs);
         }
     }
@@ -307,20 +276,10 @@ impl Ues {
         match talk {
             Talk::Fetch { key, realm, ticket } => {
                 let found = records.find(key, realm);
-                records
-                    .post
-                    .talk(worker, Talk::Fetched { key, found, ticket });
+                records.post.talk(worker, Talk::Fetched { key, found, ticket });
             }
-            Talk::Fetched {
-                key,
-                found,
-                ticket: None,
-            } => self.paging.put(key, found, records),
-            Talk::Fetched {
-                key,
-                found,
-                ticket: Some(ticket),
-            } => {
+            Talk::Fetched { key, found, ticket: None } => self.paging.put(key, found, records),
+            Talk::Fetched { key, found, ticket: Some(ticket) } => {
                 // An earlier answer is from before a write of the connection's own.
                 if let Some(connection) = self.connections.by_ticket(ticket)
                     && connection.fetches == ticket.fetches
@@ -330,25 +289,14 @@ impl Ues {
             }
             Talk::Seek { source, ticket } => {
                 if let Some((subject, opened)) = self.hand_on(source)
-                    && !records.post.talk(
-                        worker,
-                        Talk::Inherit {
-                            source,
-                            subject,
-                            opened,
-                            ticket,
-                        },
-                    )
+                    && !records.post.talk(worker, Talk::Inherit { source, subject, opened, ticket })
                 {
                     records.orphan(&subject);
                 }
             }
-            Talk::Inherit {
-                source,
-                subject,
-                opened,
-                ticket,
-            } => self.inherit(ticket, source, subject, opened, records),
+            Talk::Inherit { source, subject, opened, ticket } => {
+                self.inherit(ticket, source, subject, opened, records)
+            }
         }
     }
 
@@ -375,13 +323,7 @@ impl Ues {
                 Some(home) if records.misses(home) != connection.misses => {
                     let misses = records.misses(home);
                     let cause = records.cause(0, Peer::CONTROL, "");
-                    Visit {
-                        place,
-                        connection,
-                        cause,
-                        records,
-                    }
-                    .catch_up(misses);
+                    Visit { place, connection, cause, records }.catch_up(misses);
                 }
                 Some(_) => {}
             }
@@ -393,9 +335,7 @@ impl Records {
     /// Changes whenever a message about a connection of the association may have been missed.
     #[inline]
     fn misses(&self, association: &Association) -> u32 {
-        association
-            .misses
-            .wrapping_add(self.shard.trust().lost_moves())
+        association.misses.wrapping_add(self.shard.trust().lost_moves())
     }
 }
 
@@ -406,25 +346,12 @@ fn capabilities<'a>(
     nb_iot: bool,
     mut visit: impl FnMut(Kind, Option<&'a [u8]>),
 ) {
-    let (pdu, scratch, ngap) = (
-        delivery.pdu,
-        &mut delivery.scratch,
-        delivery.protocol.is_ngap(),
-    );
-    let mut string = |field, kind| {
-        pdu.has(field)
-            .then(|| visit(kind, pdu.string(field, scratch)))
-    };
-    string(
-        Field::Radio,
-        supply::radio_kind(delivery.protocol.system, nb_iot),
-    );
+    let (pdu, scratch, ngap) = (delivery.pdu, &mut delivery.scratch, delivery.protocol.is_ngap());
+    let mut string = |field, kind| pdu.has(field).then(|| visit(kind, pdu.string(field, scratch)));
+    string(Field::Radio, supply::radio_kind(delivery.protocol.system, nb_iot));
     if ngap {
         string(Field::OtherFormat, Kind::FiveGsEutraFormat);
-        match pdu
-            .get(Field::Paging)
-            .map(|value| values::paging_parts(value, scratch))
-        {
+        match pdu.get(Field::Paging).map(|value| values::paging_parts(value, scratch)) {
             Some(Some(parts)) => paging::NGAP_KINDS
                 .into_iter()
                 .zip(parts)
@@ -434,21 +361,10 @@ fn capabilities<'a>(
             None => {}
         }
     } else {
-        string(
-            Field::Paging,
-            if nb_iot {
-                Kind::EpsNbIotPaging
-            } else {
-                Kind::EpsPaging
-            },
-        );
+        string(Field::Paging, if nb_iot { Kind::EpsNbIotPaging } else { Kind::EpsPaging });
         string(Field::PagingNr, Kind::EpsPagingNr);
         string(Field::OtherFormat, Kind::EpsNrFormat);
     }
-    pdu.get(Field::Qmc).inspect(|&value| {
-        visit(
-            if ngap { Kind::FiveGsQmc } else { Kind::EpsQmc },
-            Some(value),
-        )
-    });
+    pdu.get(Field::Qmc)
+        .inspect(|&value| visit(if ngap { Kind::FiveGsQmc } else { Kind::EpsQmc }, Some(value)));
 }

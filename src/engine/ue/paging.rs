@@ -9,11 +9,8 @@ use crate::wire::ap::values::PagingIdentity;
 use crate::wire::ap::{Addition, Field};
 
 /// In the order of [`Addition::Paging`].
-pub(super) const NGAP_KINDS: [Kind; 3] = [
-    Kind::FiveGsPagingNr,
-    Kind::FiveGsPagingEutra,
-    Kind::FiveGsNbIotPaging,
-];
+pub(super) const NGAP_KINDS: [Kind; 3] =
+    [Kind::FiveGsPagingNr, Kind::FiveGsPagingEutra, Kind::FiveGsNbIotPaging];
 const CACHED: usize = 8192;
 
 struct Cached {
@@ -29,11 +26,7 @@ pub struct PagingCache(Box<[Option<Cached>]>);
 
 impl PagingCache {
     pub fn new(workers: usize) -> Self {
-        Self(
-            (0..if workers > 1 { CACHED } else { 0 })
-                .map(|_| None)
-                .collect(),
-        )
+        Self((0..if workers > 1 { CACHED } else { 0 }).map(|_| None).collect())
     }
 
     fn place(&mut self, key: Key, records: &Records) -> &mut Option<Cached> {
@@ -41,11 +34,7 @@ impl PagingCache {
     }
 
     pub fn put(&mut self, key: Key, found: Option<Found>, records: &Records) {
-        if let Some(cached) = self
-            .place(key, records)
-            .as_mut()
-            .filter(|cached| cached.key == key)
-        {
+        if let Some(cached) = self.place(key, records).as_mut().filter(|cached| cached.key == key) {
             cached.answer = Some(found);
         }
     }
@@ -66,19 +55,10 @@ impl PagingCache {
             Some((Some(None), true)) => return Err(Reason::UnknownSubscriber),
             Some((None, true)) => {}
             _ => {
-                *place = Some(Cached {
-                    key,
-                    asked: records.now,
-                    answer: None,
-                });
-                records.post.talk(
-                    records.post.owner(key),
-                    Talk::Fetch {
-                        key,
-                        realm: None,
-                        ticket: None,
-                    },
-                );
+                *place = Some(Cached { key, asked: records.now, answer: None });
+                records
+                    .post
+                    .talk(records.post.owner(key), Talk::Fetch { key, realm: None, ticket: None });
             }
         }
         Err(Reason::NotFetched)
@@ -103,9 +83,7 @@ impl Ues {
             judge(&found, key, &Evidence::default())?;
             records.shard.withheld(&found).map_or(Ok(found), Err)
         });
-        let imsi = key
-            .and_then(Key::as_imsi)
-            .or(record.as_ref().ok().and_then(|found| found.imsi));
+        let imsi = key.and_then(Key::as_imsi).or(record.as_ref().ok().and_then(|found| found.imsi));
         let about = About {
             system,
             phone: Default::default(),
@@ -113,15 +91,11 @@ impl Ues {
             imsi,
             temporary: key.filter(|key| !key.is_imsi()),
         };
-        let has_nb_iot_cells = delivery
-            .association
-            .nb_iot_tacs
-            .as_ref()
-            .is_none_or(|tacs| !tacs.is_empty())
-            || !records.policy.learn.nb_iot_tacs.is_empty();
-        let was_nb_iot = record
-            .as_ref()
-            .is_ok_and(|found| found.profile.flags().contains(Flags::NB_IOT));
+        let has_nb_iot_cells =
+            delivery.association.nb_iot_tacs.as_ref().is_none_or(|tacs| !tacs.is_empty())
+                || !records.policy.learn.nb_iot_tacs.is_empty();
+        let was_nb_iot =
+            record.as_ref().is_ok_and(|found| found.profile.flags().contains(Flags::NB_IOT));
         let nb_iot = delivery.pdu.has(Field::NbIot) || has_nb_iot_cells && was_nb_iot;
         let kinds: &[Kind] = match (delivery.protocol.is_ngap(), nb_iot) {
             (true, true) => &NGAP_KINDS[2..],
@@ -131,30 +105,18 @@ impl Ues {
         };
         let supplied = record.and_then(|found| {
             let part = |kind| {
-                found
-                    .profile
-                    .get(kind)
-                    .filter(|_| kinds.contains(&kind))
-                    .map(|blob| &**blob)
+                found.profile.get(kind).filter(|_| kinds.contains(&kind)).map(|blob| &**blob)
             };
-            let first = kinds
-                .iter()
-                .find_map(|&kind| part(kind))
-                .ok_or(Reason::NoCapability)?;
+            let first = kinds.iter().find_map(|&kind| part(kind)).ok_or(Reason::NoCapability)?;
             let addition = if delivery.protocol.is_ngap() {
                 Addition::Paging(NGAP_KINDS.map(part))
             } else {
                 Addition::String(first)
             };
             records.enrich(delivery, &addition)?;
-            let added = kinds
-                .iter()
-                .filter_map(|&kind| Some((kind, Some(part(kind)?))));
+            let added = kinds.iter().filter_map(|&kind| Some((kind, Some(part(kind)?))));
             added.for_each(|added| {
-                records
-                    .post
-                    .reporter
-                    .report(about, Outcome::Enriched, None, Some(added))
+                records.post.reporter.report(about, Outcome::Enriched, None, Some(added))
             });
             Ok(())
         });

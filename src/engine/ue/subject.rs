@@ -41,19 +41,12 @@ impl Subject {
 
     /// The key that the record is read and written under.
     pub fn key(&self, system: System) -> Option<Key> {
-        self.imsi()
-            .map(|imsi| Key::imsi(system, imsi))
-            .or(self.temporary)
+        self.imsi().map(|imsi| Key::imsi(system, imsi)).or(self.temporary)
     }
 
     /// Every key that the connection is known by.
     pub fn keys(&self, system: System) -> impl Iterator<Item = Key> + use<> {
-        [
-            self.imsi().map(|imsi| Key::imsi(system, imsi)),
-            self.temporary,
-        ]
-        .into_iter()
-        .flatten()
+        [self.imsi().map(|imsi| Key::imsi(system, imsi)), self.temporary].into_iter().flatten()
     }
 
     /// Nothing on this connection is stored under the identities that it has shown.

@@ -37,9 +37,7 @@ impl Records {
             (!pdu.is_whole, Reason::Malformed),
             (!enabled || !self.inline, Reason::Disabled),
         ];
-        bars.into_iter()
-            .find(|(applies, _)| *applies)
-            .map_or(Ok(()), |(_, reason)| Err(reason))
+        bars.into_iter().find(|(applies, _)| *applies).map_or(Ok(()), |(_, reason)| Err(reason))
     }
 
     /// Grows the message's chunk, if its packet allows.
@@ -49,9 +47,7 @@ impl Records {
         addition: &Addition<'_>,
     ) -> Result<(), Reason> {
         let site = delivery.site.ok_or(Reason::Fragmented)?;
-        delivery
-            .regrower
-            .admits(site, delivery.pdu.len_with(addition))?;
+        delivery.regrower.admits(site, delivery.pdu.len_with(addition))?;
         if self.policy.enrich.dry_run {
             return Err(Reason::DryRun);
         }
@@ -79,9 +75,7 @@ impl Visit<'_> {
             Err(Reason::HasCapability)
         };
         let supplied = barred.and(held).and_then(|capability| {
-            self.records
-                .enrich(delivery, &Addition::String(&capability))
-                .map(|()| capability)
+            self.records.enrich(delivery, &Addition::String(&capability)).map(|()| capability)
         });
         self.tell(|records, about| match &supplied {
             Ok(capability) => records.post.reporter.report(
@@ -95,11 +89,8 @@ impl Visit<'_> {
         if let Ok(capability) = &supplied {
             self.connection.subject.radio = Some(capability.content_hash());
         }
-        self.connection.sent = supplied.ok().map(|capability| Sent {
-            tsn: delivery.tsn,
-            tries: 1,
-            capability,
-        });
+        self.connection.sent =
+            supplied.ok().map(|capability| Sent { tsn: delivery.tsn, tries: 1, capability });
     }
 
     /// The capability that the rules allow for a message that omits one.
@@ -119,11 +110,7 @@ impl Visit<'_> {
             .ok_or(Reason::NoIdentity)?;
         let found = record?;
         // The record may have been looked up before its IMSI was adopted.
-        let asked = if found.key.is_imsi() {
-            key
-        } else {
-            subject.temporary.unwrap_or(key)
-        };
+        let asked = if found.key.is_imsi() { key } else { subject.temporary.unwrap_or(key) };
         // A temporary identity may go to another phone while this one is still connected.
         let is_own = key.is_imsi()
             || found.profile.get(kind).map(|held| held.content_hash()) == subject.radio;
@@ -134,18 +121,14 @@ impl Visit<'_> {
             verdict => verdict?,
         }
         let capability = found.profile.get(kind).ok_or(Reason::NoCapability)?;
-        let same_node = found
-            .temporary
-            .is_none_or(|temporary| [node, Node::ANY].contains(&temporary.node));
+        let same_node =
+            found.temporary.is_none_or(|temporary| [node, Node::ANY].contains(&temporary.node));
         if found.profile.flags().contains(Flags::SUPPLIED) && same_node {
             // The core has dropped it, for a reason that was not seen.
             self.forget(Reason::CoreOmitted);
             return Err(Reason::CoreOmitted);
         }
-        self.records
-            .shard
-            .withheld(&found)
-            .map_or_else(|| Ok(capability.clone()), Err)
+        self.records.shard.withheld(&found).map_or_else(|| Ok(capability.clone()), Err)
     }
 
     pub fn supply_again(&mut self, delivery: &mut Delivery<'_, '_>) {
@@ -158,22 +141,12 @@ impl Visit<'_> {
             sent.tries += 1;
             self.records
                 .bar(delivery)
-                .and_then(|()| {
-                    self.records
-                        .enrich(delivery, &Addition::String(&sent.capability))
-                })
+                .and_then(|()| self.records.enrich(delivery, &Addition::String(&sent.capability)))
                 .is_ok()
         });
-        let outcome = if again {
-            Outcome::Enriched
-        } else {
-            Outcome::Skipped
-        };
+        let outcome = if again { Outcome::Enriched } else { Outcome::Skipped };
         self.tell(|records, about| {
-            records
-                .post
-                .reporter
-                .report(about, outcome, Some(Reason::Retransmission), None)
+            records.post.reporter.report(about, outcome, Some(Reason::Retransmission), None)
         });
     }
 }

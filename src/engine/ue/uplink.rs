@@ -31,10 +31,7 @@ fn deletion(system: System, request: &Request) -> Option<Reason> {
 /// TS 23.501 5.4.4.1 deletes at deregistration. TS 23.401 5.11.2 keeps until the next attach.
 pub(super) fn detach_mark(system: System) -> Mark {
     let forget = (system == System::FiveGs).then_some(Reason::Detach);
-    Mark {
-        forget,
-        ..Mark::flags(Flags::DETACHED, Flags::empty())
-    }
+    Mark { forget, ..Mark::flags(Flags::DETACHED, Flags::empty()) }
 }
 
 fn key(system: System, guti: Guti, node: Node) -> Key {
@@ -43,20 +40,11 @@ fn key(system: System, guti: Guti, node: Node) -> Key {
 
 /// The NAS message of an INITIAL UE MESSAGE, and its S-TMSI IE.
 fn opening(protocol: &Protocol, pdu: &Pdu<'_>) -> (Nas, Option<Guti>) {
-    let nas = pdu
-        .get(Field::Nas)
-        .and_then(|value| aper::take_short(&mut Octets(value)));
-    let s_tmsi = pdu
-        .get(Field::STmsi)
-        .and_then(|value| protocol.s_tmsi(value));
+    let nas = pdu.get(Field::Nas).and_then(|value| aper::take_short(&mut Octets(value)));
+    let s_tmsi = pdu.get(Field::STmsi).and_then(|value| protocol.s_tmsi(value));
     (
-        nas.map_or(Nas::Unreadable, |nas| {
-            Nas::parse(protocol.system, nas, true, None)
-        }),
-        s_tmsi.map(|s_tmsi| Guti {
-            s_tmsi,
-            realm: None,
-        }),
+        nas.map_or(Nas::Unreadable, |nas| Nas::parse(protocol.system, nas, true, None)),
+        s_tmsi.map(|s_tmsi| Guti { s_tmsi, realm: None }),
     )
 }
 
@@ -71,10 +59,7 @@ impl Records {
     ) {
         for (index, guti) in gutis.iter().enumerate() {
             let repeats = |guti: &Guti| {
-                gutis[..index]
-                    .iter()
-                    .flatten()
-                    .any(|earlier| earlier.s_tmsi == guti.s_tmsi)
+                gutis[..index].iter().flatten().any(|earlier| earlier.s_tmsi == guti.s_tmsi)
             };
             guti.filter(|guti| !repeats(guti))
                 .inspect(|&guti| self.forget(key(system, guti, node), cause, reason, guti.realm));
@@ -91,18 +76,12 @@ impl Records {
         cause: Cause,
     ) {
         let system = protocol.system;
-        self.post
-            .reporter
-            .skipped(About::nobody(system, &cause), Reason::OutOfOrder, None);
+        self.post.reporter.skipped(About::nobody(system, &cause), Reason::OutOfOrder, None);
         if message.role == Role::PathSwitch {
             self.shard.trust().lose_move();
         }
         let (nas, s_tmsi) = opening(protocol, pdu);
-        let mut gutis = [
-            s_tmsi.filter(|_| message.role == Role::InitialUe),
-            None,
-            None,
-        ];
+        let mut gutis = [s_tmsi.filter(|_| message.role == Role::InitialUe), None, None];
         match nas {
             Nas::Request(request)
                 if message.uplink == Some(true) && request.procedure == Procedure::Other =>
@@ -128,11 +107,7 @@ impl Records {
             super::downlink::each_nas(pdu, |nas| gutis[1] = gutis[1].or(nas.and_then(handed_out)));
         }
         for guti in gutis.into_iter().flatten() {
-            let mark = Mark {
-                unlink: true,
-                realm: guti.realm,
-                ..Mark::forget(Reason::OutOfOrder)
-            };
+            let mark = Mark { unlink: true, realm: guti.realm, ..Mark::forget(Reason::OutOfOrder) };
             self.mark(key(system, guti, node), cause, mark);
         }
     }
@@ -205,11 +180,7 @@ impl Visit<'_> {
     /// Whether the phone is on NB-IoT, if the message says where it is.
     pub fn take_location(&mut self, delivery: &Delivery<'_, '_>) {
         let (listed, configured) = (
-            delivery
-                .association
-                .nb_iot_tacs
-                .as_deref()
-                .unwrap_or_default(),
+            delivery.association.nb_iot_tacs.as_deref().unwrap_or_default(),
             &self.records.policy.learn.nb_iot_tacs,
         );
         if let Some(location) = delivery
@@ -241,10 +212,7 @@ impl Visit<'_> {
             request
                 .imsi
                 .filter(|_| request.imsi != self.connection.subject.imsi())
-                .inspect(|&imsi| {
-                    self.records
-                        .forget(Key::imsi(system, imsi), cause, reason, None)
-                });
+                .inspect(|&imsi| self.records.forget(Key::imsi(system, imsi), cause, reason, None));
         }
         match request.procedure {
             Procedure::Detach => self.mark(detach_mark(system)),
@@ -297,10 +265,7 @@ impl Visit<'_> {
                         self.records.mark(
                             key(system, guti, node),
                             self.cause,
-                            Mark {
-                                realm: guti.realm,
-                                ..detach_mark(system)
-                            },
+                            Mark { realm: guti.realm, ..detach_mark(system) },
                         )
                     });
                 }
@@ -349,10 +314,7 @@ impl Visit<'_> {
 
     /// TS 38.413 8.14.1, TS 36.413 8.9: each part replaces the corresponding one.
     pub fn indication(&mut self, delivery: &mut Delivery<'_, '_>) {
-        let late = self
-            .connection
-            .indication_tsn
-            .is_some_and(|last| precedes(delivery.tsn, last));
+        let late = self.connection.indication_tsn.is_some_and(|last| precedes(delivery.tsn, last));
         if !late {
             self.connection.indication_tsn = Some(delivery.tsn);
         }
@@ -362,16 +324,10 @@ impl Visit<'_> {
     }
 
     pub fn check_response(&mut self, delivery: &Delivery<'_, '_>) {
-        match delivery
-            .pdu
-            .get(Field::Voice)
-            .and_then(values::voice_supported)
-        {
-            Some(true) => self.write(
-                None,
-                Flags::VOICE_KNOWN | Flags::VOICE_SUPPORTED,
-                Flags::empty(),
-            ),
+        match delivery.pdu.get(Field::Voice).and_then(values::voice_supported) {
+            Some(true) => {
+                self.write(None, Flags::VOICE_KNOWN | Flags::VOICE_SUPPORTED, Flags::empty())
+            }
             Some(false) => self.write(None, Flags::VOICE_KNOWN, Flags::VOICE_SUPPORTED),
             None => {}
         }

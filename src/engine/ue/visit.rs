@@ -28,10 +28,7 @@ impl Visit<'_> {
         let guess = guess
             .zip(subject.temporary)
             .filter(|(found, key)| judge(found, *key, &subject.evidence).is_ok());
-        (
-            subject.imsi().or(guess.and_then(|(found, _)| found.imsi)),
-            subject.temporary,
-        )
+        (subject.imsi().or(guess.and_then(|(found, _)| found.imsi)), subject.temporary)
     }
 
     pub fn tell(&mut self, report: impl FnOnce(&mut Records, About<'_>)) {
@@ -57,16 +54,12 @@ impl Visit<'_> {
     /// The record under the connection's identity, as it is now.
     pub fn record(&mut self) -> Result<Found, Reason> {
         let subject = &self.connection.subject;
-        let key = subject
-            .key(self.connection.system)
-            .ok_or(Reason::NoIdentity)?;
+        let key = subject.key(self.connection.system).ok_or(Reason::NoIdentity)?;
         let found = match &self.connection.fetched {
             _ if self.records.owns(key) => self.records.find(key, subject.evidence.realm),
             Some((fetched, found))
                 if *fetched == key
-                    && found
-                        .as_ref()
-                        .is_none_or(|found| self.records.shard.is_current(found)) =>
+                    && found.as_ref().is_none_or(|found| self.records.shard.is_current(found)) =>
             {
                 found.clone()
             }
@@ -89,11 +82,7 @@ impl Visit<'_> {
             let ticket = Some(self.connection.ticket(self.place));
             post.talk(
                 owner,
-                Talk::Fetch {
-                    key,
-                    realm: self.connection.subject.evidence.realm,
-                    ticket,
-                },
+                Talk::Fetch { key, realm: self.connection.subject.evidence.realm, ticket },
             );
         }
     }
@@ -121,14 +110,7 @@ impl Visit<'_> {
     pub fn mark(&mut self, mark: Mark) {
         let subject = &self.connection.subject;
         if let Some(key) = subject.key(self.connection.system) {
-            self.records.mark(
-                key,
-                self.cause,
-                Mark {
-                    realm: subject.evidence.realm,
-                    ..mark
-                },
-            );
+            self.records.mark(key, self.cause, Mark { realm: subject.evidence.realm, ..mark });
             self.fetch();
         }
     }
@@ -164,25 +146,16 @@ impl Visit<'_> {
     /// Notes the Masked IMEISV and the security capabilities that the message shows.
     pub fn take_evidence(&mut self, delivery: &Delivery<'_, '_>) {
         let subject = &mut self.connection.subject;
-        let device = delivery
-            .pdu
-            .get(Field::MaskedImeisv)
-            .and_then(values::masked_imeisv)
-            .unwrap_or(0);
-        let security = delivery
-            .pdu
-            .get(Field::Security)
-            .map(|value| delivery.protocol.security(value));
+        let device =
+            delivery.pdu.get(Field::MaskedImeisv).and_then(values::masked_imeisv).unwrap_or(0);
+        let security =
+            delivery.pdu.get(Field::Security).map(|value| delivery.protocol.security(value));
         if device != 0 && ![0, device].contains(&subject.evidence.device) {
             // The ids have passed to another phone unseen.
             subject.disbelieve();
             (self.connection.parts, self.connection.clear) = Default::default();
         }
-        subject.evidence.device = if device == 0 {
-            subject.evidence.device
-        } else {
-            device
-        };
+        subject.evidence.device = if device == 0 { subject.evidence.device } else { device };
         subject.evidence.security = security.or(subject.evidence.security);
     }
 
@@ -197,31 +170,24 @@ impl Visit<'_> {
             temporary,
         };
         let (connection, records, mut any) = (&mut *self.connection, &mut *self.records, false);
-        capabilities(
-            delivery,
-            connection.subject.nb_iot,
-            |kind, octets| match octets {
-                None => records
-                    .post
-                    .reporter
-                    .skipped(about, Reason::Malformed, Some(kind)),
-                Some(octets) => {
-                    any = true;
-                    if keep
-                        && records.take_in(
-                            about,
-                            kind,
-                            octets,
-                            &mut connection.parts,
-                            &mut connection.clear,
-                        )
-                        || !keep && !octets.is_empty()
-                    {
-                        records.post.reporter.learned(about, kind, octets);
-                    }
+        capabilities(delivery, connection.subject.nb_iot, |kind, octets| match octets {
+            None => records.post.reporter.skipped(about, Reason::Malformed, Some(kind)),
+            Some(octets) => {
+                any = true;
+                if keep
+                    && records.take_in(
+                        about,
+                        kind,
+                        octets,
+                        &mut connection.parts,
+                        &mut connection.clear,
+                    )
+                    || !keep && !octets.is_empty()
+                {
+                    records.post.reporter.learned(about, kind, octets);
                 }
-            },
-        );
+            }
+        });
         any
     }
 
@@ -232,11 +198,9 @@ impl Visit<'_> {
             subject.standing = Standing::Accepted;
         }
         subject.may_repeat = false;
-        let (Ok(found), Some(key), Standing::Accepted) = (
-            record,
-            subject.key(self.connection.system),
-            subject.standing,
-        ) else {
+        let (Ok(found), Some(key), Standing::Accepted) =
+            (record, subject.key(self.connection.system), subject.standing)
+        else {
             return;
         };
         let doubted = self
@@ -248,20 +212,13 @@ impl Visit<'_> {
             return;
         }
         // After an attach the SIM may be in another phone.
-        let of_the_sim = Evidence {
-            device: 0,
-            security: None,
-            ..subject.evidence
-        };
+        let of_the_sim = Evidence { device: 0, security: None, ..subject.evidence };
         if judge(found, key, &subject.evidence).is_ok()
             || subject.basis == Basis::Fresh && judge(found, key, &of_the_sim).is_ok()
         {
             subject.evidence.imsi = subject.imsi().or(found.imsi);
-            subject.basis = if subject.basis == Basis::Fresh {
-                Basis::Fresh
-            } else {
-                Basis::Continued
-            };
+            subject.basis =
+                if subject.basis == Basis::Fresh { Basis::Fresh } else { Basis::Continued };
         }
     }
 
@@ -283,10 +240,8 @@ impl Visit<'_> {
             unset,
             ..Update::default()
         };
-        (update.parts, update.clear) = (
-            std::mem::take(&mut connection.parts),
-            std::mem::take(&mut connection.clear),
-        );
+        (update.parts, update.clear) =
+            (std::mem::take(&mut connection.parts), std::mem::take(&mut connection.clear));
         if let Some(radio) = &update.parts[radio_kind(system, subject.nb_iot).part()] {
             subject.radio = Some(radio.content_hash());
         }
@@ -298,41 +253,23 @@ impl Visit<'_> {
         if let Some((new, realm)) = given {
             // The record comes by way of other workers, and this connection's next write may come first.
             if self.records.post.workers() > 1 && !key.is_imsi() && key.id() != new.id() {
-                let mark = Mark {
-                    realm,
-                    before: self.cause.stamp,
-                    ..Mark::UNLINK
-                };
+                let mark = Mark { realm, before: self.cause.stamp, ..Mark::UNLINK };
                 self.records.mark(new, self.cause, mark);
             }
             // An equal S-TMSI of another pool is another identity, and its entry another phone's.
             let former = update.evidence.realm;
             if key == new && former.is_some() && former != realm {
                 update.basis = Basis::Fresh;
-                self.records.mark(
-                    key,
-                    self.cause,
-                    Mark {
-                        realm: former,
-                        ..Mark::BLIND
-                    },
-                );
+                self.records.mark(key, self.cause, Mark { realm: former, ..Mark::BLIND });
             }
             // The former identity's entry is found within its own realm.
-            update.evidence.realm = if key.is_imsi() || key == new {
-                realm
-            } else {
-                update.evidence.realm
-            };
+            update.evidence.realm =
+                if key.is_imsi() || key == new { realm } else { update.evidence.realm };
             (update.link, update.realm, update.set) =
                 (Link::Given(new), realm, update.set | Flags::SHOWN);
             update.unset |= Flags::BLIND;
-            (
-                subject.temporary,
-                subject.evidence.realm,
-                subject.blind,
-                subject.standing,
-            ) = (Some(new), realm, false, Standing::Accepted);
+            (subject.temporary, subject.evidence.realm, subject.blind, subject.standing) =
+                (Some(new), realm, false, Standing::Accepted);
         } else if subject.blind {
             (update.set, update.unset) = (update.set | Flags::BLIND, update.unset | Flags::SHOWN);
         }

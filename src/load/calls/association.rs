@@ -71,10 +71,7 @@ impl Association {
         let peer = self.senders[turn.from.other() as usize];
         let own = &mut self.senders[turn.from as usize];
         values.set(Field::InitiateTag, own.tag.to_be_bytes());
-        values.set(
-            Field::CumulativeTsn,
-            peer.next_tsn.wrapping_sub(1).to_be_bytes(),
-        );
+        values.set(Field::CumulativeTsn, peer.next_tsn.wrapping_sub(1).to_be_bytes());
         for packet in &turn.packets {
             values.set(
                 Field::VerificationTag,
@@ -83,9 +80,7 @@ impl Association {
             values.set(Field::Tsn, own.next_tsn.to_be_bytes());
             values.set(Field::StreamSequence, own.next_sequence.to_be_bytes());
             own.next_tsn = own.next_tsn.wrapping_add(packet.takes_tsn.into());
-            own.next_sequence = own
-                .next_sequence
-                .wrapping_add(packet.ends_ue_message.into());
+            own.next_sequence = own.next_sequence.wrapping_add(packet.ends_ue_message.into());
             packet.template.write(values, stage.next(packet));
         }
     }
@@ -96,10 +91,7 @@ impl Association {
         let core_id = 1 << 31 | (self.call & 0x7fff) << 16 | u32::from(number);
         values.set(Field::Node, (number + 1).to_be_bytes());
         values.set(Field::CoreId, core_id.to_be_bytes());
-        values.set(
-            Field::RanId,
-            (0x8080_0000 | self.call & 0x7f_ffff).to_be_bytes(),
-        );
+        values.set(Field::RanId, (0x8080_0000 | self.call & 0x7f_ffff).to_be_bytes());
         values.set(Field::Msin, self.msin);
         values.set(Field::Tmsi, Population::tmsi(self.subscriber).to_be_bytes());
         values.set(Field::Stamp, self.stamp);

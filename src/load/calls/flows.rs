@@ -46,26 +46,10 @@ pub(super) struct Flows {
 
 fn data(messages: &Messages, flags: u8, stream: u8, part: &[Cell]) -> Cells {
     let length = ((DATA_HEADER + part.len()) as u16).to_be_bytes();
-    let sequence = if stream == 0 {
-        fixed(&[0; 2])
-    } else {
-        Field::StreamSequence.cells(0..2)
-    };
+    let sequence = if stream == 0 { fixed(&[0; 2]) } else { Field::StreamSequence.cells(0..2) };
     let padding = fixed(&[0; 3][..part.len().wrapping_neg() % 4]);
-    let start = [
-        fixed(&[0, flags]),
-        fixed(&length),
-        Field::Tsn.cells(0..4),
-        fixed(&[0, stream]),
-    ];
-    [
-        &start.concat(),
-        &sequence,
-        &fixed(&[0, 0, 0, messages.ppid]),
-        part,
-        &padding,
-    ]
-    .concat()
+    let start = [fixed(&[0, flags]), fixed(&length), Field::Tsn.cells(0..4), fixed(&[0, stream])];
+    [&start.concat(), &sequence, &fixed(&[0, 0, 0, messages.ppid]), part, &padding].concat()
 }
 
 impl Flows {
@@ -77,15 +61,8 @@ impl Flows {
             ends_ue_message: false,
         };
         let control = |from, chunk: &str| {
-            let packet = Packet {
-                is_init: chunk.starts_with("01"),
-                ..packet(from, &cells(chunk))
-            };
-            Turn {
-                from,
-                packets: vec![packet],
-                enrichable: false,
-            }
+            let packet = Packet { is_init: chunk.starts_with("01"), ..packet(from, &cells(chunk)) };
+            Turn { from, packets: vec![packet], enrichable: false }
         };
         // Each turn starts by acknowledging the last.
         let on_stream = |stream, from, pdus: &[&Cells]| {
@@ -102,19 +79,12 @@ impl Flows {
                     });
                 }
             }
-            Turn {
-                from,
-                packets,
-                enrichable: false,
-            }
+            Turn { from, packets, enrichable: false }
         };
         let turn = |from, pdus: &[&Cells]| on_stream(1, from, pdus);
         let setup = vec![
             control(Ran, "01000014 <tag> 00100000 0002 0002 <tsn>"),
-            control(
-                Core,
-                "0200001c <tag> 00100000 0002 0002 <tsn> 00070008 c00c1e00",
-            ),
+            control(Core, "0200001c <tag> 00100000 0002 0002 <tsn> 00070008 c00c1e00"),
             control(Ran, "0a000008 c00c1e00"),
             control(Core, "0b000004"),
             on_stream(0, Ran, &[&m.setup_request]),
@@ -131,10 +101,7 @@ impl Flows {
         ];
         let service = vec![
             turn(Ran, &[&m.service_request]),
-            Turn {
-                enrichable: true,
-                ..turn(Core, &[&m.context_setup])
-            },
+            Turn { enrichable: true, ..turn(Core, &[&m.context_setup]) },
             turn(Ran, &[&m.context_response]),
             turn(Core, &[&m.release_command]),
             turn(Ran, &[&m.release_complete]),
@@ -153,11 +120,6 @@ impl Flows {
 
     /// The most frames in one turn. An enriched context setup has no more than an indication's turn.
     pub(super) fn longest_turn(&self) -> usize {
-        self.turns
-            .iter()
-            .flatten()
-            .map(|turn| turn.packets.len())
-            .max()
-            .unwrap_or(1)
+        self.turns.iter().flatten().map(|turn| turn.packets.len()).max().unwrap_or(1)
     }
 }

@@ -104,9 +104,7 @@ impl Calls {
     /// Sets what the next transactions do. None may be under way.
     pub fn follow(&mut self, script: Script) {
         (self.script, self.share) = (Some(script), Share::of(script));
-        self.associations
-            .iter_mut()
-            .for_each(|association| association.registrations = 0);
+        self.associations.iter_mut().for_each(|association| association.registrations = 0);
         self.idle = (0..self.associations.len() as u16).collect();
     }
 
@@ -124,11 +122,7 @@ impl Calls {
             association.flow = Flow::Service;
             self.random.u32(..association.subscribers)
         };
-        let updates = if let Script::Teach = script {
-            0
-        } else {
-            association.registrations
-        };
+        let updates = if let Script::Teach = script { 0 } else { association.registrations };
         association.subscriber = self.population.first + position * stride + u32::from(number);
         let version = version(position, association.subscribers, updates);
         association.stamp = self.population.stamp(association.subscriber, version);
@@ -155,9 +149,8 @@ impl Calls {
         for &number in numbers {
             let association = &mut self.associations[usize::from(number)];
             let packets = turn_of(association).packets.iter();
-            association.digests = packets.fold(0, |digests, packet| {
-                digests ^ packet.template.seal(stage.next(packet))
-            });
+            association.digests = packets
+                .fold(0, |digests, packet| digests ^ packet.template.seal(stage.next(packet)));
         }
         let mut stage = Stage::new(&mut self.stage);
         for &number in numbers {
@@ -216,16 +209,11 @@ impl Calls {
         // The SACK may have been unbundled, and then the DATA chunk is still to come.
         if !chunks.is_empty() {
             association.describe_call(number, &mut self.values);
+            self.values.set(Field::Tsn, core.next_tsn.wrapping_sub(1).to_be_bytes());
             self.values
-                .set(Field::Tsn, core.next_tsn.wrapping_sub(1).to_be_bytes());
-            self.values.set(
-                Field::StreamSequence,
-                core.next_sequence.wrapping_sub(1).to_be_bytes(),
-            );
+                .set(Field::StreamSequence, core.next_sequence.wrapping_sub(1).to_be_bytes());
             let flows = &mut self.systems[usize::from(association.system)];
-            right &= flows
-                .enriched
-                .matches(&self.values, &mut flows.scratch, chunks);
+            right &= flows.enriched.matches(&self.values, &mut flows.scratch, chunks);
             tally.answered += u64::from(right);
             self.end_turn(number, tally);
         }
@@ -252,9 +240,7 @@ impl Traffic for Calls {
             self.ready.push(number);
         }
         let mut ready = std::mem::take(&mut self.ready);
-        ready
-            .chunks(BURST)
-            .for_each(|numbers| self.take_turns(numbers, sink, tally));
+        ready.chunks(BURST).for_each(|numbers| self.take_turns(numbers, sink, tally));
         ready.clear();
         self.ready = ready;
         count
@@ -273,10 +259,7 @@ impl Traffic for Calls {
         let expects = |association: &&mut Association| {
             association.awaited > 0 && association.from == from && side != from
         };
-        let association = self
-            .associations
-            .get_mut(usize::from(number))
-            .filter(expects);
+        let association = self.associations.get_mut(usize::from(number)).filter(expects);
         let (Some(association), Some(frame)) = (association, ip::unpadded(padded)) else {
             return tally.wrong(padded);
         };
@@ -303,10 +286,6 @@ impl Traffic for Calls {
     }
 
     fn frames_in_flight(&self) -> usize {
-        self.systems
-            .iter()
-            .map(Flows::longest_turn)
-            .max()
-            .unwrap_or(1)
+        self.systems.iter().map(Flows::longest_turn).max().unwrap_or(1)
     }
 }

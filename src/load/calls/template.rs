@@ -27,9 +27,7 @@ pub(super) enum Field {
 impl Field {
     /// The cells for these octets of the field.
     pub(super) fn cells(self, octets: Range<u8>) -> Cells {
-        octets
-            .map(|octet| Cell::Field(8 * self as u8 + octet))
-            .collect()
+        octets.map(|octet| Cell::Field(8 * self as u8 + octet)).collect()
     }
 }
 
@@ -96,19 +94,13 @@ impl Leap {
                 .fold(0, |sum, bit| sum ^ bits[8 * octet + bit])
         };
         let tables = std::array::from_fn(|octet| std::array::from_fn(|value| entry(octet, value)));
-        Self {
-            over,
-            tables: Box::new(tables),
-            from_zero,
-        }
+        Self { over, tables: Box::new(tables), from_zero }
     }
 
     #[inline(always)]
     fn apply(&self, crc: u32) -> u32 {
         let parts = self.tables.iter().zip(crc.to_le_bytes());
-        parts.fold(self.from_zero, |sum, (table, octet)| {
-            sum ^ table[usize::from(octet)]
-        })
+        parts.fold(self.from_zero, |sum, (table, octet)| sum ^ table[usize::from(octet)])
     }
 }
 
@@ -122,13 +114,7 @@ pub(super) struct Pattern {
 
 impl Pattern {
     pub(super) fn new(cells: &[Cell]) -> Self {
-        let blank = cells.iter().map(|cell| {
-            if let Cell::Fixed(octet) = cell {
-                *octet
-            } else {
-                0
-            }
-        });
+        let blank = cells.iter().map(|cell| if let Cell::Fixed(octet) = cell { *octet } else { 0 });
         let (mut words, mut octets, mut at) = (Vec::new(), Vec::new(), 0);
         while let Some(&cell) = cells.get(at) {
             if let Cell::Field(place) = cell {
@@ -139,11 +125,7 @@ impl Pattern {
             }
             at += 1;
         }
-        Self {
-            blank: blank.collect(),
-            words,
-            octets,
-        }
+        Self { blank: blank.collect(), words, octets }
     }
 
     /// Writes the fields over a copy of the blank.
@@ -195,23 +177,16 @@ impl Template {
 
         let pattern = Pattern::new(&cells);
         let mut start = CRC + 4;
-        let stretches = cells[start..]
-            .split(|cell| matches!(cell, Cell::Field(_)))
-            .map(|stretch| {
+        let stretches =
+            cells[start..].split(|cell| matches!(cell, Cell::Field(_))).map(|stretch| {
                 let range = start..start + stretch.len();
                 start = range.end + 1;
                 // What follows the leap then starts on a word of the packet.
                 range.start..range.end - (range.end - ip::TRANSPORT) % 8
             });
-        let longest = stretches
-            .max_by_key(Range::len)
-            .filter(|range| range.len() >= LONG);
+        let longest = stretches.max_by_key(Range::len).filter(|range| range.len() >= LONG);
         let leap = longest.map(|range| Leap::new(&pattern.blank, range));
-        Self {
-            header_sum: (!ip::u16_at(&headers, ip::IP_CHECKSUM)).into(),
-            pattern,
-            leap,
-        }
+        Self { header_sum: (!ip::u16_at(&headers, ip::IP_CHECKSUM)).into(), pattern, leap }
     }
 
     #[inline(always)]
@@ -225,11 +200,7 @@ impl Template {
         frame.copy_from_slice(&self.pattern.blank);
         self.pattern.fill(values, frame);
         let node = ip::u16_at(&values.0, 8 * Field::Node as usize);
-        ip::put(
-            frame,
-            ip::IP_CHECKSUM,
-            ip::checksum(self.header_sum + u32::from(node)),
-        );
+        ip::put(frame, ip::IP_CHECKSUM, ip::checksum(self.header_sum + u32::from(node)));
     }
 
     /// Adds the CRC32c to a frame that [`Template::write`] made, and gives its [`digest`].
@@ -258,8 +229,6 @@ pub(super) fn crc_is_right(packet: &[u8]) -> bool {
     let Some((header, chunks)) = packet.split_first_chunk::<12>() else {
         return false;
     };
-    let crc = [&header[..8], &[0; 4], chunks]
-        .into_iter()
-        .fold(0, crc32c_append);
+    let crc = [&header[..8], &[0; 4], chunks].into_iter().fold(0, crc32c_append);
     header[8..] == crc.to_le_bytes()
 }

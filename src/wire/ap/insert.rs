@@ -33,21 +33,13 @@ impl Addition<'_> {
             Self::String(octets) => aper::put_string(out, octets),
             Self::Paging(parts @ [nr, eutra, nb_iot]) => {
                 out.push(
-                    parts
-                        .iter()
-                        .fold(0, |bits, part| bits << 1 | u8::from(part.is_some()))
-                        << 4,
+                    parts.iter().fold(0, |bits, part| bits << 1 | u8::from(part.is_some())) << 4,
                 );
-                [nr, eutra]
-                    .into_iter()
-                    .flatten()
-                    .for_each(|octets| aper::put_string(out, octets));
+                [nr, eutra].into_iter().flatten().for_each(|octets| aper::put_string(out, octets));
                 if let Some(octets) = nb_iot {
                     let [high, low] = PAGING_NB_IOT.to_be_bytes();
                     out.extend([0, 0, high, low, IGNORE]);
-                    aper::wrap(out, wrapped_len(octets.len()), |out| {
-                        aper::put_string(out, octets)
-                    });
+                    aper::wrap(out, wrapped_len(octets.len()), |out| aper::put_string(out, octets));
                 }
             }
         }

@@ -92,33 +92,15 @@ pub struct Message {
 }
 
 const fn up(outcome: u8, procedure: u8, role: Role, name: &'static str) -> Message {
-    Message {
-        outcome,
-        procedure,
-        role,
-        name,
-        uplink: Some(true),
-    }
+    Message { outcome, procedure, role, name, uplink: Some(true) }
 }
 
 const fn down(outcome: u8, procedure: u8, role: Role, name: &'static str) -> Message {
-    Message {
-        outcome,
-        procedure,
-        role,
-        name,
-        uplink: Some(false),
-    }
+    Message { outcome, procedure, role, name, uplink: Some(false) }
 }
 
 const fn either(procedure: u8, role: Role, name: &'static str) -> Message {
-    Message {
-        outcome: 0,
-        procedure,
-        role,
-        name,
-        uplink: None,
-    }
+    Message { outcome: 0, procedure, role, name, uplink: None }
 }
 
 /// An IE that enrichment adds, and those that come before it in its message's object set.
@@ -165,9 +147,7 @@ impl Protocol {
             .into_iter()
             .find(|protocol| [ppid, ppid.swap_bytes()].contains(&protocol.ppid));
         named.or_else(|| {
-            [&S1AP, &NGAP]
-                .into_iter()
-                .find(|protocol| ppid == 0 && ports.contains(&protocol.port))
+            [&S1AP, &NGAP].into_iter().find(|protocol| ppid == 0 && ports.contains(&protocol.port))
         })
     }
 
@@ -180,10 +160,7 @@ impl Protocol {
     #[inline]
     pub fn message(&self, pdu: &[u8]) -> Option<&'static Message> {
         let &[choice, procedure] = pdu.first_chunk()?;
-        *self
-            .messages
-            .get(usize::from(choice >> 5))?
-            .get(usize::from(procedure))?
+        *self.messages.get(usize::from(choice >> 5))?.get(usize::from(procedure))?
     }
 }
 
@@ -205,13 +182,7 @@ impl<'a> Pdu<'a> {
     pub fn parse(protocol: &Protocol, pdu: &'a [u8], scratch: &mut Scratch<'a>) -> Option<Self> {
         let mut rest = Octets(pdu);
         let (head, body) = (rest.array()?, aper::take(&mut rest, scratch)?);
-        let mut pdu = Self {
-            head,
-            body,
-            trailer: rest.0,
-            values: [None; FIELDS],
-            is_whole: false,
-        };
+        let mut pdu = Self { head, body, trailer: rest.0, values: [None; FIELDS], is_whole: false };
         pdu.is_whole = pdu.read_ies(protocol, scratch).is_some();
         Some(pdu)
     }
@@ -222,9 +193,8 @@ impl<'a> Pdu<'a> {
         for _ in 0..rest.u16()? {
             let [high, low, _criticality] = rest.array()?;
             let value = aper::take(&mut rest, scratch)?;
-            if let Some(&Some(field)) = protocol
-                .fields
-                .get(usize::from(u16::from_be_bytes([high, low])))
+            if let Some(&Some(field)) =
+                protocol.fields.get(usize::from(u16::from_be_bytes([high, low])))
             {
                 let place = &mut self.values[field as usize];
                 if place.is_some() && field != Field::NbIot {

@@ -9,12 +9,7 @@ const MESSAGES: &[Message] = &[
     down(0, 4, Role::Downlink, "DOWNLINK NAS TRANSPORT"),
     up(0, 12, Role::HandoverRequired, "HANDOVER REQUIRED"),
     down(0, 13, Role::HandoverRequest, "HANDOVER REQUEST"),
-    up(
-        1,
-        13,
-        Role::HandoverAcknowledge,
-        "HANDOVER REQUEST ACKNOWLEDGE",
-    ),
+    up(1, 13, Role::HandoverAcknowledge, "HANDOVER REQUEST ACKNOWLEDGE"),
     up(2, 13, Role::Abandon, "HANDOVER FAILURE"),
     down(0, 14, Role::ContextSetup, "INITIAL CONTEXT SETUP REQUEST"),
     up(0, 15, Role::InitialUe, "INITIAL UE MESSAGE"),
@@ -24,44 +19,19 @@ const MESSAGES: &[Message] = &[
     up(0, 25, Role::PathSwitch, "PATH SWITCH REQUEST"),
     down(1, 25, Role::Downlink, "PATH SWITCH REQUEST ACKNOWLEDGE"),
     down(2, 25, Role::Abandon, "PATH SWITCH REQUEST FAILURE"),
-    down(
-        0,
-        28,
-        Role::Downlink,
-        "PDU SESSION RESOURCE RELEASE COMMAND",
-    ),
+    down(0, 28, Role::Downlink, "PDU SESSION RESOURCE RELEASE COMMAND"),
     down(0, 29, Role::Downlink, "PDU SESSION RESOURCE SETUP REQUEST"),
     up(0, 35, Role::ConfigurationUpdate, "RAN CONFIGURATION UPDATE"),
     down(0, 36, Role::Abandon, "REROUTE NAS REQUEST"),
     down(0, 40, Role::Downlink, "UE CONTEXT MODIFICATION REQUEST"),
     up(1, 41, Role::ReleaseComplete, "UE CONTEXT RELEASE COMPLETE"),
     down(0, 43, Role::Check, "UE RADIO CAPABILITY CHECK REQUEST"),
-    up(
-        1,
-        43,
-        Role::CheckResponse,
-        "UE RADIO CAPABILITY CHECK RESPONSE",
-    ),
-    up(
-        0,
-        44,
-        Role::Indication,
-        "UE RADIO CAPABILITY INFO INDICATION",
-    ),
+    up(1, 43, Role::CheckResponse, "UE RADIO CAPABILITY CHECK RESPONSE"),
+    up(0, 44, Role::Indication, "UE RADIO CAPABILITY INFO INDICATION"),
     up(0, 46, Role::UplinkNas, "UPLINK NAS TRANSPORT"),
     down(0, 56, Role::InformationTransfer, "UE INFORMATION TRANSFER"),
-    down(
-        1,
-        60,
-        Role::IdMapping,
-        "UE RADIO CAPABILITY ID MAPPING RESPONSE",
-    ),
-    down(
-        0,
-        65,
-        Role::ConnectionEstablishment,
-        "CONNECTION ESTABLISHMENT INDICATION",
-    ),
+    down(1, 60, Role::IdMapping, "UE RADIO CAPABILITY ID MAPPING RESPONSE"),
+    down(0, 65, Role::ConnectionEstablishment, "CONNECTION ESTABLISHMENT INDICATION"),
 ];
 
 pub static NGAP: Protocol = Protocol {
@@ -97,16 +67,7 @@ pub static NGAP: Protocol = Protocol {
         (329, Field::QmcDeactivation),
         (330, Field::Qmc),
     ]),
-    context_setup: Place {
-        id: 117,
-        after: &[10, 85, 48, 110, 18, 28, 71, 0, 119, 94, 108, 36],
-    },
-    check: Place {
-        id: 117,
-        after: &[10, 85],
-    },
-    paging: Place {
-        id: 118,
-        after: &[115, 50, 103, 52],
-    },
+    context_setup: Place { id: 117, after: &[10, 85, 48, 110, 18, 28, 71, 0, 119, 94, 108, 36] },
+    check: Place { id: 117, after: &[10, 85] },
+    paging: Place { id: 118, after: &[115, 50, 103, 52] },
 };

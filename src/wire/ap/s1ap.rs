@@ -8,12 +8,7 @@ use crate::cache::System;
 const MESSAGES: &[Message] = &[
     up(0, 0, Role::HandoverRequired, "HANDOVER REQUIRED"),
     down(0, 1, Role::HandoverRequest, "HANDOVER REQUEST"),
-    up(
-        1,
-        1,
-        Role::HandoverAcknowledge,
-        "HANDOVER REQUEST ACKNOWLEDGE",
-    ),
+    up(1, 1, Role::HandoverAcknowledge, "HANDOVER REQUEST ACKNOWLEDGE"),
     up(2, 1, Role::Abandon, "HANDOVER FAILURE"),
     up(0, 3, Role::PathSwitch, "PATH SWITCH REQUEST"),
     down(1, 3, Role::Downlink, "PATH SWITCH REQUEST ACKNOWLEDGE"),
@@ -31,26 +26,11 @@ const MESSAGES: &[Message] = &[
     down(0, 27, Role::Downlink, "TRACE START"),
     up(0, 29, Role::ConfigurationUpdate, "ENB CONFIGURATION UPDATE"),
     down(0, 48, Role::Check, "UE RADIO CAPABILITY MATCH REQUEST"),
-    up(
-        1,
-        48,
-        Role::CheckResponse,
-        "UE RADIO CAPABILITY MATCH RESPONSE",
-    ),
+    up(1, 48, Role::CheckResponse, "UE RADIO CAPABILITY MATCH RESPONSE"),
     down(0, 52, Role::Abandon, "REROUTE NAS REQUEST"),
-    down(
-        0,
-        54,
-        Role::ConnectionEstablishment,
-        "CONNECTION ESTABLISHMENT INDICATION",
-    ),
+    down(0, 54, Role::ConnectionEstablishment, "CONNECTION ESTABLISHMENT INDICATION"),
     down(0, 59, Role::InformationTransfer, "UE INFORMATION TRANSFER"),
-    down(
-        1,
-        63,
-        Role::IdMapping,
-        "UE RADIO CAPABILITY ID MAPPING RESPONSE",
-    ),
+    down(1, 63, Role::IdMapping, "UE RADIO CAPABILITY ID MAPPING RESPONSE"),
 ];
 
 pub static S1AP: Protocol = Protocol {
@@ -87,16 +67,7 @@ pub static S1AP: Protocol = Protocol {
         (324, Field::NbIot),
         (327, Field::PagingNr),
     ]),
-    context_setup: Place {
-        id: 74,
-        after: &[0, 8, 66, 24, 107, 73, 25, 41],
-    },
-    check: Place {
-        id: 74,
-        after: &[0, 8],
-    },
-    paging: Place {
-        id: 198,
-        after: &[80, 43, 44, 109, 46, 128, 151],
-    },
+    context_setup: Place { id: 74, after: &[0, 8, 66, 24, 107, 73, 25, 41] },
+    check: Place { id: 74, after: &[0, 8] },
+    paging: Place { id: 198, after: &[80, 43, 44, 109, 46, 128, 151] },
 };

@@ -25,10 +25,7 @@ pub fn masked_imeisv(value: &[u8]) -> Option<u64> {
 
 /// Whether a voice support result says "supported"; none for an extension value.
 pub fn voice_supported(value: &[u8]) -> Option<bool> {
-    value
-        .first()
-        .filter(|&&octet| octet < 0x80)
-        .map(|octet| octet & 0x40 == 0)
+    value.first().filter(|&&octet| octet < 0x80).map(|octet| octet & 0x40 == 0)
 }
 
 /// NGAP's UE Radio Capability for Paging: NR, E-UTRA and NB-IoT.
@@ -39,11 +36,7 @@ pub fn paging_parts<'a>(
     let mut rest = Octets(value);
     let present = rest.u8()?;
     let mut parts = [None; 3];
-    for (part, _) in parts
-        .iter_mut()
-        .zip([0x40, 0x20])
-        .filter(|(_, bit)| present & bit != 0)
-    {
+    for (part, _) in parts.iter_mut().zip([0x40, 0x20]).filter(|(_, bit)| present & bit != 0) {
         *part = Some(aper::take(&mut rest, scratch)?);
     }
     if present & 0x10 != 0 {
@@ -134,22 +127,15 @@ impl Protocol {
         let mut bits = BitReader::aligned(value);
         for _ in 0..bits.number(1, 256)? {
             let (extended, has_extensions) = (bits.bit()?, bits.bit()?);
-            let tac = if self.is_ngap() {
-                number(bits.octets(3)?)
-            } else {
-                bits.bits(16)?
-            };
+            let tac = if self.is_ngap() { number(bits.octets(3)?) } else { bits.bits(16)? };
             if self.is_ngap() {
                 (0..bits.number(1, 12)?).try_for_each(|_| skip_broadcast_plmn(&mut bits))?;
             } else {
                 (0..bits.number(1, 6)?).try_for_each(|_| bits.octets(3).map(drop))?;
             }
             // RAT-Information "nb-IoT", and RAT-Type "nbiot".
-            let nb_iot: (usize, &[u8]) = if self.is_ngap() {
-                (179, &[0x40])
-            } else {
-                (232, &[0x00])
-            };
+            let nb_iot: (usize, &[u8]) =
+                if self.is_ngap() { (179, &[0x40]) } else { (232, &[0x00]) };
             extensions(&mut bits, has_extensions, extended, |id, value| {
                 if (id, value) == nb_iot {
                     visit(tac as u32);
@@ -170,11 +156,7 @@ impl Protocol {
             return Ok(false);
         }
         // X.691 11.9.4.1: a count that may reach 64K is written as an unconstrained length.
-        let count = if self.is_ngap() {
-            bits.length()?.0
-        } else {
-            bits.number(1, 256)?
-        };
+        let count = if self.is_ngap() { bits.length()?.0 } else { bits.number(1, 256)? };
         for _ in 0..count {
             if !self.is_ngap() {
                 bits.octets(3)?;
@@ -183,9 +165,7 @@ impl Protocol {
             let (extended, mut present) = (bits.bit()?, bits.presence(3)?);
             let mut id = |length_bits| {
                 let read = |bits: &mut BitReader<'_>| {
-                    bits.bits(length_bits)
-                        .and_then(|len| bits.octets(len as usize + 1))
-                        .map(number)
+                    bits.bits(length_bits).and_then(|len| bits.octets(len as usize + 1)).map(number)
                 };
                 present.take().then(|| read(&mut bits)).transpose()
             };
@@ -262,17 +242,12 @@ fn item_nas(item: &[u8]) -> Result<&[u8], BitError> {
     skip_sequence(&mut bits, |priority| priority.skip(6))?;
     if present.take() {
         let skip_rate = |bits: &mut BitReader<'_>| {
-            bits.bits(3)
-                .and_then(|len| bits.octets(len as usize + 1).map(drop))
+            bits.bits(3).and_then(|len| bits.octets(len as usize + 1).map(drop))
         };
         skip_sequence(&mut bits, |rates| (0..4).try_for_each(|_| skip_rate(rates)))?;
     }
     extensions(&mut bits, present.take(), extended, |_, _| {})?;
-    let address_bits = if bits.bit()? {
-        bits.length()?.0
-    } else {
-        bits.number(1, 160)?
-    };
+    let address_bits = if bits.bit()? { bits.length()?.0 } else { bits.number(1, 160)? };
     let _address_and_teid = bits.octets(address_bits.div_ceil(8) + 4)?;
     let len = bits.length()?.0;
     bits.octets(len)

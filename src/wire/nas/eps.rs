@@ -26,10 +26,7 @@ const OPTIONAL: Format = Format {
 };
 
 pub fn parse(pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Option<Nas> {
-    let service = Nas::Request(Request {
-        by_s_tmsi: true,
-        ..Request::default()
-    });
+    let service = Nas::Request(Request { by_s_tmsi: true, ..Request::default() });
     // TS 24.301 9.3.1: the security header type sits above the protocol discriminator.
     let (plain, sure) = match (pdu.first()? >> 4, pdu[0] & 15) {
         (_, ESM) => return Some(Nas::Other),
@@ -47,11 +44,7 @@ pub fn parse(pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Option<Nas>
         (0x41, true) => Nas::Request(attach(body)?),
         (0x48, true) => Nas::Request(update(body)?),
         (0x45, true) => {
-            let procedure = if body.u8()? & 7 == 2 {
-                Procedure::Other
-            } else {
-                Procedure::Detach
-            };
+            let procedure = if body.u8()? & 7 == 2 { Procedure::Other } else { Procedure::Detach };
             Nas::Request(named(procedure, body.lv()?))
         }
         (0x4c | 0x4d, true) => service,
@@ -68,9 +61,7 @@ pub fn parse(pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Option<Nas>
         (0x44 | 0x4b | 0x4e | 0x54, false) => Nas::Reject,
         (0x45, false) if body.0.first()? & 7 != 3 => Nas::Detach,
         (0x55, false) if !(2..=4).contains(&(body.0.first()? & 7)) => Nas::IdentityRequest,
-        (0x5d, false) => Nas::SecurityMode {
-            null_cipher: body.u8()? & 0x70 == 0,
-        },
+        (0x5d, false) => Nas::SecurityMode { null_cipher: body.u8()? & 0x70 == 0 },
         (0x41..=0x69, _) => Nas::Other,
         _ => return sure.then_some(Nas::Other),
     })
@@ -80,10 +71,7 @@ pub fn parse(pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Option<Nas>
 fn guti(value: &[u8]) -> Option<Guti> {
     let mut rest = Octets(value);
     (rest.u8()? & 7 == 6).then_some(())?;
-    Some(Guti {
-        realm: Some(rest.number(5)?),
-        s_tmsi: rest.number(5)?,
-    })
+    Some(Guti { realm: Some(rest.number(5)?), s_tmsi: rest.number(5)? })
 }
 
 fn named(procedure: Procedure, identity: &[u8]) -> Request {
@@ -99,29 +87,17 @@ fn named(procedure: Procedure, identity: &[u8]) -> Request {
 fn accept(optional: Octets<'_>) -> Option<Nas> {
     match OPTIONAL.find(optional, GUTI) {
         Some(value) => guti(value).map(|guti| Nas::Accept(Some(guti))),
-        None => OPTIONAL
-            .walk(optional, |_, _| {})
-            .then_some(Nas::Accept(None)),
+        None => OPTIONAL.walk(optional, |_, _| {}).then_some(Nas::Accept(None)),
     }
 }
 
 fn attach(mut body: Octets<'_>) -> Option<Request> {
     // Types 3 and 6 are restricted local operator services and emergency.
-    let procedure = if matches!(body.u8()? & 7, 3 | 6) {
-        Procedure::Emergency
-    } else {
-        Procedure::Attach
-    };
+    let procedure =
+        if matches!(body.u8()? & 7, 3 | 6) { Procedure::Emergency } else { Procedure::Attach };
     let request = named(procedure, body.lv()?);
-    let whole = body
-        .lv()
-        .and_then(|_network_capability| body.lv_e())
-        .is_some();
-    Some(if whole {
-        with_optional(request, body)
-    } else {
-        request
-    })
+    let whole = body.lv().and_then(|_network_capability| body.lv_e()).is_some();
+    Some(if whole { with_optional(request, body) } else { request })
 }
 
 fn update(mut body: Octets<'_>) -> Option<Request> {
@@ -144,8 +120,5 @@ fn with_optional(mut request: Request, optional: Octets<'_>) -> Request {
         request.additional = request.additional.or(request.guti);
         request.guti = None;
     }
-    Request {
-        hidden: !whole,
-        ..request
-    }
+    Request { hidden: !whole, ..request }
 }

@@ -12,10 +12,8 @@ const CONTAINER: u8 = 0x71;
 const GUTI: u8 = 0x77;
 const SUCI: u8 = 1;
 
-const OPTIONAL: Format = Format {
-    fixed: &[(0x46, 1), (0x47, 7), (0x52, 6)],
-    long: Some(0x70..=0x7f),
-};
+const OPTIONAL: Format =
+    Format { fixed: &[(0x46, 1), (0x47, 7), (0x52, 6)], long: Some(0x70..=0x7f) };
 
 pub fn parse(pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Option<Nas> {
     let [MM, security, ..] = pdu else { return None };
@@ -36,11 +34,7 @@ pub fn parse(pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Option<Nas>
         (0x45, true) => {
             body.u8()?;
             Nas::Request(named(
-                if leaves_3gpp {
-                    Procedure::Detach
-                } else {
-                    Procedure::Other
-                },
+                if leaves_3gpp { Procedure::Detach } else { Procedure::Other },
                 body.lv_e()?,
             ))
         }
@@ -49,10 +43,7 @@ pub fn parse(pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Option<Nas>
                 .and_then(|_type| body.lv_e())
                 .map(|identity| named(Procedure::Other, identity))?,
         ),
-        (0x4f, true) => Nas::Request(Request {
-            by_s_tmsi: true,
-            ..Request::default()
-        }),
+        (0x4f, true) => Nas::Request(Request { by_s_tmsi: true, ..Request::default() }),
         (0x5c, true) => match body.lv_e()? {
             identity if identity.first()? & 7 == SUCI => Nas::Identity(suci(identity)),
             _ => Nas::Other,
@@ -69,9 +60,7 @@ pub fn parse(pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Option<Nas>
         (0x44 | 0x4d | 0x58, false) => Nas::Reject,
         (0x47, false) if leaves_3gpp => Nas::Detach,
         (0x5b, false) if !(2..=7).contains(&(body.0.first()? & 7)) => Nas::IdentityRequest,
-        (0x5d, false) => Nas::SecurityMode {
-            null_cipher: body.u8()? >> 4 == 0,
-        },
+        (0x5d, false) => Nas::SecurityMode { null_cipher: body.u8()? >> 4 == 0 },
         _ => Nas::Other,
     })
 }
@@ -84,38 +73,19 @@ fn guti(value: &[u8]) -> Option<Guti> {
         4 => None,
         _ => return None,
     };
-    Some(Guti {
-        realm,
-        s_tmsi: rest.number(6)?,
-    })
+    Some(Guti { realm, s_tmsi: rest.number(6)? })
 }
 
 /// The IMSI of a SUCI under the null scheme.
 fn suci(value: &[u8]) -> Option<Imsi> {
     let ([kind, mcc, mixed, mnc, _, _, scheme, _], msin) = value.split_first_chunk()?;
     (kind & 0x77 == SUCI && scheme & 15 == 0).then_some(())?;
-    let home = [
-        mcc & 15,
-        mcc >> 4,
-        mixed & 15,
-        mnc & 15,
-        mnc >> 4,
-        mixed >> 4,
-    ];
-    Imsi::from_digits(
-        home.into_iter()
-            .chain(nibbles(msin))
-            .filter(|&digit| digit != 15),
-    )
+    let home = [mcc & 15, mcc >> 4, mixed & 15, mnc & 15, mnc >> 4, mixed >> 4];
+    Imsi::from_digits(home.into_iter().chain(nibbles(msin)).filter(|&digit| digit != 15))
 }
 
 fn named(procedure: Procedure, identity: &[u8]) -> Request {
-    Request {
-        procedure,
-        imsi: suci(identity),
-        guti: guti(identity),
-        ..Request::default()
-    }
+    Request { procedure, imsi: suci(identity), guti: guti(identity), ..Request::default() }
 }
 
 /// The GUTI among a message's optional IEs. The outer none: it might be there and cannot be read.
@@ -164,9 +134,6 @@ fn registration(mut body: Octets<'_>, outer: bool) -> Option<Request> {
                 ..request
             }
         }
-        _ => Request {
-            hidden: true,
-            ..request
-        },
+        _ => Request { hidden: true, ..request },
     })
 }

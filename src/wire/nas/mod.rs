@@ -74,11 +74,7 @@ impl Nas {
     /// as readable if it begins as a mobility message of its direction does.
     #[inline]
     pub fn parse(system: System, pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Self {
-        let parse = if system == System::FiveGs {
-            five_gs::parse
-        } else {
-            eps::parse
-        };
+        let parse = if system == System::FiveGs { five_gs::parse } else { eps::parse };
         parse(pdu, uplink, null_cipher).unwrap_or(Self::Unreadable)
     }
 }

@@ -55,22 +55,14 @@ pub fn ngap_item<'a>(
     version: QmcVersion,
     visit: &mut dyn FnMut(Field<'a>),
 ) -> Result<()> {
-    Walker {
-        bits,
-        visit,
-        ngap: true,
-    }
-    .sequence(|item| item.ngap_config(version))
+    Walker { bits, visit, ngap: true }.sequence(|item| item.ngap_config(version))
 }
 
 /// Reads an S1AP TraceActivation, and says whether it holds a QMC configuration.
 pub fn trace_activation<'a>(value: &'a [u8], visit: &mut dyn FnMut(Field<'a>)) -> Result<bool> {
     let mut config = None;
     let mut outer = |field| match field {
-        Field::Extension {
-            id: ID_UE_APP_LAYER_MEAS_CONFIG,
-            value,
-        } => config = Some(value),
+        Field::Extension { id: ID_UE_APP_LAYER_MEAS_CONFIG, value } => config = Some(value),
         other => visit(other),
     };
     whole(value, &mut outer, |trace| {
@@ -107,12 +99,7 @@ fn whole<'a>(
     root: impl FnOnce(&mut Walker<'a, '_>) -> Result<()>,
 ) -> Result<()> {
     let mut bits = BitReader::aligned(value);
-    Walker {
-        bits: &mut bits,
-        visit,
-        ngap: false,
-    }
-    .sequence(root)?;
+    Walker { bits: &mut bits, visit, ngap: false }.sequence(root)?;
     bits.finish()
 }
 
@@ -222,25 +209,15 @@ impl<'a> Walker<'a, '_> {
     }
 
     fn cell(&mut self) -> Result<()> {
-        let nr = match if self.ngap {
-            self.bits.number(0, 2)?
-        } else {
-            1
-        } {
+        let nr = match if self.ngap { self.bits.number(0, 2)? } else { 1 } {
             2 => return self.extension(),
             choice => choice == 0,
         };
         self.sequence(|this| {
             let plmn = this.bits.octets(3)?;
             (this.visit)(match nr {
-                true => Field::NrCell {
-                    plmn,
-                    cell: this.bits.bits(36)?,
-                },
-                false => Field::EutraCell {
-                    plmn,
-                    cell: this.bits.bits(28)?,
-                },
+                true => Field::NrCell { plmn, cell: this.bits.bits(36)? },
+                false => Field::EutraCell { plmn, cell: this.bits.bits(28)? },
             });
             Ok(())
         })
@@ -261,11 +238,8 @@ impl<'a> Walker<'a, '_> {
     }
 
     fn collector(&mut self) -> Result<()> {
-        let length = if self.bits.bit()? {
-            self.bits.length()?.0
-        } else {
-            self.bits.number(1, 160)?
-        };
+        let length =
+            if self.bits.bit()? { self.bits.length()?.0 } else { self.bits.number(1, 160)? };
         let address = self.bits.clone().octets(length.div_ceil(8))?;
         self.bits.align()?;
         self.bits.skip(length)?;

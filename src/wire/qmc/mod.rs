@@ -71,8 +71,7 @@ impl<'a> Configuration<'a> {
 
     /// The QoE reference or the E-UTRAN trace ID, which follows the preamble.
     fn key(&self) -> Option<&'a [u8]> {
-        self.octets
-            .get(if self.version.is_some() { 2..8 } else { 1..9 })
+        self.octets.get(if self.version.is_some() { 2..8 } else { 1..9 })
     }
 }
 
@@ -107,9 +106,7 @@ pub fn configurations(
     };
     let mut set = Few::default();
     while let Some((&[encoding, ref length @ ..], after)) = rest.split_first_chunk::<5>() {
-        let version = QmcVersion::NEWEST_FIRST
-            .into_iter()
-            .find(|known| *known as u8 == encoding);
+        let version = QmcVersion::NEWEST_FIRST.into_iter().find(|known| *known as u8 == encoding);
         let known = version.is_some() || encoding == S1AP_ENCODING;
         let (octets, after) = after
             .split_at_checked(u32::from_be_bytes(*length) as usize)
@@ -118,9 +115,7 @@ pub fn configurations(
         set.push(Configuration { version, octets });
         rest = after;
     }
-    rest.is_empty()
-        .then(|| set.items.into_iter().take(set.count))
-        .ok_or(QmcError::Stored)
+    rest.is_empty().then(|| set.items.into_iter().take(set.count)).ok_or(QmcError::Stored)
 }
 
 /// Where an item lies in a QMCConfigInfo.
@@ -170,17 +165,13 @@ pub fn merge(
 ) -> Result<(), QmcError> {
     let read = |version| items(config_info, version).map(|items| (version, items));
     let (version, items) = read(version).or_else(|error| {
-        let mut others = QmcVersion::NEWEST_FIRST
-            .into_iter()
-            .filter(|other| *other != version);
+        let mut others = QmcVersion::NEWEST_FIRST.into_iter().filter(|other| *other != version);
         others.find_map(|other| read(other).ok()).ok_or(error)
     })?;
     let items = items.as_slice();
     let holds = |items: &[Item], key: Option<&[u8]>| items.iter().any(|item| item.key() == key);
     let new = (0..items.len()).filter(|&at| !holds(&items[at + 1..], items[at].key()));
-    keep(stored, new.clone().count(), out, |old| {
-        !holds(items, old.key())
-    })?;
+    keep(stored, new.clone().count(), out, |old| !holds(items, old.key()))?;
     for item in new.map(|at| items[at]) {
         append(out, version as u8, &item.preamble.to_be_bytes(), item.body);
         if let Some(last) = out.last_mut() {
@@ -200,9 +191,7 @@ pub fn deactivate(stored: &[u8], deactivation: &[u8], out: &mut Vec<u8>) -> Resu
         }
         Ok(())
     })?;
-    keep(stored, 0, out, |old| {
-        !references.as_slice().contains(&old.key())
-    })
+    keep(stored, 0, out, |old| !references.as_slice().contains(&old.key()))
 }
 
 /// Adds the configuration of an S1AP TraceActivation (IE 25), replacing an equal trace ID. Returns
@@ -211,10 +200,7 @@ pub fn merge_trace(stored: &[u8], activation: &[u8], out: &mut Vec<u8>) -> Resul
     if !fields::trace_activation(activation, &mut |_| {})? {
         return Ok(false);
     }
-    let new = Configuration {
-        version: None,
-        octets: activation,
-    };
+    let new = Configuration { version: None, octets: activation };
     keep(stored, 1, out, |old| old.key() != new.key())?;
     append(out, S1AP_ENCODING, &[], activation);
     Ok(true)
@@ -222,9 +208,7 @@ pub fn merge_trace(stored: &[u8], activation: &[u8], out: &mut Vec<u8>) -> Resul
 
 /// Removes the configuration with the E-UTRAN Trace ID (IE 86) of an S1AP DEACTIVATE TRACE.
 pub fn deactivate_trace(stored: &[u8], trace_id: &[u8], out: &mut Vec<u8>) -> Result<(), QmcError> {
-    keep(stored, 0, out, |old| {
-        old.version.is_some() || old.key() != Some(trace_id)
-    })
+    keep(stored, 0, out, |old| old.version.is_some() || old.key() != Some(trace_id))
 }
 
 /// Writes the newest of the wanted configurations that leave room for `room` more.
@@ -238,12 +222,7 @@ fn keep(
     let excess = (kept.clone().count() + room).saturating_sub(MAX_CONFIGURATIONS);
     out.clear();
     for old in kept.skip(excess) {
-        append(
-            out,
-            old.version.map_or(S1AP_ENCODING, |version| version as u8),
-            &[],
-            old.octets,
-        );
+        append(out, old.version.map_or(S1AP_ENCODING, |version| version as u8), &[], old.octets);
     }
     Ok(())
 }

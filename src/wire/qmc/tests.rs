@@ -48,10 +48,7 @@ fn merged(stored: &[u8], config_info: &[u8], version: QmcVersion) -> Vec<u8> {
 
 /// The last octet of each QoE reference.
 fn references(stored: &[u8]) -> Vec<u8> {
-    configurations(stored)
-        .unwrap()
-        .map(|stored| stored.key().unwrap()[5])
-        .collect()
+    configurations(stored).unwrap().map(|stored| stored.key().unwrap()[5]).collect()
 }
 
 #[test]
@@ -84,12 +81,8 @@ fn an_equal_reference_is_replaced_and_deactivated() {
     let mut out = Vec::new();
     deactivate(&replaced, &octets(DEACTIVATION), &mut out).unwrap();
     assert_eq!(references(&out), [2]);
-    deactivate(
-        &merged(&[], &octets(ONE), QmcVersion::V17_5),
-        &octets(DEACTIVATION),
-        &mut out,
-    )
-    .unwrap();
+    deactivate(&merged(&[], &octets(ONE), QmcVersion::V17_5), &octets(DEACTIVATION), &mut out)
+        .unwrap();
     assert!(out.is_empty());
 }
 
@@ -122,10 +115,7 @@ fn what_is_cut_short_is_refused() {
 fn a_trace_is_kept_only_with_qmc_and_until_it_is_deactivated() {
     let (mut stored, mut out) = (Vec::new(), Vec::new());
     assert_eq!(merge_trace(&[], &octets(TRACE), &mut stored), Ok(false));
-    assert_eq!(
-        merge_trace(&[], &octets(TRACE_WITH_QMC), &mut stored),
-        Ok(true)
-    );
+    assert_eq!(merge_trace(&[], &octets(TRACE_WITH_QMC), &mut stored), Ok(true));
     assert!(stored.ends_with(&octets(TRACE_WITH_QMC)));
     deactivate_trace(&stored, &[9; 8], &mut out).unwrap();
     assert_eq!(out, stored);

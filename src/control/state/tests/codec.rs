@@ -9,10 +9,7 @@ use fastrand::Rng;
 fn random_record(random: &mut Rng, store: &Store) -> Record {
     let system = System::ALL[random.usize(..3)];
     let temporary = Key::temporary(system, random.u32(..).into(), Node(random.u32(..)));
-    let imsi = Key::imsi(
-        system,
-        random.u64(100_000..1 << 49).to_string().parse().unwrap(),
-    );
+    let imsi = Key::imsi(system, random.u64(100_000..1 << 49).to_string().parse().unwrap());
     let (key, link) = [(temporary, None), (imsi, None), (imsi, Some(temporary))][random.usize(..3)];
     let parts = std::array::from_fn(|part| {
         let kind = Kind::at(system, part).filter(|_| random.bool())?;
@@ -52,10 +49,7 @@ fn random_stream(seed: u64, count: usize, max_octets: usize) -> (Vec<u8>, Vec<Ch
         let before = stamp;
         changes.extend([
             Change::Restore(record),
-            Change::Remove {
-                key,
-                before: before + 1,
-            },
+            Change::Remove { key, before: before + 1 },
             Change::Forget { key, realm, before },
         ]);
     }
@@ -111,17 +105,11 @@ fn a_record_that_does_not_fit_the_store_removes_the_one_that_it_replaced() {
 
 #[test]
 fn after_a_gap_no_number_names_another_capability() {
-    let (first, second) = (
-        random_stream(4, 5, 1 << 20).0,
-        random_stream(5, 5, 1 << 20).0,
-    );
+    let (first, second) = (random_stream(4, 5, 1 << 20).0, random_stream(5, 5, 1 << 20).0);
     let store = Store::new(1 << 20);
     let (mut decoder, mut count) = (Decoder::new(&store, 0), 0);
     for (position, records) in [(0, &first[..]), (10_000, &second[1..])] {
-        let place = Place {
-            position,
-            ..Place::default()
-        };
+        let place = Place { position, ..Place::default() };
         decoder.block(place, records, &mut |_| count += 1).unwrap();
     }
     assert_eq!((decoder.has_gap, count), (true, 15));

@@ -3,12 +3,7 @@
 use super::*;
 use crate::control::state::format::{Fault, HEADER_LEN};
 
-const FILES: [Name; 4] = [
-    Name::Status,
-    Name::Snapshot(2),
-    Name::Journal(2),
-    Name::Journal(3),
-];
+const FILES: [Name; 4] = [Name::Status, Name::Snapshot(2), Name::Journal(2), Name::Journal(3)];
 
 /// It holds "b c d"; "a" is deleted in the first journal.
 fn stopped() -> Site {
@@ -103,10 +98,7 @@ fn a_newer_format_is_named_with_its_version() {
 
 #[test]
 fn without_any_one_file_the_rest_is_unconfirmed() {
-    for (name, held) in FILES
-        .into_iter()
-        .zip(["b? c? d?", "c? d?", "a? b? c? d?", "b?"])
-    {
+    for (name, held) in FILES.into_iter().zip(["b? c? d?", "c? d?", "a? b? c? d?", "b?"]) {
         let site = stopped();
         fs::remove_file(site.file(name)).unwrap();
         site.start().snapshot().put(5, "e").stop();

@@ -46,15 +46,10 @@ fn the_version_1_folder_opens_whole() {
     site.host.now = Status::read(&status[..]).unwrap().seen;
     let process = site.start();
     let mut text = String::new();
-    let report = load::read(
-        &process.folder,
-        &process.opened.plan,
-        &site.store,
-        |batch| {
-            text.extend(batch.iter().map(describe));
-            true
-        },
-    );
+    let report = load::read(&process.folder, &process.opened.plan, &site.store, |batch| {
+        text.extend(batch.iter().map(describe));
+        true
+    });
     let report = report.unwrap();
     assert!(report.damage.is_empty() && report.torn.is_empty() && !report.has_gap);
     assert_eq!(text, fs::read_to_string(format!("{FIXTURE}.txt")).unwrap());

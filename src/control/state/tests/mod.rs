@@ -55,12 +55,7 @@ impl Site {
         let (boot, now) = (1, 1000 * SECOND);
         let host = Host { memory, boot, now };
         let store = Arc::new(Store::new(1 << 26));
-        Self {
-            root,
-            config,
-            host,
-            store,
-        }
+        Self { root, config, host, store }
     }
 
     fn folder(&self) -> PathBuf {
