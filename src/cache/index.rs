@@ -15,7 +15,7 @@ pub struct Index<V> {
 
 impl<V: Copy + PartialEq> Index<V> {
     pub fn new(seed: Seed) -> Self {
-        Self { tables: [HashTable::new()].into(), seed }
+        Self { tables: [HashTable::with_capacity(FEW / 8)].into(), seed }
     }
 
     #[inline]

@@ -1,11 +1,14 @@
 //! The generator wired straight to an engine, with no port between.
 
 use super::{Side, Sink, Wire};
-use crate::cache::Seed;
+use crate::cache::{SECOND, Seed, Stamp};
 use crate::config::Config;
 use crate::engine::{self, Engine, Frame, Output, Shared};
 use crate::memory::Placement;
-use crate::runtime::{BURST, Clock};
+use crate::runtime::BURST;
+
+/// Time is simulated and the hash seed fixed, so that a run can be repeated.
+const BURST_TIME: Stamp = 10_000;
 
 /// Frames on their way in, by side, made from buffers that are used again.
 #[derive(Default)]
@@ -27,20 +30,20 @@ pub struct InProcess {
     intake: Intake,
     burst: Vec<Vec<u8>>,
     out: Output<Vec<u8>>,
-    clock: Clock,
+    now: Stamp,
 }
 
 impl InProcess {
     pub fn new(config: &Config) -> std::io::Result<Self> {
         let (shared, placement) =
-            (Shared::new(config, 1, Seed::random()), Placement { huge: true, numa_node: None });
+            (Shared::new(config, 1, Seed::fixed(1)), Placement { huge: true, numa_node: None });
         let engine = Engine::new(config, &shared, 0, placement, Vec::new())?;
         Ok(Self {
             engine,
             intake: Intake::default(),
             burst: Vec::with_capacity(BURST),
             out: Output::new(Vec::new()),
-            clock: Clock::start(0),
+            now: SECOND,
         })
     }
 }
@@ -60,7 +63,8 @@ impl Wire for InProcess {
         std::mem::swap(&mut self.out.pool, &mut self.intake.spare);
         let [mut ran, mut core] = self.intake.bursts.each_mut().map(|frames| frames.drain(..));
         while ran.len() + core.len() > 0 {
-            self.engine.set_time(self.clock.now());
+            self.now += BURST_TIME;
+ self.engine.set_time(self.now);
             for (side, frames) in [(engine::Side::Ran, &mut ran), (engine::Side::Core, &mut core)] {
                 self.burst.extend(frames.take(BURST));
                 self.engine.receive(side, &mut self.burst, &mut self.out);

@@ -7,6 +7,7 @@ import signal
 import pytest
 from kit import CORE, RAN, Gb, Phone, wait_for
 from kit.gb import update
+from kit.phone import new_tmsi
 from kit.tools import capcache
 
 CLEAN = f"""\
@@ -82,7 +83,7 @@ def test_sighup_reloads_the_policy_and_a_bad_file_changes_nothing(appliance):
 
 def test_a_tap_learns_and_never_transmits(new_appliance):
     tap = new_appliance(mode="tap", api={"socket": "api.sock"}).start()
-    gb, phone = Gb(tap), Phone()
+    gb, phone = Gb(tap), Phone(tmsi=new_tmsi())
     wait_for(lambda: tap.http("GET", "/readyz")[0] == 200, "the tap")
     gb.downlink(phone.tmsi, b"\x08\x21", imsi=phone.imsi, capability=phone.gprs)
     path = f"/v1/subscribers/imsi-{phone.imsi}/capabilities/gprs"

@@ -95,6 +95,10 @@ class Appliance:
         self.ports[side].send(frame)
         if self.settings.get("mode") != "tap":
             self.expect(count + 1)
+        if len(self.settings["dpdk"]["cores"]) > 1 and "api" in self.settings:
+            # Sleeping workers would lose the race with this core. A scrape empties their rings.
+            for _ in range(2):
+                self.http("GET", "/metrics")
         self._sent += 1
         return self._sent
 
