@@ -32,7 +32,7 @@ def watched(lab: Lab) -> Result:
     with Appliance(lab, subscribers) as appliance, ThreadPoolExecutor() as pool:
         done, exported = threading.Event(), appliance.folder / "export.jsonl"
         export = pinned(
-            lab.control_cores(),
+            [core for core in lab.control_cores() if core != lab.worker_core],
             lab.binary,
             "export",
             "--socket",
@@ -64,8 +64,10 @@ def watched(lab: Lab) -> Result:
         appliance.teach(subscribers=subscribers)
         _, took = watch(lab.seconds)
         for _ in range(lab.rounds):
-            report, took = watch(max(took, lab.seconds))
-            result.add("answers_per_second", report, appliance.ask(subscribers=subscribers))
+            seconds = max(took, lab.seconds)
+            report, took = watch(seconds)
+            baseline = appliance.ask(subscribers=subscribers, seconds=seconds)
+            result.add("answers_per_second", report, baseline)
     return result
 
 

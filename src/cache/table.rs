@@ -4,7 +4,7 @@
 //! the pause; and the known layout lets a lookup be prefetched.
 
 use super::{Hash, Imsi, Key, Node, Peer, Seed, Stamp};
-use crate::memory::{Arena, Placement, Plot, prefetch};
+use crate::memory::{Arena, Line, Placement, Plot};
 use hashbrown::HashTable;
 use std::{io, sync::Arc};
 
@@ -153,24 +153,23 @@ impl Table {
         hash.place(self.segments.len())
     }
 
-    /// The first and last of the control octets that a lookup starts with.
+    /// The segment, and the first and last of the control octets that a lookup starts with.
     #[inline(always)]
-    pub fn control_span(&self, hash: Hash) -> [*const u8; 2] {
+    pub fn control_span(&self, hash: Hash) -> [Line<'_>; 3] {
         let segment = self.segment_of(hash);
-        prefetch(self.segments.as_ptr().wrapping_add(segment));
         let group = segment * STRIDE + CONTROL + hash.0 as usize % BUCKETS;
-        [self.arena.address(group), self.arena.address(group + 15)]
+        [Line::of(&self.segments[segment]), self.arena.line(group), self.arena.line(group + 15)]
     }
 
     /// The first and last octets of the entry that the control octets point to, or else of where a new one would go.
     #[inline(always)]
-    pub fn entry_span(&self, hash: Hash) -> [*const u8; 2] {
+    pub fn entry_span(&self, hash: Hash) -> [Line<'_>; 2] {
         let segment = self.segment_of(hash);
         // Any entry with the hash's tag will do, so no entry is read here.
         let tagged = self.segments[segment].find_bucket_index(hash.0, |_| true);
         let end = segment * STRIDE + CONTROL
             - tagged.unwrap_or(hash.0 as usize % BUCKETS) * size_of::<Slot>();
-        [self.arena.address(end - size_of::<Slot>()), self.arena.address(end - 1)]
+        [self.arena.line(end - size_of::<Slot>()), self.arena.line(end - 1)]
     }
 
     #[inline(always)]

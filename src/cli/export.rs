@@ -24,6 +24,8 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
+    // On an appliance, the copying gives way to whatever shares its core.
+    crate::memory::lower_thread_priority();
     let name = args.file.to_string_lossy().to_ascii_lowercase();
     let compressed = name.ends_with(".gz");
     let named_csv = name.trim_end_matches(".gz").ends_with(".csv");

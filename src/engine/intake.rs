@@ -10,7 +10,7 @@ use super::{Counter, Detail, Engine, Frame, Output, Side};
 use crate::cache::{Cause, Origin, Reason};
 use crate::wire::bssgp::Pdu;
 use crate::wire::ip::{self, Fragment, Packet};
-use crate::wire::plain_request::PlainRequest;
+use crate::wire::plain_request::{PlainRequest, plain_udp_ports};
 use crate::wire::{sctp::Sctp, udp::Datagram};
 
 /// What becomes of a frame.
@@ -41,7 +41,9 @@ impl<F: Frame> Engine<F> {
         let answers_plainly = side == Side::Ran && unwatched && !self.is_replay;
         for frame in frames.drain(..) {
             self.number = self.number.wrapping_add(1);
-            if answers_plainly && let Some(request) = self.plain_request(&frame) {
+            if unwatched && plain_udp_ports(frame.head()).is_some_and(|ports| !self.is_gb(ports)) {
+                self.forward(frame, side, out);
+            } else if answers_plainly && let Some(request) = self.plain_request(&frame) {
                 self.requests.stage(frame, request, &self.records);
             } else if unwatched && self.is_of_no_interest(frame.head()) && frame.is_contiguous() {
                 self.forward(frame, side, out);

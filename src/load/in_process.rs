@@ -64,7 +64,7 @@ impl Wire for InProcess {
         let [mut ran, mut core] = self.intake.bursts.each_mut().map(|frames| frames.drain(..));
         while ran.len() + core.len() > 0 {
             self.now += BURST_TIME;
- self.engine.set_time(self.now);
+            self.engine.set_time(self.now);
             for (side, frames) in [(engine::Side::Ran, &mut ran), (engine::Side::Core, &mut core)] {
                 self.burst.extend(frames.take(BURST));
                 self.engine.receive(side, &mut self.burst, &mut self.out);

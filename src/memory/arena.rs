@@ -1,7 +1,8 @@
 //! One mapping for a whole table, on huge pages, cut into a plot for each segment.
 
+use super::Line;
 use allocator_api2::alloc::{AllocError, Allocator, Layout};
-use std::{cell::Cell, io, ptr::NonNull, sync::Arc};
+use std::{cell::Cell, io, marker::PhantomData, ptr::NonNull, sync::Arc};
 
 const HUGE_PAGE: usize = 2 << 20;
 
@@ -31,7 +32,10 @@ impl Arena {
         stride: usize,
         placement: Placement,
     ) -> io::Result<(Arc<Self>, Vec<Plot>)> {
-        let len = count.checked_mul(stride).and_then(|len| len.checked_next_multiple_of(HUGE_PAGE));
+        let len = count
+            .max(1)
+            .checked_mul(stride.max(1))
+            .and_then(|len| len.checked_next_multiple_of(HUGE_PAGE));
         let arena = Arc::new(Self::map(len.ok_or(io::ErrorKind::OutOfMemory)?, placement)?);
         let plot = |index| Plot {
             arena: arena.clone(),
@@ -111,7 +115,11 @@ impl Arena {
         self.len
     }
 
-    /// An address for [`super::prefetch`].
+    #[inline(always)]
+    pub fn line(&self, offset: usize) -> Line<'_> {
+        Line(self.address(offset.min(self.len - 1)), PhantomData)
+    }
+
     #[inline]
     pub fn address(&self, offset: usize) -> *const u8 {
         self.start.as_ptr().wrapping_add(offset)

@@ -9,23 +9,29 @@ pub mod mapped;
 pub use arena::{Arena, Placement, Plot};
 pub use crc32c::crc32c_update;
 
-/// Starts to load the cache line at an address, which need not be valid.
-#[inline(always)]
-pub fn prefetch<T>(address: *const T) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: every x86-64 processor has SSE, and a prefetch never faults.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = address;
-}
+use std::marker::PhantomData;
 
-/// Keeps the process on small pages. One that ends soon would spend its time zeroing huge ones.
-pub fn forgo_huge_pages() {
-    let (on, unused): (libc::c_ulong, libc::c_ulong) = (1, 0);
-    // SAFETY: the call takes only integers, and changes no mapping's contents.
-    unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, on, unused, unused, unused) };
+/// A place in memory that may be read, for [`Line::load`].
+#[derive(Clone, Copy)]
+pub struct Line<'a>(*const u8, PhantomData<&'a u8>);
+
+impl<'a> Line<'a> {
+    #[inline(always)]
+    pub fn of<T>(value: &'a T) -> Self {
+        const { assert!(size_of::<T>() > 0) };
+        Self(std::ptr::from_ref(value).cast(), PhantomData)
+    }
+
+    /// Brings the line into the cache. This is a real load whose result is not used: the processor
+    /// drops prefetch instructions when many are in flight, and then they save half as much.
+    #[inline(always)]
+    pub fn load(self) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: the octet is mapped for as long as `'a`, and its value goes nowhere.
+        unsafe {
+            std::arch::asm!("movzx {0:e}, byte ptr [{1}]", lateout(reg) _, in(reg) self.0, options(nostack, preserves_flags, readonly));
+        }
+    }
 }
 
 /// Confines the calling thread, and the threads that it starts, to `cores`.

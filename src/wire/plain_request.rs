@@ -122,6 +122,18 @@ impl<'a> PlainRequest<'a> {
     }
 }
 
+/// The ports of an unfragmented UDP datagram over IPv4, with no tag and no options.
+#[inline(always)]
+pub fn plain_udp_ports(frame: &[u8]) -> Option<[u16; 2]> {
+    let head = frame.first_chunk::<{ ETHERNET + NS }>()?;
+    let word = |offset| u16::from_be_bytes(at(head, offset));
+    let plain = word(ETHERNET - 2) == v4::ETHER_TYPE
+        && head[ETHERNET] == 0x45
+        && word(ETHERNET + v4::FRAGMENT.start) & (v4::MORE | v4::OFFSET) == 0
+        && head[ETHERNET + v4::PROTOCOL] == ip::UDP;
+    plain.then(|| [word(ETHERNET + UDP), word(ETHERNET + UDP + 2)])
+}
+
 /// A capability laid out for [`answer_in_place`].
 #[derive(Clone, Copy, Debug)]
 pub struct Prepared<'a> {

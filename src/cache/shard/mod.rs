@@ -18,7 +18,7 @@ use super::{
     Action, Blob, Cause, Effects, Entry, Flags, Hash, Interner, Journal, Key, Kind, Link, Op,
     Origin, Peer, RADIO, Reason, Report, SECOND, Seed, Stamp, Store, StoreFull, System, Trust,
 };
-use crate::memory::{Arena, Placement, prefetch};
+use crate::memory::{Arena, Line, Placement};
 use std::{io, sync::Arc};
 
 /// How long a TLLI is served for one procedure: TS 24.008's T3350, run five times.
@@ -154,21 +154,24 @@ impl Shard {
 
     /// Loads the entries of up to [`PREFETCHED`] keys: first their control octets, then what those point to.
     ///
-    /// A prefetch that misses the TLB holds up what follows it, so page walks overlap only among
-    /// prefetches that stand close together. Hence each step is a loop of its own.
+    /// Cache misses and page walks overlap only among loads that stand close together, so each step
+    /// is a loop of its own.
     #[inline]
-    pub fn prefetch(&self, keys: impl Iterator<Item = (Key, Hash)> + Clone) {
-        let mut spans = [[std::ptr::null(); 2]; PREFETCHED];
-        let mut count = 0;
-        for ((key, hash), span) in keys.clone().zip(&mut spans) {
-            *span = self.table(key).control_span(hash);
-            count += 1;
+    pub fn prefetch(&self, keys: impl ExactSizeIterator<Item = (Key, Hash)> + Clone) {
+        let count = keys.len().min(PREFETCHED);
+        if count < 2 {
+            return;
         }
-        spans[..count].as_flattened().iter().copied().for_each(prefetch);
-        for ((key, hash), span) in keys.zip(&mut spans) {
-            *span = self.table(key).entry_span(hash);
+        let mut controls = [[Line::of(self); 3]; PREFETCHED];
+        for ((key, hash), lines) in keys.clone().zip(&mut controls) {
+            *lines = self.table(key).control_span(hash);
         }
-        spans[..count].as_flattened().iter().copied().for_each(prefetch);
+        controls[..count].as_flattened().iter().for_each(|line| line.load());
+        let mut entries = [[Line::of(self); 2]; PREFETCHED];
+        for ((key, hash), lines) in keys.zip(&mut entries) {
+            *lines = self.table(key).entry_span(hash);
+        }
+        entries[..count].as_flattened().iter().for_each(|line| line.load());
     }
 
     /// Stores a capability. A peer that is close to its share of the store gives up its stalest record.

@@ -3,7 +3,7 @@
 use super::{Shard, TRANSIENT_TTL, device};
 use crate::cache::table::Slot;
 use crate::cache::{Evidence, Flags, Hash, Imsi, Key, Node, Profile, Reason, System};
-use crate::memory::prefetch;
+use crate::memory::Line;
 use crate::wire::plain_request::Prepared;
 use std::sync::Arc;
 
@@ -60,7 +60,7 @@ impl Shard {
         let slot = self.tables[0].find(hash, |slot| {
             slot.id == key.id() && (slot.node == key.node || slot.node == Node::ANY)
         })?;
-        prefetch(self.pool.brief(slot.profile())?);
+        Line::of(self.pool.brief(slot.profile())?).load();
         (slot.link != 0 && slot.stamp > self.horizon)
             .then(|| (Imsi::from_valid(slot.link), slot.profile()))
     }
