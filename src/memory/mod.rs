@@ -52,3 +52,10 @@ pub fn lower_thread_priority() {
     // SAFETY: the call takes no pointer. On Linux it concerns this thread alone.
     unsafe { libc::nice(10) };
 }
+
+/// Keeps the process on small pages. One that ends soon would spend its time zeroing huge ones.
+pub fn forgo_huge_pages() {
+    let (on, unused): (libc::c_ulong, libc::c_ulong) = (1, 0);
+    // SAFETY: the call takes only integers, and changes no mapping's contents.
+    unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, on, unused, unused, unused) };
+}
