@@ -59,7 +59,7 @@ def eutra(combinations: int) -> dict[str, Any]:
 
 def capability(size: int) -> bytes:
     """An S1AP UE Radio Capability, padded to `size`."""
-    from pycrate_asn1dir import RRCLTE  # noqa: PLC0415 - it takes seconds to load
+    from pycrate_asn1dir import RRCLTE  # It takes seconds to load.
 
     def encode(asn1: Any, value: object) -> bytes:
         asn1.set_val(value)
