@@ -12,6 +12,9 @@ from kit import CORE, N2, RAN, S1, Appliance, Recording  # noqa: E402
 from kit.api import SOCKET, Api  # noqa: E402
 from kit.namespace import Namespace  # noqa: E402
 
+# It needs tools that cannot be installed from packages, and runs when it is named.
+collect_ignore = ["test_generators.py"]
+
 
 @pytest.fixture(scope="session")
 def captures():

@@ -1,6 +1,7 @@
 """The TRex and Pktgen scripts, against the appliance's own counters.
 
-Debian has neither tool, so these run only where $CAPCACHE_TREX and $CAPCACHE_PKTGEN name them.
+Debian has neither tool, so this file is not part of the suite. Name it to run it, with
+$CAPCACHE_TREX and $CAPCACHE_PKTGEN set.
 """
 
 import json
@@ -16,7 +17,7 @@ from lab import running_lab
 
 def tool(variable):
     if not os.environ.get(variable):
-        pytest.skip(f"{variable} is not set")
+        pytest.fail(f"{variable} is not set")
     return Path(os.environ[variable])
 
 
