@@ -90,9 +90,9 @@ def test_a_tap_learns_and_never_transmits(new_appliance):
     wait_for(lambda: tap.http("GET", path) == (200, phone.gprs), "the capability")
     gb.send(RAN, update(phone.tmsi, 1))
     wait_for(lambda: b'reason="disabled"} 1' in tap.http("GET", "/metrics")[1], "the request")
-    assert tap.stop() == 0
+    assert (tap.out(), tap.stop()) == ([], 0)
     last = json.loads(tap.log.read_text().splitlines()[-1])
-    assert (tap.out(), last["gb_answered"], last["mbufs_in_use"]) == ([], 0, 0)
+    assert (last["ran_sent_frames"], last["core_sent_frames"], last["mbufs_in_use"]) == (0, 0, 0)
 
 
 def test_one_link_follows_the_other(new_appliance):

@@ -20,7 +20,8 @@ SETTINGS = {
     | dict.fromkeys(["capability_memory_mb", "reassembly_memory_mb"], LIMIT_MB),
 }
 # Caps on peak resident memory: what a whole flood may add, and what its last seven tenths may.
-CAP_KB, FLAT_KB = 24 * 1024, 1536
+# The heap grows by whole huge pages, so the second allows for one.
+CAP_KB, FLAT_KB = 24 * 1024, 2560
 ADDRESSES = {RAN: bytes([10, 0, 0, 66]), CORE: bytes([10, 0, 0, 100])}
 
 
