@@ -5,9 +5,29 @@ use capcache::config::Config;
 use capcache::engine::{Batch, Counter, Detail, Engine, Output, Shared, Side};
 use capcache::load::gb::{Gb, Verdict};
 use capcache::load::{self, Population, Script};
-use capcache::memory::Placement;
+use capcache::memory::{LANES, Placement};
 
 const KNOWN: u32 = 200;
+const TAGS: [&[u8]; 3] = [&[], &[0x81, 0, 0, 0], &[0x88, 0xa8, 0, 5, 0x81, 0, 0, 6]];
+
+fn tagged(frame: &[u8], tags: &[u8]) -> Vec<u8> {
+    [&frame[..12], tags, &frame[12..]].concat()
+}
+
+/// Gives an untagged request a right IP checksum, and a right UDP checksum or none.
+fn seal(frame: &mut [u8], with_udp: bool) {
+    let checksum = |octets: &[u8]| {
+        let word = |pair: &[u8]| u32::from(pair[0]) << 8 | u32::from(*pair.get(1).unwrap_or(&0));
+        (!((octets.chunks(2).map(word).sum::<u32>() % 0xffff) as u16)).to_be_bytes()
+    };
+    [24, 25, 40, 41].into_iter().for_each(|place| frame[place] = 0);
+    let header = checksum(&frame[14..34]);
+    frame[24..26].copy_from_slice(&header);
+    if with_udp {
+        let datagram = checksum(&[&[0, 17], &frame[38..40], &frame[26..56]].concat());
+        frame[40..42].copy_from_slice(&datagram);
+    }
+}
 
 struct Lab {
     engines: Vec<Engine<Vec<u8>>>,
@@ -18,6 +38,10 @@ struct Lab {
 
 impl Lab {
     fn new(workers: usize, capability_size: usize) -> Self {
+        Self::with_tags(workers, capability_size, &[])
+    }
+
+    fn with_tags(workers: usize, capability_size: usize, tags: &[u8]) -> Self {
         let config = Config { capacity: 1000, ..Config::default() };
         let shared = Shared::new(&config, workers, Seed::fixed(3));
         let engines = (0..workers)
@@ -26,7 +50,7 @@ impl Lab {
         let gb = Gb::new(Population::new(2 * KNOWN, capability_size), Script::Teach, 0);
         let mut lab = Self { engines, out: Output::new(Vec::new()), gb, now: 1 << 40 };
         let lessons =
-            (0..KNOWN).map(|subscriber| lab.gb.unitdata(subscriber, 0).to_vec()).collect();
+            (0..KNOWN).map(|subscriber| tagged(lab.gb.unitdata(subscriber, 0), tags)).collect();
         lab.turn(0, Side::Core, lessons, false);
         lab.settle(None);
         lab.out.to_ran.clear();
@@ -94,16 +118,13 @@ fn misses_keep_their_place_among_other_frames() {
 
 #[test]
 fn the_answer_in_place_is_the_general_one() {
-    for (size, tags) in [(16, &[][..]), (17, &[0x81, 0, 0, 0]), (60, &[]), (61, &[])] {
+    for (size, tags) in [16, 17, 55, 56, 57].into_iter().zip(TAGS.into_iter().cycle()) {
         let answers =
             [(1, Detail::Off), (2, Detail::Off), (1, Detail::Events)].map(|(workers, detail)| {
-                let mut lab = Lab::new(workers, size);
+                let mut lab = Lab::with_tags(workers, size, tags);
                 lab.engines[0].set_detail(detail);
-                let requests = lab
-                    .requests(0..KNOWN)
-                    .iter()
-                    .map(|frame| [&frame[..12], tags, &frame[12..]].concat())
-                    .collect();
+                let requests =
+                    lab.requests(0..KNOWN).iter().map(|frame| tagged(frame, tags)).collect();
                 lab.turn(0, Side::Ran, requests, false);
                 lab.settle(None);
                 lab.out.to_ran.sort();
@@ -114,25 +135,59 @@ fn the_answer_in_place_is_the_general_one() {
     }
 }
 
-/// Each bit of a request is flipped, with its checksums left alone and then with none for UDP.
+/// The answers and the forwarded frames of each burst must not depend on the path that it takes.
+fn compare_paths(tags: &[u8], bursts: impl Iterator<Item = Vec<Vec<u8>>>) -> [usize; 2] {
+    let mut labs = [Detail::Off, Detail::Events].map(|detail| {
+        let mut lab = Lab::with_tags(1, 32, tags);
+        lab.engines[0].set_detail(detail);
+        lab
+    });
+    bursts.fold([0; 2], |[answered, forwarded], burst| {
+        let [plain, general] = labs.each_mut().map(|lab| {
+            lab.turn(0, Side::Ran, burst.clone(), false);
+            lab.engines[0].events().clear();
+            [&mut lab.out.to_ran, &mut lab.out.to_core].map(std::mem::take)
+        });
+        assert_eq!(plain, general, "{burst:x?}");
+        [answered + general[0].len(), forwarded + general[1].len()]
+    })
+}
+
+/// Each bit of a request is flipped: with its checksums left alone, made right, and absent.
 #[test]
 fn any_damaged_request_fares_as_on_the_general_path() {
-    let [plain, general] = [Detail::Off, Detail::Events].map(|detail| {
-        let mut lab = Lab::new(1, 32);
-        lab.engines[0].set_detail(detail);
-        let mut request = lab.gb.request(1).to_vec();
-        for _ in 0..2 {
-            for bit in 0..8 * request.len() {
-                let mut burst = vec![request.clone(); 3];
-                burst[1][bit / 8] ^= 1 << (bit % 8);
-                lab.turn(0, Side::Ran, burst, false);
-            }
-            request[40..42].fill(0);
-        }
-        (lab.out.to_ran, lab.out.to_core)
+    let requests = Lab::new(1, 32).requests(0..=LANES as u32);
+    for (tags, sealing) in
+        TAGS.into_iter().flat_map(|tags| [None, Some(true), Some(false)].map(|udp| (tags, udp)))
+    {
+        let bits = 8 * (requests[0].len() + tags.len());
+        let bursts = (0..bits).map(|bit| {
+            let mut burst: Vec<_> = requests.iter().map(|frame| tagged(frame, tags)).collect();
+            let damaged = &mut burst[bit % requests.len()];
+            damaged[bit / 8] ^= 1 << (bit % 8);
+            sealing.inspect(|&with_udp| seal(&mut damaged[tags.len()..], with_udp));
+            burst
+        });
+        let [answered, forwarded] = compare_paths(tags, bursts);
+        assert!(forwarded > 150 && answered > bits * LANES + 100, "{answered} and {forwarded}");
+    }
+}
+
+/// The fields that vary take both checksums through every value, zero among them.
+#[test]
+fn updated_checksums_are_those_computed_afresh() {
+    let request = Lab::new(1, 32).gb.request(1).to_vec();
+    let bursts = (0..=u8::MAX).map(|high| {
+        let frames = (0..=u8::MAX).map(|low| {
+            let mut frame = request.clone();
+            // The IP identification, the time to live and the source port.
+            (frame[18], frame[19], frame[22], frame[34], frame[35]) = (high, low, high, high, low);
+            seal(&mut frame, true);
+            frame
+        });
+        frames.collect()
     });
-    assert!(general.0.len() > 2000 && general.1.len() > 500);
-    assert!(plain == general);
+    assert_eq!(compare_paths(&[], bursts), [1 << 16, 0]);
 }
 
 #[test]

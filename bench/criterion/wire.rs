@@ -9,7 +9,7 @@ use capcache::wire::aper::{self, Scratch};
 
 use capcache::wire::gmm::{Carried, Gmm};
 use capcache::wire::nas::Nas;
-use capcache::wire::plain_request::{PlainRequest, Prepared, answer_in_place};
+use capcache::wire::plain_request::{CAPABILITY_ROOM, PlainRequest, Prepared, answer_in_place};
 use capcache::wire::{bssgp, ip::Packet, sctp::Sctp, udp::Datagram};
 use criterion::{Criterion, Throughput};
 use std::hint::black_box;
@@ -52,7 +52,7 @@ pub fn gb(criterion: &mut Criterion) {
         matches!(Gmm::parse(black_box(&attach), true, &mut Carried::default()), Gmm::Request(_))
     });
 
-    let (mut padded, mut room) = ([0; 60], [0; 256]);
+    let (mut padded, mut room) = ([0; CAPABILITY_ROOM], [0; 256]);
     padded[..capability.len()].copy_from_slice(capability);
     let prepared = Prepared {
         octets: &padded,

@@ -3,8 +3,7 @@
 use super::profile::Draft;
 use super::table::PROFILE_BITS;
 use super::{Flags, Index, Profile, RADIO, SECOND, Seed, Stamp};
-use crate::memory::Line;
-
+use crate::memory::{Line, hint};
 use crate::wire::plain_request::{CAPABILITY_ROOM, Prepared};
 use std::{collections::VecDeque, sync::Arc};
 
@@ -17,7 +16,7 @@ const GUESSES: usize = 1 << 17;
 /// All of a profile that a Gb answer needs, in one cache line.
 #[derive(Clone, Copy)]
 #[repr(C, align(64))]
-pub struct Brief {
+struct Brief {
     octets: [u8; CAPABILITY_ROOM],
     sum: u16,
     /// 0 unless the profile has a radio capability that fits and no mark that bars it.
@@ -42,15 +41,6 @@ impl Brief {
             (brief.sum, brief.len) = (Prepared::sum_of(radio), radio.len() as u8);
         }
         brief
-    }
-
-    #[inline(always)]
-    pub fn prepared(&self, isolated: bool) -> Option<Prepared<'_>> {
-        (self.len != 0 && !(isolated && self.from_peer)).then_some(Prepared {
-            octets: &self.octets,
-            len: self.len,
-            sum: self.sum,
-        })
     }
 }
 
@@ -124,9 +114,21 @@ impl Pool {
         }
     }
 
+    /// Asks for what [`Self::prepared`] reads.
     #[inline(always)]
-    pub fn brief(&self, number: u32) -> Option<&Brief> {
-        self.briefs.get(number as usize)
+    pub fn hint_brief(&self, number: u32) {
+        hint(self.briefs.as_ptr().wrapping_add(number as usize));
+    }
+
+    /// The profile's radio capability, if a Gb answer may have it without further thought.
+    #[inline(always)]
+    pub fn prepared(&self, number: u32, isolated: bool) -> Option<Prepared<'_>> {
+        let Brief { octets, sum, len, from_peer } = self.briefs.get(number as usize)?;
+        (*len != 0 && !(isolated && *from_peer)).then_some(Prepared {
+            octets,
+            len: *len,
+            sum: *sum,
+        })
     }
 
     #[inline(always)]

@@ -4,7 +4,7 @@
 //! the pause; and the known layout lets a lookup be prefetched.
 
 use super::{Hash, Imsi, Key, Node, Peer, Seed, Stamp};
-use crate::memory::{Arena, Line, Placement, Plot};
+use crate::memory::{Arena, Line, Placement, Plot, hint};
 use hashbrown::HashTable;
 use std::{io, sync::Arc};
 
@@ -39,8 +39,12 @@ pub struct Slot {
 }
 
 impl Slot {
+    /// No key's entry.
+    pub const VACANT: Self =
+        Self { id: 0, link: 0, stamp: 0, node: Node::ANY, profile_and_peer: 0, detail: 0 };
+
     pub fn new(key: Key) -> Self {
-        Self { id: key.id, link: 0, stamp: 0, node: key.node, profile_and_peer: 0, detail: 0 }
+        Self { id: key.id, node: key.node, ..Self::VACANT }
     }
 
     #[inline]
@@ -169,11 +173,33 @@ impl Table {
         hash.place(self.segments.len())
     }
 
+    /// The segment, and the offset in the arena of the control octets that a lookup starts with.
+    #[inline(always)]
+    fn first_group(&self, hash: Hash) -> (usize, usize) {
+        let segment = self.segment_of(hash);
+        (segment, segment * STRIDE + CONTROL + hash.0 as usize % BUCKETS)
+    }
+
+    /// Asks for the lines of [`Self::control_span`], without its checks.
+    #[inline(always)]
+    pub fn hint_control(&self, hash: Hash) {
+        let (segment, group) = self.first_group(hash);
+        hint(self.segments.as_ptr().wrapping_add(segment));
+        hint(self.arena.address(group));
+        hint(self.arena.address(group + 2 * GROUP - 1));
+    }
+
+    /// Asks for every entry with the hash's tag, for when the first was another key's.
+    #[cold]
+    pub fn hint_all(&self, hash: Hash) {
+        let slots = self.segments[self.segment_of(hash)].iter_hash(hash.0);
+        slots.flat_map(Slot::probed_lines).for_each(Line::hint);
+    }
+
     /// The segment, and the ends of the two groups of control octets that a lookup starts with.
     #[inline(always)]
     pub fn control_span(&self, hash: Hash) -> [Line<'_>; 3] {
-        let segment = self.segment_of(hash);
-        let group = segment * STRIDE + CONTROL + hash.0 as usize % BUCKETS;
+        let (segment, group) = self.first_group(hash);
         [
             Line::of(&self.segments[segment]),
             self.arena.line(group),

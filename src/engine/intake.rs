@@ -4,13 +4,12 @@ use super::frame::flat;
 use super::gb::{self, Request};
 use super::post::Steered;
 use super::reassembly::Piece;
-use super::scope::tlli_key;
 use super::sctp::{self, worker_by_addresses};
 use super::{Counter, Detail, Engine, Frame, Output, Side};
-use crate::cache::{Cause, Node, Origin, Reason};
+use crate::cache::{Cause, Origin, Reason};
 use crate::wire::bssgp::Pdu;
-use crate::wire::ip::{self, Address, Fragment, Packet, is_plain_sctp};
-use crate::wire::plain_request::{PlainRequest, plain_udp_ports};
+use crate::wire::ip::{self, Fragment, Packet, is_plain_sctp};
+use crate::wire::plain_request::plain_udp_ports;
 use crate::wire::{sctp::Sctp, udp::Datagram};
 use std::vec::Drain;
 
@@ -34,12 +33,6 @@ struct Passage {
     reassembled: bool,
 }
 
-#[inline(always)]
-fn lists_either(listed: &[u64; 1024], ports: [u16; 2]) -> bool {
-    let is_listed = |port: u16| listed[usize::from(port / 64)] >> (port % 64) & 1 != 0;
-    is_listed(ports[1]) || is_listed(ports[0])
-}
-
 impl<F: Frame> Engine<F> {
     /// Takes in a burst from one side, and leaves `frames` empty.
     #[inline]
@@ -53,7 +46,7 @@ impl<F: Frame> Engine<F> {
                 continue;
             }
             if answers_plainly
-                && PlainRequest::parse(next.head()).is_some()
+                && !is_plain_sctp(next.head())
                 && self.take_plain_requests(&mut frames)
             {
                 continue;
@@ -84,8 +77,13 @@ impl<F: Frame> Engine<F> {
     }
 
     #[inline(always)]
-    fn is_gb(&self, ports: [u16; 2]) -> bool {
-        lists_either(&self.gb_ports, ports)
+    pub(super) fn is_gb(&self, ports: [u16; 2]) -> bool {
+        self.is_gb_port(ports[1]) || self.is_gb_port(ports[0])
+    }
+
+    #[inline(always)]
+    pub(super) fn is_gb_port(&self, port: u16) -> bool {
+        self.gb_ports[usize::from(port / 64)] >> (port % 64) & 1 != 0
     }
 
     /// Whether it is plain UDP, and not Gb.
@@ -100,33 +98,6 @@ impl<F: Frame> Engine<F> {
         let count = frames.as_slice().iter().take_while(|frame| self.is_plain_other(frame)).count();
         self.number = self.number.wrapping_add(count as u64);
         self.onward(side, out).extend(frames.take(count));
-    }
-
-    /// Stages the plain requests at the front, in a loop that holds nothing else. False if there is none.
-    #[inline(never)]
-    fn take_plain_requests(&mut self, frames: &mut Drain<'_, F>) -> bool {
-        let Self { requests, records, scopes, gb_ports, number, .. } = self;
-        let (first, answers_all) = (number.wrapping_add(1), records.answers_every_bss());
-        // Most requests go to the SGSN that the last one went to.
-        let mut last = (Address::default(), 0, Node::ANY);
-        let count = requests.stage_run(frames, records, |frame, index| {
-            let request = PlainRequest::parse(frame.head())?;
-            let [bss, sgsn] = request.addresses();
-            if !lists_either(gb_ports, request.ports())
-                || !(frame.udp_is_verified() || request.is_intact())
-                || !answers_all && records.refusal(bss, false).is_some()
-            {
-                return None;
-            }
-            if (sgsn, request.vlans) != (last.0, last.1) {
-                last = (sgsn, request.vlans, scopes.core(sgsn, request.vlans));
-            }
-            let key = tlli_key(request.tlli(), last.2, bss, request.bvci());
-            let number = first.wrapping_add(index as u64);
-            Some(Request::plain(key, records.shard.hash(key), request.tag(), number, request.ip))
-        });
-        *number = number.wrapping_add(count as u64);
-        count > 0
     }
 
     #[inline(always)]

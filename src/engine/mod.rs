@@ -7,6 +7,7 @@ mod event;
 mod frame;
 mod gb;
 mod intake;
+mod plain;
 mod post;
 mod reassembly;
 mod records;
@@ -321,7 +322,6 @@ impl<F: Frame> Engine<F> {
         }
         counters[Counter::RecordsEvicted] = totals.evicted;
         counters[Counter::RecordsExpired] = totals.expired;
-
         self.transport.read_counters(counters);
         counters.clone()
     }

@@ -5,9 +5,11 @@
 mod arena;
 mod crc32c;
 pub mod mapped;
+mod wide;
 
 pub use arena::{Arena, Placement, Plot};
 pub use crc32c::{crc32c_update, sctp_checksum};
+pub use wide::{LANES, Lanes, Wide, widest};
 
 use std::{marker::PhantomData, sync::Arc};
 
@@ -51,11 +53,7 @@ impl<'a> Line<'a> {
     /// Asks for the line without waiting for it. The processor may ignore this.
     #[inline(always)]
     pub fn hint(self) {
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: every x86-64 processor has SSE, and a prefetch never faults.
-        unsafe {
-            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(self.0.cast());
-        }
+        hint(self.0);
     }
 
     /// Brings the line into the cache. This is a real load whose result is not used, which the
@@ -67,6 +65,16 @@ impl<'a> Line<'a> {
         unsafe {
             std::arch::asm!("movzx {0:e}, byte ptr [{1}]", lateout(reg) _, in(reg) self.0, options(nostack, preserves_flags, readonly));
         }
+    }
+}
+
+/// As [`Line::hint`], for an address that need not be mapped.
+#[inline(always)]
+pub fn hint<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has SSE, and a prefetch never faults.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
     }
 }
 

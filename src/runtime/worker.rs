@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::Duration;
 
-pub const BURST: usize = 64;
+pub const BURST: usize = 128;
 /// The most frames that wait for a full TX queue before receiving pauses.
 pub const TX_BACKLOG: usize = 4 * BURST;
 /// The most turns for which lookups wait for more of their kind.

@@ -54,10 +54,8 @@ impl Sum {
     /// RFC 768: UDP sends a checksum of zero as all ones.
     #[inline(always)]
     pub fn udp_field(self) -> [u8; 2] {
-        match self.field() {
-            [0, 0] => [0xff; 2],
-            field => field,
-        }
+        // One more makes a sum of all ones fold to 1, and any other to its successor.
+        self.with_word(1).folded().wrapping_neg().to_le_bytes()
     }
 }
 
@@ -82,5 +80,13 @@ mod tests {
             assert_eq!(sum.is_valid(), sum.folded() == 0xffff, "{sum:x?}");
         }
         assert_eq!(Sum(u64::MAX).with_word(2).0, 2);
+    }
+
+    #[test]
+    fn udp_sends_all_ones_for_zero() {
+        for sum in (1..0x2_0000).chain([u64::MAX - 1, u64::MAX]).map(Sum) {
+            let expected = if sum.field() == [0, 0] { [0xff; 2] } else { sum.field() };
+            assert_eq!(sum.udp_field(), expected, "{sum:x?}");
+        }
     }
 }

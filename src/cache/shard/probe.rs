@@ -1,7 +1,7 @@
 //! The short lookup behind a Gb answer.
 
 use super::{PREFETCHED, Shard};
-use crate::cache::{Hash, Imsi, Key, Node, pool::Brief, table::Slot};
+use crate::cache::{Hash, Imsi, Key, Node, table::Slot};
 use crate::memory::Line;
 use crate::wire::plain_request::Prepared;
 
@@ -34,30 +34,33 @@ impl Shard {
     ) {
         let table = &self.tables[0];
         for items in items.chunks_mut(PREFETCHED) {
-            for item in items.iter() {
-                table.control_span(key(item).1).into_iter().for_each(Line::hint);
-            }
-            let mut slots = [None; PREFETCHED];
+            items.iter().for_each(|item| table.hint_control(key(item).1));
+            let mut slots = [&Slot::VACANT; PREFETCHED];
             for (item, place) in items.iter().zip(&mut slots) {
-                *place = table.find(key(item).1, |_| true);
-                place.iter().flat_map(|slot| slot.probed_lines()).for_each(Line::hint);
+                if let Some(slot) = table.find(key(item).1, |_| true) {
+                    *place = slot;
+                    slot.probed_lines().into_iter().for_each(Line::hint);
+                }
             }
-            let mut briefs: [Option<(Imsi, &Brief)>; PREFETCHED] = [None; _];
-            for ((item, slot), place) in items.iter().zip(&slots).zip(&mut briefs) {
+            for (item, slot) in items.iter().zip(&slots) {
                 let (key, hash) = key(item);
-                let probe = match slot {
-                    Some(slot) if serves(slot, key) => self.vouch(slot),
-                    _ => self.probe(key, hash),
-                };
-                *place = probe.and_then(|(imsi, number)| Some((imsi, self.pool.brief(number)?)));
-                place.inspect(|(_, brief)| Line::of(*brief).hint());
+                self.pool.hint_brief(slot.profile());
+                if slot.id != key.id() {
+                    table.hint_all(hash);
+                }
             }
-
-            for (item, brief) in items.iter_mut().zip(&briefs) {
-                if let Some((imsi, brief)) = brief
-                    && let Some(prepared) = brief.prepared(self.isolated)
+            for (item, slot) in items.iter_mut().zip(&slots) {
+                let (key, hash) = key(item);
+                let probe = if serves(slot, key) {
+                    self.vouch(slot)
+                } else {
+                    std::hint::cold_path();
+                    self.probe(key, hash)
+                };
+                if let Some((imsi, number)) = probe
+                    && let Some(prepared) = self.pool.prepared(number, self.isolated)
                 {
-                    hit(item, *imsi, prepared);
+                    hit(item, imsi, prepared);
                 }
             }
         }

@@ -3,7 +3,9 @@
 //! A miss goes on to the SGSN in its flow's order, so the frames behind a request wait with it.
 
 use super::answer::{Answer, Query, Verdict, radio};
-use crate::cache::{Cause, Hash, Imsi, Key, Kind, Node, Origin, Peer, Reason, Stamp, System};
+use crate::cache::{
+    Cause, Hash, Imsi, Key, Kind, Node, Origin, Peer, Reason, Shard, Stamp, System,
+};
 use crate::config::Miss;
 use crate::engine::frame::flat;
 use crate::engine::records::Records;
@@ -14,7 +16,7 @@ use crate::wire::bssgp::{self, Ack, Pdu, PduType};
 use crate::wire::ip::Packet;
 use crate::wire::plain_request::{CAPABILITY_ROOM, Prepared, answer_in_place};
 use crate::wire::udp::Datagram;
-use std::{collections::VecDeque, mem::take, vec::Drain};
+use std::{collections::VecDeque, mem::take};
 
 /// The most frames that wait for other workers, and for how long.
 pub const WAITING_LIMIT: usize = 2048;
@@ -101,32 +103,33 @@ impl<F: Frame> Requests<F> {
         self.staged.push(frame);
     }
 
-    /// Stages frames from the front for as long as `read`, which gets each with its index, finds a request.
+    /// Enters the requests of frames that [`Self::stage_entered`] is to take, after `before` others.
     #[inline(always)]
-    pub fn stage_run(
+    pub fn enter_all(
         &mut self,
-        frames: &mut Drain<'_, F>,
+        before: usize,
+        requests: impl Iterator<Item = Request>,
         records: &Records,
-        mut read: impl FnMut(&F, usize) -> Option<Request>,
-    ) -> usize {
-        let (first, mut count) = (self.staged.len(), 0);
-        for frame in frames.as_slice() {
-            let Some(request) = read(frame, count) else { break };
-            self.enter(request, first + count, records);
-            count += 1;
+    ) {
+        let places = self.staged.len() + before..;
+        if records.post.workers() == 1 {
+            let placed = |(request, place)| Request { place: place as u32, ..request };
+            self.own.extend(requests.zip(places).map(placed));
+        } else {
+            requests.zip(places).for_each(|(request, place)| self.enter(request, place, records));
         }
-        self.staged.extend(frames.take(count));
-        count
+    }
+
+    #[inline(always)]
+    pub fn stage_entered(&mut self, frames: impl Iterator<Item = F>) {
+        self.staged.extend(frames);
     }
 
     #[inline(always)]
     fn enter(&mut self, request: Request, place: usize, records: &Records) {
         let (request, post) = (Request { place: place as u32, ..request }, &records.post);
-        if post.workers() == 1 || request.hash.owner(post.workers()) == post.me {
-            self.own.push(request);
-        } else {
-            self.foreign.push(request);
-        }
+        let is_own = request.hash.owner(post.workers()) == post.me;
+        std::hint::select_unpredictable(is_own, &mut self.own, &mut self.foreign).push(request);
     }
 
     /// Where a frame from the RAN goes on, behind any request before it.
@@ -139,20 +142,7 @@ impl<F: Frame> Requests<F> {
     pub fn advance(&mut self, records: &mut Records, out: &mut Output<F>) {
         let (mut staged, mut own, mut foreign) =
             (take(&mut self.staged), take(&mut self.own), take(&mut self.foreign));
-        let (mut hits, frames) = (0, staged.as_mut_slice());
-        records.shard.probe_each(
-            &mut own,
-            |request| (request.key(), request.hash),
-            |request, imsi, capability| {
-                let frame = &mut frames[request.place as usize];
-                if request.ip != 0
-                    && frame.rewrite(|room| answer_in_place(room, request.ip, imsi, capability))
-                {
-                    request.is_answered = true;
-                    hits += 1;
-                }
-            },
-        );
+        let hits = answer_plainly(&records.shard, &mut own, &mut staged);
         if hits == staged.len() as u64 {
             out.to_ran.append(&mut staged);
         }
@@ -357,6 +347,24 @@ impl<F: Frame> Requests<F> {
         report(records, request, Outcome::Answered, verdict, capability);
         None
     }
+}
+
+/// Answers in place each request that needs no more than that, and gives their number.
+#[inline(never)]
+fn answer_plainly<F: Frame>(shard: &Shard, requests: &mut [Request], frames: &mut [F]) -> u64 {
+    let mut hits = 0;
+    shard.probe_each(
+        requests,
+        |request| (request.key(), request.hash),
+        |request, imsi, capability| {
+            let (frame, ip) = (&mut frames[request.place as usize], request.ip);
+            if ip != 0 && frame.rewrite(|room| answer_in_place(room, ip, imsi, capability)) {
+                request.is_answered = true;
+                hits += 1;
+            }
+        },
+    );
+    hits
 }
 
 /// The request goes on to the SGSN because of the limit that `counter` names.

@@ -1,13 +1,18 @@
 //! The usual form of RA-CAPABILITY-UPDATE, read and answered in place at fixed offsets.
 //!
-//! That is IPv4 without options, up to two VLAN tags, and just the two IEs with short lengths. Any
-//! other form goes through [`super::bssgp`], and gets the same answer.
+//! That is IPv4 without options, up to two VLAN tags, no NS control bit, and just the two IEs with
+//! short lengths. Any other form goes through [`super::bssgp`], and gets the same answer.
 
-use super::bssgp::{Cause, NS_UNITDATA, SHORT, iei, pdu};
+mod alike;
+mod answer;
+
+pub use alike::Model;
+pub use answer::{CAPABILITY_ROOM, Prepared, answer_in_place};
+
+use super::bssgp::{NS_UNITDATA, SHORT, iei, pdu};
 use super::checksum::Sum;
 use super::ip::{self, Address, v4};
-use super::{ip_writer::HOPS, mobile_identity, udp};
-use crate::cache::Imsi;
+use super::udp;
 
 const ETHERNET: usize = 14;
 /// Offsets from the IP header.
@@ -20,16 +25,6 @@ const PDU_TYPE: usize = NS + 4;
 const TLLI: usize = PDU_TYPE + 3;
 const TAG: usize = TLLI + 6;
 const REQUEST: usize = TAG + 1;
-const CAUSE: usize = REQUEST + 10;
-const CAPABILITY: usize = CAUSE + 5;
-/// A power of two above the longest link header, so that one check of the room covers every offset.
-const LINK_ROOM: usize = 32;
-
-const IMSI_IE: [u8; 2] = [iei::IMSI, SHORT | 8];
-const CAUSE_IE: [u8; 4] = [iei::CAUSE, SHORT | 1, Cause::Ok as u8, iei::CAPABILITY];
-
-/// The octets that an answer's capability is copied in, whatever its length.
-pub const CAPABILITY_ROOM: usize = 60;
 
 #[derive(Clone, Copy, Debug)]
 pub struct PlainRequest<'a> {
@@ -45,11 +40,6 @@ fn at<const N: usize>(octets: &[u8], offset: usize) -> [u8; N] {
     let mut value = [0; N];
     value.copy_from_slice(&octets[offset..offset + N]);
     value
-}
-
-#[inline(always)]
-fn put<const N: usize>(octets: &mut [u8], offset: usize, value: [u8; N]) {
-    octets[offset..offset + N].copy_from_slice(&value);
 }
 
 impl<'a> PlainRequest<'a> {
@@ -80,7 +70,7 @@ impl<'a> PlainRequest<'a> {
             matches(0, [X, 0, X, X, 0, 0, 0x3f, X], [0x45, 0, 0, REQUEST as u8, 0, 0, 0, 0])
                 && packet[v4::PROTOCOL] == ip::UDP
                 && at(packet, UDP_LENGTH) == [0, (REQUEST - UDP) as u8]
-                && packet[NS] == NS_UNITDATA
+                && at(packet, NS) == [NS_UNITDATA, 0]
                 && at(packet, PDU_TYPE) == [pdu::RA_CAPABILITY_UPDATE, iei::TLLI]
                 && packet[TLLI - 1] == SHORT | 4
                 && at(packet, TAG - 2) == [iei::TAG, SHORT | 1];
@@ -138,68 +128,4 @@ pub fn plain_udp_ports(frame: &[u8]) -> Option<[u16; 2]> {
         && word(ETHERNET + v4::FRAGMENT.start) & (v4::MORE | v4::OFFSET) == 0
         && head[ETHERNET + v4::PROTOCOL] == ip::UDP;
     plain.then(|| [word(ETHERNET + UDP), word(ETHERNET + UDP + 2)])
-}
-
-/// A capability laid out for [`answer_in_place`].
-#[derive(Clone, Copy, Debug)]
-pub struct Prepared<'a> {
-    pub octets: &'a [u8; CAPABILITY_ROOM],
-    pub len: u8,
-    /// As [`Self::sum_of`] gives it.
-    pub sum: u16,
-}
-
-impl Prepared<'_> {
-    /// The part of an answer's UDP checksum that is the same for all who have this capability.
-    pub fn sum_of(capability: &[u8]) -> u16 {
-        let udp_len = CAPABILITY - UDP + capability.len();
-        let fixed = udp::pseudo_header(&[], udp_len).with_field(udp_len as u16);
-        let fixed = fixed.with(&IMSI_IE).with(&CAUSE_IE).with(&[SHORT | capability.len() as u8]);
-        // The capability starts at an odd offset, which swaps the octets of its sum.
-        fixed.with_field(Sum::default().with(capability).folded()).folded()
-    }
-}
-
-/// Turns the plain request at the start of `room` into its "OK" answer, and gives the frame's length.
-/// None, with nothing changed, if the room is too small or the IMSI has fewer than 14 digits.
-#[inline(always)]
-pub fn answer_in_place(
-    room: &mut [u8],
-    ip: u8,
-    imsi: Imsi,
-    capability: Prepared<'_>,
-) -> Option<usize> {
-    let room = room.first_chunk_mut::<{ LINK_ROOM + CAPABILITY + CAPABILITY_ROOM }>()?;
-    let imsi = mobile_identity::encode_long_imsi(imsi)?;
-    let ip = usize::from(ip) % LINK_ROOM;
-    // Everything is read before anything is written, so that no load waits for a narrower store.
-    let (to, from): ([u8; 8], [u8; 8]) = (at(room, 0), at(room, 6));
-    let packet = &mut room[ip..];
-    let word = |offset| u64::from_le_bytes(at(packet, offset));
-    let len = CAPABILITY as u16 + u16::from(capability.len);
-    let first = word(0) & !0xffff_0000 | u64::from(len.swap_bytes()) << 16;
-    let addresses = word(v4::ADDRESSES.start).rotate_left(32);
-    let ports = u32::from_le_bytes(at(packet, UDP)).rotate_left(16);
-    let ns = word(NS) & !0xff_0000_ff00 | u64::from(pdu::RA_CAPABILITY_UPDATE_ACK) << 32;
-    let hops = [HOPS, ip::UDP];
-    let header = Sum::default().with(&hops).with_word(first).with_word(addresses);
-    let datagram = Sum(u64::from(capability.sum) + u64::from(ports)).with(&packet[NS + 8..REQUEST]);
-    let datagram = datagram.with_word(addresses).with_word(ns).with_word(imsi);
-
-    put(packet, 0, first.to_le_bytes());
-    put(packet, v4::TTL, hops);
-    put(packet, v4::CHECKSUM.start, header.field());
-    put(packet, v4::ADDRESSES.start, addresses.to_le_bytes());
-    put(packet, UDP, ports.to_le_bytes());
-    put(packet, UDP_LENGTH, (len - UDP as u16).to_be_bytes());
-    put(packet, UDP_CHECKSUM, datagram.udp_field());
-    put(packet, NS, ns.to_le_bytes());
-    put(packet, REQUEST, IMSI_IE);
-    put(packet, REQUEST + 2, imsi.to_le_bytes());
-    put(packet, CAUSE, CAUSE_IE);
-    put(packet, CAPABILITY - 1, [SHORT | capability.len]);
-    put(packet, CAPABILITY, *capability.octets);
-    put(room, 0, from);
-    put(room, 6, at::<6>(&to, 0));
-    Some(ip + usize::from(len))
 }
