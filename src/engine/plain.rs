@@ -36,12 +36,12 @@ impl<F: Frame> Engine<F> {
                 && let Some(alike) = model.read(wide, |lane| frames[lane].head())
             {
                 let (seed, number) = (self.records.post.seed, self.number_after(before));
-                let requests = (0..LANES).map(|lane| {
-                    let key = Key::temporary(System::Gprs, alike.tllis[lane].into(), sgsn);
-                    let (tag, number) = (alike.tags[lane] as u8, number.wrapping_add(lane as u64));
-                    Request::plain(key, seed.hash(key.id()), tag, number, first.ip)
-                });
-                self.requests.enter_all(before, requests, &self.records);
+                for (lane, (tlli, tag)) in alike.tllis.iter().zip(&alike.tags).enumerate() {
+                    let key = Key::temporary(System::Gprs, (*tlli).into(), sgsn);
+                    let (hash, number) = (seed.hash(key.id()), number.wrapping_add(lane as u64));
+                    let request = Request::plain(key, hash, *tag as u8, number, first.ip);
+                    self.requests.enter(request, before + lane, &self.records);
+                }
                 count += LANES;
             } else {
                 count += self.enter_each(frames, before, (&first, sgsn));
@@ -77,7 +77,7 @@ impl<F: Frame> Engine<F> {
             let key = tlli_key(request.tlli(), sgsn, bss, request.bvci());
             let (hash, number) = (self.records.shard.hash(key), self.number_after(before + index));
             let request = Request::plain(key, hash, request.tag(), number, request.ip);
-            self.requests.enter_all(before + index, std::iter::once(request), &self.records);
+            self.requests.enter(request, before + index, &self.records);
         }
         frames.len()
     }

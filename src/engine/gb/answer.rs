@@ -85,7 +85,6 @@ impl Records {
         let room = (2 * WAITING_LIMIT).saturating_sub(self.post.outboxes[worker].answers.len());
         keyed.extend(queries.drain(..).take(room).map(|query| {
             let hash = self.shard.hash(query.key());
-
             (query, hash, false)
         }));
         let mail = &mut self.post.outboxes[worker];

@@ -99,37 +99,26 @@ impl<F: Frame> Requests<F> {
     }
 
     pub fn stage(&mut self, frame: F, request: Request, records: &Records) {
-        self.enter(request, self.staged.len(), records);
+        self.enter(request, 0, records);
         self.staged.push(frame);
     }
 
-    /// Enters the requests of frames that [`Self::stage_entered`] is to take, after `before` others.
+    /// Enters the request of a frame that [`Self::stage_entered`] is to take, after `before` others.
     #[inline(always)]
-    pub fn enter_all(
-        &mut self,
-        before: usize,
-        requests: impl Iterator<Item = Request>,
-        records: &Records,
-    ) {
-        let places = self.staged.len() + before..;
-        if records.post.workers() == 1 {
-            let placed = |(request, place)| Request { place: place as u32, ..request };
-            self.own.extend(requests.zip(places).map(placed));
+    pub fn enter(&mut self, request: Request, before: usize, records: &Records) {
+        let (place, post) = ((self.staged.len() + before) as u32, &records.post);
+        let requests = if post.workers() == 1 {
+            &mut self.own
         } else {
-            requests.zip(places).for_each(|(request, place)| self.enter(request, place, records));
-        }
+            let is_own = request.hash.owner(post.workers()) == post.me;
+            std::hint::select_unpredictable(is_own, &mut self.own, &mut self.foreign)
+        };
+        requests.push(Request { place, ..request });
     }
 
     #[inline(always)]
     pub fn stage_entered(&mut self, frames: impl Iterator<Item = F>) {
         self.staged.extend(frames);
-    }
-
-    #[inline(always)]
-    fn enter(&mut self, request: Request, place: usize, records: &Records) {
-        let (request, post) = (Request { place: place as u32, ..request }, &records.post);
-        let is_own = request.hash.owner(post.workers()) == post.me;
-        std::hint::select_unpredictable(is_own, &mut self.own, &mut self.foreign).push(request);
     }
 
     /// Where a frame from the RAN goes on, behind any request before it.
