@@ -4,11 +4,11 @@ use super::frame::flat;
 use super::gb::{self, Request};
 use super::post::Steered;
 use super::reassembly::Piece;
-use super::sctp::{self, worker_by_addresses};
+use super::sctp::{self, Lead, worker_by_addresses};
 use super::{Counter, Detail, Engine, Frame, Output, Side};
 use crate::cache::{Cause, Origin, Reason};
 use crate::wire::bssgp::Pdu;
-use crate::wire::ip::{self, Fragment, Packet, is_plain_sctp};
+use crate::wire::ip::{self, Fragment, Packet};
 use crate::wire::plain_request::plain_udp_ports;
 use crate::wire::{sctp::Sctp, udp::Datagram};
 use std::vec::Drain;
@@ -33,47 +33,49 @@ struct Passage {
     reassembled: bool,
 }
 
+#[inline(always)]
+fn is_sctp(frame: &[u8]) -> bool {
+    Packet::parse(frame).is_some_and(|packet| packet.protocol == ip::SCTP)
+}
+
 impl<F: Frame> Engine<F> {
     /// Takes in a burst from one side, and leaves `frames` empty.
     #[inline]
     pub fn receive(&mut self, side: Side, frames: &mut Vec<F>, out: &mut Output<F>) {
         let unwatched = !self.records.post.reporter.is_watched();
         let answers_plainly = side == Side::Ran && unwatched && !self.is_replay;
-        let (mut preloaded, mut frames) = (frames.len() < 2, frames.drain(..));
+        // The leads are those of the frames from the place where `led_from` frames were left.
+        let (mut leads, mut led_from) = (std::mem::take(&mut self.leads), frames.len());
+        leads.clear();
+        let mut frames = frames.drain(..);
         while let Some(next) = frames.as_slice().first() {
-            if unwatched && self.is_plain_other(next) {
-                self.pass_plain_others(&mut frames, side, out);
-                continue;
-            }
-            if answers_plainly
-                && !is_plain_sctp(next.head())
-                && self.take_plain_requests(&mut frames)
-            {
-                continue;
+            let mut lead = leads.get(led_from - frames.len());
+            if !matches!(lead, Some(Some(_))) {
+                if unwatched && self.is_plain_other(next) {
+                    self.pass_plain_others(&mut frames, side, out);
+                    continue;
+                }
+                if answers_plainly && self.take_plain_requests(&mut frames) {
+                    continue;
+                }
+                let heads = frames.as_slice().iter().map(F::head);
+                if lead.is_none() && heads.len() > 1 && heads.clone().take(1).any(is_sctp) {
+                    self.transport.preload(heads, &self.records, &mut leads);
+                    (lead, led_from) = (leads.first(), frames.len());
+                }
             }
             let Some(frame) = frames.next() else { break };
             self.number = self.number.wrapping_add(1);
-            if unwatched
-                && !is_plain_sctp(frame.head())
-                && self.is_of_no_interest(frame.head())
-                && frame.is_contiguous()
-            {
-                self.forward(frame, side, out);
-            } else {
-                if !preloaded
-                    && Packet::parse(frame.head()).is_some_and(|packet| packet.protocol == ip::SCTP)
-                {
-                    preloaded = true;
-                    let rest = std::iter::once(&frame).chain(frames.as_slice());
-                    self.transport.preload(rest.map(F::head), &self.records);
+            let from = Passage { side, number: self.number, steered: false, reassembled: false };
+            match lead {
+                Some(Some(lead)) => self.take_sctp(frame, lead, from, out),
+                _ if unwatched && self.is_of_no_interest(frame.head()) && frame.is_contiguous() => {
+                    self.forward(frame, side, out)
                 }
-                self.take(
-                    frame,
-                    Passage { side, number: self.number, steered: false, reassembled: false },
-                    out,
-                );
+                _ => self.take(frame, from, out),
             }
         }
+        self.leads = leads;
     }
 
     #[inline(always)]
@@ -119,12 +121,34 @@ impl<F: Frame> Engine<F> {
         if side == Side::Core { &mut out.to_ran } else { self.requests.passing(out) }
     }
 
-    pub(super) fn take_steered(
-        &mut self,
-        Steered { frame, side, number, reassembled }: Steered<F>,
-        out: &mut Output<F>,
-    ) {
-        self.take(frame, Passage { side, number, steered: true, reassembled }, out);
+    /// Takes in the frames that another worker has sent, and leaves `frames` empty.
+    pub(super) fn take_steered(&mut self, frames: &mut Vec<Steered<F>>, out: &mut Output<F>) {
+        let (mut leads, mut frames) = (std::mem::take(&mut self.leads), frames.drain(..));
+        while frames.len() > 0 {
+            let heads = frames.as_slice().iter().map(|steered| steered.frame.head());
+            self.transport.preload(heads, &self.records, &mut leads);
+            for (lead, Steered { frame, side, number, reassembled }) in
+                leads.iter().zip(&mut frames)
+            {
+                let from = Passage { side, number, steered: true, reassembled };
+                match lead {
+                    Some(lead) => self.take_sctp(frame, lead, from, out),
+                    None => self.take(frame, from, out),
+                }
+            }
+        }
+        self.leads = leads;
+    }
+
+    /// As [`Self::take`], for a frame whose first segment holds a whole SCTP packet.
+    #[inline(never)]
+    fn take_sctp(&mut self, frame: F, lead: &Lead, from: Passage, out: &mut Output<F>) {
+        let verified = frame.sctp_is_verified(&out.pool);
+        let fate = match &Packet::parse(frame.head()) {
+            Some(packet) => self.read_sctp(packet, Some(lead), verified, from, out),
+            None => Fate::Bypass,
+        };
+        self.dispose(frame, fate, from, out);
     }
 
     #[inline(never)]
@@ -133,6 +157,11 @@ impl<F: Frame> Engine<F> {
         let verified = [frame.udp_is_verified(), frame.sctp_is_verified(&out.pool)];
         let fate = self.read(flat(&frame, &mut buffer), verified, from, out);
         self.buffers[0] = buffer;
+        self.dispose(frame, fate, from, out);
+    }
+
+    #[inline(always)]
+    fn dispose(&mut self, frame: F, fate: Fate, from: Passage, out: &mut Output<F>) {
         match fate {
             Fate::Steer(worker) => self.steer(worker, frame, from),
             Fate::Replaced => out.spent.push(frame),
@@ -172,7 +201,7 @@ impl<F: Frame> Engine<F> {
                 self.read_fragment(&packet, fragment, from, out)
             }
             (None, ip::UDP) => self.read_udp(&packet, verified[0], from),
-            (None, ip::SCTP) => self.read_sctp(&packet, verified[1], from, out),
+            (None, ip::SCTP) => self.read_sctp(&packet, None, verified[1], from, out),
             _ => self.pass(from, Reason::NotOfInterest),
         }
     }
@@ -229,9 +258,11 @@ impl<F: Frame> Engine<F> {
         }
     }
 
+    #[inline(always)]
     fn read_sctp(
         &mut self,
         packet: &Packet<'_>,
+        lead: Option<&Lead>,
         verified: bool,
         from: Passage,
         out: &mut Output<F>,
@@ -251,6 +282,7 @@ impl<F: Frame> Engine<F> {
         let arrival = sctp::Arrival {
             packet,
             sctp,
+            lead,
             side: from.side,
             number: from.number,
             reassembled: from.reassembled,
@@ -260,7 +292,7 @@ impl<F: Frame> Engine<F> {
             Ok(_) => self.transport.read(&arrival, &self.scopes, &mut self.records),
             Err(()) => self.transport.read_deletions(&arrival, &self.scopes, &mut self.records),
         }
-        if self.records.post.reporter.decisions == mark {
+        if self.records.post.reporter.is_watched() && self.records.post.reporter.decisions == mark {
             self.pass(from, Reason::NotOfInterest);
         }
         if !self.transport.regrower.has_grown() {
@@ -312,8 +344,7 @@ impl<F: Frame> Engine<F> {
             label: (),
         };
         let whole = self.datagrams.add(piece, self.records.now);
-        let dropped = self.datagrams.drain_lost().len();
-        self.count(Counter::DatagramsDropped, dropped);
+        self.count_lost_datagrams();
         let Some(payload) = whole else {
             self.pass(from, Reason::Fragmented);
             return fate;

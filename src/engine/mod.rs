@@ -33,7 +33,7 @@ use post::{Post, Steered};
 use reassembly::Reassembly;
 use records::Records;
 use scope::Scopes;
-use sctp::{Steering, Transport};
+use sctp::{Lead, Steering, Transport};
 use std::{io, sync::Arc};
 
 /// RFC 791 suggests 15 s; signalling's fragments come together, and a short wait keeps ids apart.
@@ -70,6 +70,7 @@ pub struct Engine<F> {
     records: Records,
     requests: Requests<F>,
     transport: Transport,
+    leads: Vec<Option<Lead>>,
     datagrams: Reassembly<()>,
     scopes: Scopes,
     /// SCTP frames for each other worker.
@@ -105,6 +106,7 @@ impl<F: Frame> Engine<F> {
             ),
             requests: Requests::new(),
             transport: Transport::new(config, me, workers, seed, shared.steering.clone()),
+            leads: Vec::with_capacity(PREFETCHED),
             datagrams: Reassembly::new(
                 (config.limits.reassembly_memory_mb << 19) / workers,
                 u16::MAX.into(),
@@ -186,11 +188,7 @@ impl<F: Frame> Engine<F> {
         if !mail.answers.is_empty() {
             self.requests.take_answers(&mut mail.answers, &mut mail.octets, records, out);
         }
-        if !batch.frames.is_empty() {
-            self.transport
-                .preload(batch.frames.iter().map(|steered| steered.frame.head()), records);
-        }
-        batch.frames.drain(..).for_each(|steered| self.take_steered(steered, out));
+        self.take_steered(&mut batch.frames, out);
     }
 
     /// Ends a turn: applies the queued changes, answers the staged requests and does some upkeep.
@@ -202,15 +200,20 @@ impl<F: Frame> Engine<F> {
             self.expiry_due = records.now + EXPIRY_INTERVAL;
             self.transport.expire(EXPIRY_STEP, records);
             self.datagrams.expire(EXPIRY_STEP, records.now);
-            records.post.reporter.counters[Counter::DatagramsDropped] +=
-                self.datagrams.drain_lost().len() as u64;
             records.procedures.expire(EXPIRY_STEP, records.now);
+            self.count_lost_datagrams();
         }
+        let records = &mut self.records;
         records.drain();
         if self.requests.len() > 0 {
             self.requests.advance(records, out);
         }
         records.shard.commit();
+    }
+
+    fn count_lost_datagrams(&mut self) {
+        let lost = self.datagrams.drain_lost().len();
+        self.count(Counter::DatagramsDropped, lost);
     }
 
     /// Whether frames wait for another worker.

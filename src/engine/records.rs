@@ -4,8 +4,8 @@ use super::gb::{Keyed, Procedures};
 use super::post::{Note, Post};
 use super::reporter::About;
 use crate::cache::{
-    Action, Cause, Effects, Found, Hash, Key, Kind, Mark, Op, Origin, PREFETCHED, Parts, Peer,
-    Reach, Reason, Shard, Stamp, Update,
+    Action, Cause, Effects, Found, Hash, Key, Kind, Link, Mark, Op, Origin, PREFETCHED, Parts,
+    Peer, Reach, Reason, Shard, Stamp, Update,
 };
 use crate::config::Policy;
 
@@ -64,10 +64,15 @@ impl Records {
 
     #[inline]
     pub fn update(&mut self, key: Key, cause: Cause, update: Update) {
+        if let Link::Given(new) = update.link {
+            self.shard.expect(new);
+        }
+        self.shard.expect(key);
         self.post.send(Op { key, cause, action: Action::Update(update) });
     }
 
     pub fn mark(&mut self, key: Key, cause: Cause, mark: Mark) {
+        self.shard.expect(key);
         if mark.forget.is_some() {
             self.shard.announce(key, mark.realm, cause.stamp);
         }

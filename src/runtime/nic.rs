@@ -182,8 +182,8 @@ impl Nic {
             .each_ref()
             .map(|port| port.iter().flat_map(Port::take_queues).collect::<Vec<_>>().into_iter());
         let checks_sctp = self.ports.iter().flatten().all(|port| port.offloads().rx_sctp_checksum);
-        // New frames mostly go toward the RAN, and a port frees its own pool's frames fastest.
-        let (eal, pool) = (self.eal, self.pools().first().copied());
+        // New frames mostly leave among the core's, and a port frees a run of one pool's fastest.
+        let (eal, pool) = (self.eal, self.pools().last().copied());
         let opener = |_| {
             let queues = queues.each_mut().map(Iterator::next);
             move || {

@@ -69,15 +69,6 @@ fn field(header: &[u8], range: Range<usize>) -> u16 {
     u16::from_be_bytes([header[range.start], header[range.start + 1]])
 }
 
-/// Whether the frame says that it is SCTP over IPv4, with no tag.
-#[inline(always)]
-pub fn is_plain_sctp(frame: &[u8]) -> bool {
-    const IP: usize = MAC_ADDRESSES + 2;
-    frame.first_chunk::<{ IP + v4::HEADER }>().is_some_and(|head| {
-        head[IP + v4::PROTOCOL] == SCTP && field(head, MAC_ADDRESSES..IP) == v4::ETHER_TYPE
-    })
-}
-
 impl<'a> Packet<'a> {
     /// None if the frame is not IP, or is shorter than its lengths say.
     #[inline(always)]

@@ -35,9 +35,10 @@ impl<'a> Sctp<'a> {
         Some(Self { ports: [header.u16()?, header.u16()?], tag: header.u32()?, whole })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn is_intact(&self) -> bool {
-        self.whole[CHECKSUM] == checksum(self.whole)
+        self.whole[CHECKSUM].first_chunk().map(|&field| u32::from_le_bytes(field))
+            == Some(checksum(self.whole))
     }
 
     #[inline(always)]
@@ -49,12 +50,12 @@ impl<'a> Sctp<'a> {
 /// Sets the checksum of a whole packet.
 pub fn seal(packet: &mut [u8]) {
     let checksum = checksum(packet);
-    packet[CHECKSUM].copy_from_slice(&checksum);
+    packet[CHECKSUM].copy_from_slice(&checksum.to_le_bytes());
 }
 
 #[inline(always)]
-fn checksum(packet: &[u8]) -> [u8; 4] {
-    sctp_checksum(packet.as_chunks().0[0], &packet[HEADER..]).to_le_bytes()
+fn checksum(packet: &[u8]) -> u32 {
+    sctp_checksum(packet.as_chunks().0[0], &packet[HEADER..])
 }
 
 /// The chunks of a packet, as far as they can be read.

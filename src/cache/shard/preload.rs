@@ -19,8 +19,9 @@ const CAPABILITY_OCTETS: usize = 3072;
 #[derive(Clone, Copy)]
 pub enum Reach {
     Entry,
+    /// The profile, and the entry that an IMSI's is linked to.
     Profile,
-    /// The radio capability's octets too.
+    /// The profile and the radio capability's octets.
     Capability,
 }
 
@@ -68,12 +69,20 @@ impl Shard {
             count += 1;
         }
         let numbers = numbers[..count].iter().copied();
+        let mut links = SmallVec::<[_; PREFETCHED]>::new();
+        if matches!(reach, Reach::Profile) {
+            let imsis = slots.iter().take(keys.len()).flatten().filter(|slot| slot.key().is_imsi());
+            links.extend(imsis.filter_map(|slot| slot.linked()).map(|link| self.hash(link)));
+            links.iter().for_each(|&hash| self.tables[0].hint_control(hash));
+        }
         numbers.clone().for_each(|number| self.pool.line(number).load());
         let profiles = numbers.map(|number| self.pool.get(number));
         match reach {
             Reach::Entry => {}
             Reach::Profile => {
-                profiles.flat_map(|profile| Line::ends::<Profile>(profile)).for_each(Line::load)
+                profiles.flat_map(|profile| Line::ends::<Profile>(profile)).for_each(Line::load);
+                let linked = links.iter().filter_map(|&hash| self.tables[0].find(hash, |_| true));
+                linked.flat_map(Line::ends).for_each(Line::hint);
             }
             Reach::Capability => {
                 profiles.clone().flat_map(|profile| profile.lines()).for_each(Line::load);
@@ -86,6 +95,12 @@ impl Shard {
                 }
             }
         }
+    }
+
+    /// Starts the first load of a lookup that is to come.
+    #[inline(always)]
+    pub fn expect(&self, key: Key) {
+        self.table(key).hint_control(self.hash(key));
     }
 
     /// Loads what [`Self::begin_change`] and its operation read, for up to [`PREFETCHED`] changes.

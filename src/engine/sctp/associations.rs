@@ -50,6 +50,23 @@ pub fn tag_hash(seed: &Seed, ports: [u16; 2], tag: u32) -> Hash {
     seed.hash(u64::from(ports[0]) << 48 | u64::from(ports[1]) << 32 | u64::from(tag))
 }
 
+/// A route, and the association that was on its path.
+#[derive(Clone, Copy)]
+pub struct Lead {
+    pub route: Route,
+    pub on_path: Option<Half>,
+    /// The count of changes to the paths up to which `on_path` holds.
+    as_of: u64,
+}
+
+impl Lead {
+    /// One whose path has not been looked up.
+    #[inline(always)]
+    pub fn new(route: Route) -> Self {
+        Self { route, on_path: None, as_of: u64::MAX }
+    }
+}
+
 /// What each packet reads comes first.
 #[repr(C, align(64))]
 pub struct Association {
@@ -90,6 +107,7 @@ pub struct Associations {
     pub slab: Slab<Association>,
     /// The direction in which each path's end 0 sends.
     paths: Index<(u32, u8)>,
+    path_changes: u64,
     tags: Index<(u32, u8)>,
     /// Of the latest INIT ACKs: the path, and the tag of the packets toward its sender.
     handshakes: Box<[(u64, Hash)]>,
@@ -107,6 +125,7 @@ impl Associations {
         Self {
             slab: Slab::new(limit),
             paths: Index::new(seed),
+            path_changes: 0,
             tags: Index::new(seed),
             handshakes,
             steering,
@@ -130,9 +149,27 @@ impl Associations {
             .map(|(place, first)| Half { place, direction: usize::from(first) ^ route.end })
     }
 
+    /// Looks the lead's path up.
+    #[inline(always)]
+    pub fn follow(&self, lead: &mut Lead) {
+        (lead.on_path, lead.as_of) = (self.on_path(&lead.route), self.path_changes);
+    }
+
     /// The association of a packet. `tsn` is that of its first DATA chunk.
-    #[inline]
-    pub fn find(&mut self, route: &Route, tsn: impl FnOnce() -> Option<u32>) -> Option<Half> {
+    #[inline(always)]
+    pub fn find(&mut self, lead: &Lead, tsn: impl FnOnce() -> Option<u32>) -> Option<Half> {
+        let is_right = |half: &Half| {
+            self.slab
+                .get(half.place)
+                .is_some_and(|association| association.tags[half.direction] == Some(lead.route.tag))
+        };
+        let usual = lead.on_path.filter(|half| lead.as_of == self.path_changes && is_right(half));
+        usual.or_else(|| self.search(&lead.route, tsn))
+    }
+
+    /// As [`Self::find`], without a lead.
+    #[inline(never)]
+    pub fn search(&mut self, route: &Route, tsn: impl FnOnce() -> Option<u32>) -> Option<Half> {
         let on_path = self.on_path(route);
         match on_path.and_then(|half| Some((half, self.slab.get(half.place)?.tags[half.direction])))
         {
@@ -155,6 +192,7 @@ impl Associations {
     }
 
     /// Starts to follow an association, in place of any on its path.
+    #[cold]
     pub fn open(&mut self, route: &Route, packet: &Packet<'_>, now: Stamp) -> Half {
         self.on_path(route).inspect(|old| self.abandon(old.place, now));
         // One that has never carried a UE's message goes first.
@@ -206,12 +244,13 @@ impl Associations {
     }
 
     /// A COOKIE ACK shows an association, and with its INIT ACK both of its tags.
+    #[cold]
     pub fn end_handshake(&mut self, route: &Route, packet: &Packet<'_>, now: Stamp) -> Half {
-        let half =
-            self.on_path(route).and_then(|_| self.find(route, || None)).unwrap_or_else(|| {
-                self.on_path(route).inspect(|restarted| self.close(restarted.place));
-                self.open(route, packet, now)
-            });
+        let on_path = self.on_path(route);
+        let half = on_path.and_then(|_| self.search(route, || None)).unwrap_or_else(|| {
+            on_path.inspect(|restarted| self.close(restarted.place));
+            self.open(route, packet, now)
+        });
         let (path, tag) = self.handshakes[route.path as usize % HANDSHAKES];
         let reverse = Half { direction: half.direction ^ 1, ..half };
         if path == route.path
@@ -236,6 +275,7 @@ impl Associations {
         let Some(association) = self.slab.remove(place) else {
             return;
         };
+        self.path_changes += 1;
         for direction in 0..2 {
             association.paths.iter().for_each(|&path| self.paths.remove(path, (place, direction)));
             if let Some(tag) = association.tags[usize::from(direction)] {
@@ -257,6 +297,7 @@ impl Associations {
         if let Some(association) = self.slab.get_mut(half.place) {
             association.paths.push(route.path);
         }
+        self.path_changes += 1;
         self.paths.insert(route.path, (half.place, (half.direction ^ route.end) as u8));
     }
 

@@ -6,7 +6,7 @@ mod regrow;
 mod steering;
 mod window;
 
-pub use associations::Association;
+pub use associations::{Association, Lead};
 pub use regrow::{Regrower, Site};
 pub use steering::Steering;
 pub use window::precedes;
@@ -22,7 +22,7 @@ use crate::config::Config;
 use crate::wire::ap::{Pdu, Protocol, Role};
 use crate::wire::aper::Scratch;
 use crate::wire::ip::Packet;
-use crate::wire::sctp::{Data, Sctp, chunk};
+use crate::wire::sctp::{Chunk, Data, Sctp, chunk};
 use associations::{Associations, Half, Route, tag_hash};
 use std::sync::Arc;
 use window::Novelty;
@@ -36,6 +36,8 @@ const MESSAGE_TIMEOUT: Stamp = 60 * SECOND;
 pub struct Arrival<'a> {
     pub packet: &'a Packet<'a>,
     pub sctp: Sctp<'a>,
+    /// What [`Transport::preload`] gave for this very packet.
+    pub lead: Option<&'a Lead>,
     pub side: Side,
     pub number: u64,
     pub reassembled: bool,
@@ -51,8 +53,6 @@ struct Label {
 pub struct Transport {
     associations: Associations,
     messages: Reassembly<Label>,
-    /// Messages given up since the counters were read, by system.
-    incomplete: [u64; 3],
     pub ues: Ues,
     pub regrower: Regrower,
     /// Three nested levels of a message may each be joined here.
@@ -93,7 +93,6 @@ impl Transport {
                 MESSAGE_TIMEOUT,
                 seed,
             ),
-            incomplete: [0; 3],
             ues: Ues::new(share(config.connections()), workers, seed),
             regrower: Regrower::new(config.dpdk.mtu),
             scratch: vec![0; 4 * MAX_MESSAGE],
@@ -112,7 +111,10 @@ impl Transport {
     /// Reads a packet of an association that this worker holds. The regrower has the result.
     pub fn read(&mut self, arrival: &Arrival<'_>, scopes: &Scopes, records: &mut Records) {
         let (sctp, now) = (&arrival.sctp, records.now);
-        let route = Route::of(arrival.packet, sctp, &self.seed);
+        let lead = match arrival.lead {
+            Some(lead) => lead,
+            None => &Lead::new(Route::of(arrival.packet, sctp, &self.seed)),
+        };
         let first_tsn = || sctp.chunks().find(|chunk| chunk.is_data())?.data().map(|data| data.tsn);
         let mut half = None;
         let mut chunks = sctp.chunks();
@@ -122,35 +124,20 @@ impl Transport {
             start = span[1];
             match chunk.kind {
                 chunk::INIT => return,
-                chunk::INIT_ACK => {
-                    let reverse = chunk
-                        .first_word()
-                        .map(|tag| tag_hash(&self.seed, [sctp.ports[1], sctp.ports[0]], tag));
-                    return reverse
-                        .into_iter()
-                        .for_each(|tag| self.associations.begin_handshake(&route, tag));
+                chunk::INIT_ACK | chunk::ABORT | chunk::SHUTDOWN_COMPLETE => {
+                    return self.read_last_chunk(&chunk, sctp, &lead.route);
                 }
                 chunk::COOKIE_ACK => {
-                    half = Some(self.associations.end_handshake(&route, arrival.packet, now))
+                    half = Some(self.associations.end_handshake(&lead.route, arrival.packet, now))
                 }
-                chunk::ABORT | chunk::SHUTDOWN_COMPLETE => {
-                    let ended = if chunk.tag_is_reflected() {
-                        // RFC 9260 8.5.1: it counts only with the tag that its receiver sends.
-                        let own = tag_hash(&self.seed, [sctp.ports[1], sctp.ports[0]], sctp.tag);
-                        self.associations.of_sender(&route, own)
-                    } else {
-                        self.associations.find(&route, || None)
-                    };
-                    return ended.into_iter().for_each(|half| self.associations.close(half.place));
-                }
-                _ => half = half.or_else(|| self.associations.find(&route, first_tsn)),
+                _ => half = half.or_else(|| self.associations.find(lead, first_tsn)),
             }
             if let Some(data) = chunk.data() {
                 // A later piece of an I-DATA message has its number where the identifier would be.
                 let protocol = Protocol::of(data.protocol, sctp.ports)
                     .filter(|_| !data.continues_interleaved());
                 half = half.or_else(|| {
-                    protocol.map(|_| self.associations.open(&route, arrival.packet, now))
+                    protocol.map(|_| self.associations.open(&lead.route, arrival.packet, now))
                 });
                 let site = Site {
                     packet: arrival.packet,
@@ -174,6 +161,26 @@ impl Transport {
         }
     }
 
+    /// An INIT ACK, an ABORT or a SHUTDOWN COMPLETE, after which a packet has nothing.
+    #[cold]
+    fn read_last_chunk(&mut self, chunk: &Chunk<'_>, sctp: &Sctp<'_>, route: &Route) {
+        let reverse = |tag| tag_hash(&self.seed, [sctp.ports[1], sctp.ports[0]], tag);
+        if chunk.kind == chunk::INIT_ACK {
+            chunk
+                .first_word()
+                .inspect(|&tag| self.associations.begin_handshake(route, reverse(tag)));
+            return;
+        }
+        let ended = if chunk.tag_is_reflected() {
+            // RFC 9260 8.5.1: it counts only with the tag that its receiver sends.
+            self.associations.of_sender(route, reverse(sctp.tag))
+        } else {
+            self.associations.search(route, || None)
+        };
+        ended.inspect(|half| self.associations.close(half.place));
+    }
+
+    #[inline(never)]
     fn read_data(
         &mut self,
         arrival: &Arrival<'_>,
@@ -214,7 +221,7 @@ impl Transport {
                     label: Label { place: half.place, system: protocol.system },
                 };
                 let Some(joined) = self.messages.add(piece, records.now) else {
-                    return self.note_lost_messages();
+                    return self.note_lost_messages(records);
                 };
                 Some(joined)
             }
@@ -314,30 +321,28 @@ impl Transport {
         let before = records.now.saturating_sub(self.ttl);
         self.associations.expire(count, before);
         self.messages.expire(count, records.now);
-        self.note_lost_messages();
+        self.note_lost_messages(records);
         let Associations { slab, last_abandoned, .. } = &self.associations;
         self.ues.expire(count, before, *last_abandoned, |place| slab.get(place), records);
     }
 
     /// A message that was never joined is one that its association has missed.
-    fn note_lost_messages(&mut self) {
+    fn note_lost_messages(&mut self, records: &mut Records) {
         for Label { place, system } in self.messages.drain_lost() {
-            self.incomplete[system as usize] += 1;
+            let counters = &mut records.post.reporter.counters;
+            counters.count(system, Outcome::Skipped, Some(Reason::Incomplete), 1);
             if let Some(association) = self.associations.slab.get_mut(place) {
                 association.misses = association.misses.wrapping_add(1);
             }
         }
     }
 
-    pub fn read_counters(&mut self, counters: &mut Counters) {
+    pub fn read_counters(&self, counters: &mut Counters) {
         counters[Counter::AssociationsEvicted] = self.associations.evicted;
         counters[Counter::FragmentsMade] = self.regrower.fragments_made;
         counters[Gauge::Associations] = self.associations.slab.len() as u64;
         counters[Gauge::Connections] = self.ues.len() as u64;
         counters[Gauge::ReassemblyOctets] += self.messages.octets() as u64;
-        for (system, dropped) in System::ALL.into_iter().zip(std::mem::take(&mut self.incomplete)) {
-            counters.count(system, Outcome::Skipped, Some(Reason::Incomplete), dropped);
-        }
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! It changes nothing, so it may guess. Each step is a loop of its own, so that its misses overlap.
 
-use super::associations::Route;
+use super::associations::{Lead, Route};
 use super::{Association, Transport};
 use crate::cache::PREFETCHED;
 use crate::engine::records::Records;
@@ -11,7 +11,6 @@ use crate::memory::Line;
 use crate::wire::ap::{Protocol, Role};
 use crate::wire::ip::{self, Packet};
 use crate::wire::sctp::Sctp;
-use smallvec::SmallVec;
 
 /// The role and the RAN UE id of a packet's first message.
 #[inline(always)]
@@ -22,31 +21,35 @@ fn first_message(sctp: &Sctp<'_>) -> Option<(Role, u32)> {
 }
 
 impl Transport {
+    /// Looks at the first [`PREFETCHED`] frames, and gives a lead for each whole SCTP packet among them.
     #[inline(never)]
-    pub fn preload<'a>(&self, frames: impl Iterator<Item = &'a [u8]>, records: &Records) {
-        let mut seen = SmallVec::<[_; PREFETCHED]>::new();
-        for frame in frames.take(PREFETCHED) {
-            let Some(packet) = Packet::parse(frame) else { continue };
-            if let (ip::SCTP, None, Some(sctp)) =
-                (packet.protocol, packet.fragment, Sctp::parse(packet.payload))
-            {
-                let route = Route::of(&packet, &sctp, &self.seed);
-                self.associations.path_line(&route).hint();
-                seen.push((route, first_message(&sctp), u32::MAX));
-            }
-        }
-        if seen.len() < 2 {
+    pub fn preload<'a>(
+        &self,
+        frames: impl Iterator<Item = &'a [u8]>,
+        records: &Records,
+        leads: &mut Vec<Option<Lead>>,
+    ) {
+        let mut messages = [None; PREFETCHED];
+        leads.clear();
+        leads.extend(messages.iter_mut().zip(frames).map(|(message, frame)| {
+            let packet = Packet::parse(frame)
+                .filter(|packet| packet.protocol == ip::SCTP && packet.fragment.is_none())?;
+            let sctp = Sctp::parse(packet.payload)?;
+            let route = Route::of(&packet, &sctp, &self.seed);
+            self.associations.path_line(&route).hint();
+            *message = first_message(&sctp);
+            Some(Lead::new(route))
+        }));
+        leads.iter_mut().flatten().for_each(|lead| self.associations.follow(lead));
+        if leads.len() < 2 {
             return;
         }
-        for (route, _, place) in &mut seen {
-            *place = self.associations.on_path(route).map_or(u32::MAX, |half| half.place);
-        }
         let slab = &self.associations.slab;
-        for &(.., place) in &seen {
-            slab.lines(place).take(Association::HOT_LINES).for_each(Line::load);
+        for half in leads.iter().flatten().filter_map(|lead| lead.on_path) {
+            slab.lines(half.place).take(Association::HOT_LINES).for_each(Line::load);
         }
-        let expected = seen.iter().filter_map(|&(_, message, place)| {
-            let (role, ran_id) = message?;
+        let expected = leads.iter().zip(&messages).filter_map(|(lead, &message)| {
+            let ((role, ran_id), place) = (message?, lead.as_ref()?.on_path?.place);
             Some(Expected::new(role, place, slab.get(place)?, ran_id))
         });
         self.ues.preload(expected, records);

@@ -16,7 +16,6 @@ pub struct Regrower {
     /// How much of the old packet it stands for.
     consumed: usize,
     may_fragment: bool,
-
     headers: Vec<u8>,
     fragment_id: Option<u32>,
     pub fragments_made: u64,
@@ -40,7 +39,6 @@ impl Regrower {
             grown: Vec::new(),
             consumed: 0,
             may_fragment: false,
-
             headers: Vec::new(),
             fragment_id: None,
             fragments_made: 0,

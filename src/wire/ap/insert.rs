@@ -76,7 +76,7 @@ impl Pdu<'_> {
         for _ in 0..count {
             let (id, _criticality) = (rest.u16()?, rest.u8()?);
             aper::take_short(&mut rest)?;
-            if place.after.contains(&id) {
+            if place.after.get(usize::from(id)) == Some(&true) {
                 after = rest.0;
             }
         }

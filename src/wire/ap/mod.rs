@@ -49,6 +49,8 @@ pub enum Field {
 }
 
 const FIELDS: usize = Field::NbIot as usize + 1;
+/// Above every IE id in the tables.
+const IDS: usize = 512;
 
 /// What a message means to the engine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,7 +108,17 @@ const fn either(procedure: u8, role: Role, name: &'static str) -> Message {
 /// An IE that enrichment adds, and those that come before it in its message's object set.
 struct Place {
     id: u16,
-    after: &'static [u16],
+    after: [bool; IDS],
+}
+
+impl Place {
+    const fn new(id: u16, mut after: &[usize]) -> Self {
+        let mut place = Self { id, after: [false; _] };
+        while let [earlier, rest @ ..] = after {
+            (place.after[*earlier], after) = (true, rest);
+        }
+        place
+    }
 }
 
 pub struct Protocol {
@@ -115,7 +127,7 @@ pub struct Protocol {
     pub ppid: u32,
     pub port: u16,
     messages: [[Option<&'static Message>; 128]; 3],
-    fields: [Option<Field>; 512],
+    fields: [Option<Field>; IDS],
     context_setup: Place,
     check: Place,
     paging: Place,
@@ -130,8 +142,8 @@ const fn index_messages(list: &'static [Message]) -> [[Option<&'static Message>;
     table
 }
 
-const fn index_fields(list: &[(usize, Field)]) -> [Option<Field>; 512] {
-    let (mut table, mut index) = ([None; 512], 0);
+const fn index_fields(list: &[(usize, Field)]) -> [Option<Field>; IDS] {
+    let (mut table, mut index) = ([None; IDS], 0);
     while index < list.len() {
         table[list[index].0] = Some(list[index].1);
         index += 1;

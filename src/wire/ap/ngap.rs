@@ -67,7 +67,7 @@ pub static NGAP: Protocol = Protocol {
         (329, Field::QmcDeactivation),
         (330, Field::Qmc),
     ]),
-    context_setup: Place { id: 117, after: &[10, 85, 48, 110, 18, 28, 71, 0, 119, 94, 108, 36] },
-    check: Place { id: 117, after: &[10, 85] },
-    paging: Place { id: 118, after: &[115, 50, 103, 52] },
+    context_setup: Place::new(117, &[10, 85, 48, 110, 18, 28, 71, 0, 119, 94, 108, 36]),
+    check: Place::new(117, &[10, 85]),
+    paging: Place::new(118, &[115, 50, 103, 52]),
 };

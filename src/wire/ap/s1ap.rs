@@ -67,7 +67,7 @@ pub static S1AP: Protocol = Protocol {
         (324, Field::NbIot),
         (327, Field::PagingNr),
     ]),
-    context_setup: Place { id: 74, after: &[0, 8, 66, 24, 107, 73, 25, 41] },
-    check: Place { id: 74, after: &[0, 8] },
-    paging: Place { id: 198, after: &[80, 43, 44, 109, 46, 128, 151] },
+    context_setup: Place::new(74, &[0, 8, 66, 24, 107, 73, 25, 41]),
+    check: Place::new(74, &[0, 8]),
+    paging: Place::new(198, &[80, 43, 44, 109, 46, 128, 151]),
 };
