@@ -9,9 +9,7 @@ use super::{Counter, Detail, Engine, Frame, Output, Side};
 use crate::cache::{Cause, Origin, Reason};
 use crate::wire::bssgp::Pdu;
 use crate::wire::ip::{self, Fragment, Packet};
-use crate::wire::plain_request::plain_udp_ports;
 use crate::wire::{sctp::Sctp, udp::Datagram};
-use std::vec::Drain;
 
 /// What becomes of a frame.
 enum Fate {
@@ -26,58 +24,14 @@ enum Fate {
 
 /// How a frame came to this worker.
 #[derive(Clone, Copy)]
-struct Passage {
-    side: Side,
-    number: u64,
-    steered: bool,
-    reassembled: bool,
-}
-
-#[inline(always)]
-fn is_sctp(frame: &[u8]) -> bool {
-    Packet::parse(frame).is_some_and(|packet| packet.protocol == ip::SCTP)
+pub(super) struct Passage {
+    pub side: Side,
+    pub number: u64,
+    pub steered: bool,
+    pub reassembled: bool,
 }
 
 impl<F: Frame> Engine<F> {
-    /// Takes in a burst from one side, and leaves `frames` empty.
-    #[inline]
-    pub fn receive(&mut self, side: Side, frames: &mut Vec<F>, out: &mut Output<F>) {
-        let unwatched = !self.records.post.reporter.is_watched();
-        let answers_plainly = side == Side::Ran && unwatched && !self.is_replay;
-        // The leads are those of the frames from the place where `led_from` frames were left.
-        let (mut leads, mut led_from) = (std::mem::take(&mut self.leads), frames.len());
-        leads.clear();
-        let mut frames = frames.drain(..);
-        while let Some(next) = frames.as_slice().first() {
-            let mut lead = leads.get(led_from - frames.len());
-            if !matches!(lead, Some(Some(_))) {
-                if unwatched && self.is_plain_other(next) {
-                    self.pass_plain_others(&mut frames, side, out);
-                    continue;
-                }
-                if answers_plainly && self.take_plain_requests(&mut frames) {
-                    continue;
-                }
-                let heads = frames.as_slice().iter().map(F::head);
-                if lead.is_none() && heads.len() > 1 && heads.clone().take(1).any(is_sctp) {
-                    self.transport.preload(heads, &self.records, &mut leads);
-                    (lead, led_from) = (leads.first(), frames.len());
-                }
-            }
-            let Some(frame) = frames.next() else { break };
-            self.number = self.number.wrapping_add(1);
-            let from = Passage { side, number: self.number, steered: false, reassembled: false };
-            match lead {
-                Some(Some(lead)) => self.take_sctp(frame, lead, from, out),
-                _ if unwatched && self.is_of_no_interest(frame.head()) && frame.is_contiguous() => {
-                    self.forward(frame, side, out)
-                }
-                _ => self.take(frame, from, out),
-            }
-        }
-        self.leads = leads;
-    }
-
     #[inline(always)]
     pub(super) fn is_gb(&self, ports: [u16; 2]) -> bool {
         self.is_gb_port(ports[1]) || self.is_gb_port(ports[0])
@@ -88,56 +42,23 @@ impl<F: Frame> Engine<F> {
         self.gb_ports[usize::from(port / 64)] >> (port % 64) & 1 != 0
     }
 
-    /// Whether it is plain UDP, and not Gb.
     #[inline(always)]
-    fn is_plain_other(&self, frame: &F) -> bool {
-        plain_udp_ports(frame.head()).is_some_and(|ports| !self.is_gb(ports))
-    }
-
-    /// Forwards the run of such frames at the front in one move.
-    #[inline(never)]
-    fn pass_plain_others(&mut self, frames: &mut Drain<'_, F>, side: Side, out: &mut Output<F>) {
-        let count = frames.as_slice().iter().take_while(|frame| self.is_plain_other(frame)).count();
-        self.number = self.number.wrapping_add(count as u64);
-        self.onward(side, out).extend(frames.take(count));
-    }
-
-    #[inline(always)]
-    fn is_of_no_interest(&self, frame: &[u8]) -> bool {
-        Packet::parse(frame).is_none_or(|packet| match packet.protocol {
-            _ if packet.fragment.is_some() => false,
-            ip::UDP => Datagram::parse(&packet).is_none_or(|datagram| !self.is_gb(datagram.ports)),
-            protocol => protocol != ip::SCTP,
-        })
-    }
-
-    #[inline(always)]
-    fn forward(&mut self, frame: F, side: Side, out: &mut Output<F>) {
-        self.onward(side, out).push(frame);
-    }
-
-    #[inline(always)]
-    fn onward<'a>(&'a mut self, side: Side, out: &'a mut Output<F>) -> &'a mut Vec<F> {
+    pub(super) fn onward<'a>(&'a mut self, side: Side, out: &'a mut Output<F>) -> &'a mut Vec<F> {
         if side == Side::Core { &mut out.to_ran } else { self.requests.passing(out) }
     }
 
-    /// Takes in the frames that another worker has sent, and leaves `frames` empty.
-    pub(super) fn take_steered(&mut self, frames: &mut Vec<Steered<F>>, out: &mut Output<F>) {
-        let (mut leads, mut frames) = (std::mem::take(&mut self.leads), frames.drain(..));
-        while frames.len() > 0 {
-            let heads = frames.as_slice().iter().map(|steered| steered.frame.head());
-            self.transport.preload(heads, &self.records, &mut leads);
-            for (lead, Steered { frame, side, number, reassembled }) in
-                leads.iter().zip(&mut frames)
-            {
-                let from = Passage { side, number, steered: true, reassembled };
-                match lead {
-                    Some(lead) => self.take_sctp(frame, lead, from, out),
-                    None => self.take(frame, from, out),
-                }
-            }
+    #[inline(always)]
+    pub(super) fn take_led(
+        &mut self,
+        frame: F,
+        lead: Option<&Lead>,
+        from: Passage,
+        out: &mut Output<F>,
+    ) {
+        match lead {
+            Some(lead) => self.take_sctp(frame, lead, from, out),
+            None => self.take(frame, from, out),
         }
-        self.leads = leads;
     }
 
     /// As [`Self::take`], for a frame whose first segment holds a whole SCTP packet.
@@ -166,7 +87,7 @@ impl<F: Frame> Engine<F> {
             Fate::Steer(worker) => self.steer(worker, frame, from),
             Fate::Replaced => out.spent.push(frame),
             _ if from.reassembled => out.spent.push(frame),
-            Fate::Forward => self.forward(frame, from.side, out),
+            Fate::Forward => self.onward(from.side, out).push(frame),
             Fate::Bypass => out.onward(from.side).push(frame),
             Fate::Answer(request) => self.requests.stage(frame, request, &self.records),
         }

@@ -2,6 +2,7 @@
 //!
 //! The engine does no I/O and reads no clock, so ports, captures and tests drive the same code.
 
+mod burst;
 mod counters;
 mod event;
 mod frame;
