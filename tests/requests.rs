@@ -191,6 +191,20 @@ fn updated_checksums_are_those_computed_afresh() {
 }
 
 #[test]
+fn a_foreign_tlli_among_local_ones_is_looked_up_in_its_cell() {
+    let mut lab = Lab::new(1, 32);
+    let (mut lesson, mut burst) = (lab.gb.unitdata(1, 0).to_vec(), lab.requests(0..LANES as u32));
+    // TS 23.003 2.6: a foreign TLLI starts with the bits 10. Neither frame keeps its UDP checksum.
+    for (frame, tlli) in [(&mut lesson, 47), (&mut burst[1], 49)] {
+        (frame[tlli], frame[40], frame[41]) = (frame[tlli] & !0x40, 0, 0);
+    }
+    lab.turn(0, Side::Core, vec![lesson], false);
+    lab.out.to_ran.clear();
+    lab.turn(0, Side::Ran, burst, false);
+    assert_eq!((lab.out.to_ran.len(), lab.out.to_core.len()), (LANES, 0));
+}
+
+#[test]
 fn a_hot_key_starves_nobody() {
     let mut lab = Lab::new(2, 32);
     for round in 0..20 {

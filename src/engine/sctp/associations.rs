@@ -316,3 +316,29 @@ impl Associations {
         [first, second].into_iter().for_each(|tag| self.steering.enter(tag, self.me));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lead_does_not_reach_the_association_that_took_its_place() {
+        let seed = Seed::fixed(1);
+        let mut associations = Associations::new(4, seed, Arc::new(Steering::new(1, 4)), 0);
+        let open = |associations: &mut Associations, host: u8| {
+            let ip = [0x45, 0, 0, 32, 0, 0, 0, 0, 64, 132, 0, 0, 10, 0, 0, host, 10, 0, 1, 1];
+            let frame = [&[0; 12][..], &[8, 0], &ip, &[7; 12]].concat();
+            let packet = Packet::parse(&frame).unwrap();
+            let route = Route::of(&packet, &Sctp::parse(packet.payload).unwrap(), &seed);
+            (Lead::new(route), associations.open(&route, &packet, 1))
+        };
+        let (mut lead, first) = open(&mut associations, 1);
+        associations.follow(&mut lead);
+        assert_eq!(associations.find(&lead, || Some(1 << 30)), Some(first));
+        associations.close(first.place);
+        // It has the same ports and tag, but other addresses and TSNs.
+        let (_, second) = open(&mut associations, 2);
+        associations.slab.get_mut(second.place).unwrap().windows[0].see(1);
+        assert_eq!((second, associations.find(&lead, || Some(1 << 30))), (first, None));
+    }
+}
