@@ -56,13 +56,15 @@ def paragraph(text: str) -> str:
 def machine(lab: Lab) -> str:
     info = Path("/proc/cpuinfo").read_text()
     model = re.search(r"model name\s*: (.*)", info)
+    clock = re.search(r"cpu MHz\s*: (.*)", info)
+    speed = f" at {float(clock[1]) / 1000:.1f} GHz" if clock else ""
     kind = "virtual machine" if " hypervisor" in info else "server"
     memory = kib_field("/proc/meminfo", "MemTotal") / 2**30
     hugepages = "hugepages" if kib_field("/proc/meminfo", "Hugetlb") else "no hugepages"
     dpdk = output(["pkg-config", "--modversion", "libdpdk"]).strip()
     return (
         f"Measured on a {kind} with {os.cpu_count()} cores "
-        f"({model[1] if model else platform.machine()}), "
+        f"({model[1] if model else platform.machine()}{speed}), "
         f"{memory:.0f} GiB and {hugepages} reserved, on DPDK {dpdk}, "
         f"in {lab.rounds} rounds of {lab.seconds:g} s."
     )
