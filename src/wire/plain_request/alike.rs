@@ -47,6 +47,7 @@ pub struct Model {
 /// Of requests that are plain, intact and like the model, and have local TLLIs.
 pub struct Alike {
     pub tllis: Lanes,
+    /// Each in its low octet.
     pub tags: Lanes,
 }
 
@@ -75,7 +76,7 @@ impl Model {
             columns[start / 4..][..4].copy_from_slice(&wide.columns(parts));
         }
         let (mut alike, mut faults) = (Alike { tllis: [0; _], tags: [0; _] }, 0);
-        for lane in 0..LANES {
+        for (lane, (tlli, tag)) in alike.tllis.iter_mut().zip(&mut alike.tags).enumerate() {
             let word = |offset: usize| columns[offset / 4][lane];
             // These take offsets from the IP header, and give little-endian values.
             let shifted = |offset| word(ETHERNET + offset) >> (8 * ((ETHERNET + offset) % 4));
@@ -89,14 +90,14 @@ impl Model {
                 bits | (word(4 * column) ^ u32::from_le_bytes(model)) & u32::from_le_bytes(same)
             });
             let pseudo_header = udp::pseudo_header(&[], REQUEST - UDP).0 as u32;
-            let tlli = (shifted(TLLI) | shifted(TLLI + 3) << 24).swap_bytes();
+            (*tlli, *tag) = ((shifted(TLLI) | shifted(TLLI + 3) << 24).swap_bytes(), shifted(TAG));
+            // BVCIs 0 and 1 are not a cell's (TS 48.018 5.4.1), and a local TLLI starts with the bits 11.
             let right = is_valid(0, 0, UDP)
                 & (is_valid(pseudo_header, v4::ADDRESSES.start, REQUEST)
                     | (half(UDP_CHECKSUM) == 0))
                 & (half(BVCI) & !0x100 != 0)
-                & (tlli >> 30 == 3);
+                & (*tlli >> 30 == 3);
             faults |= differences | u32::from(!right);
-            (alike.tllis[lane], alike.tags[lane]) = (tlli, shifted(TAG));
         }
         (faults == 0).then_some(alike)
     }
