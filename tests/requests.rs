@@ -5,9 +5,10 @@ use capcache::config::Config;
 use capcache::engine::{Batch, Counter, Detail, Engine, Output, Shared, Side};
 use capcache::load::gb::{Gb, Verdict};
 use capcache::load::{self, Population, Script};
-use capcache::memory::{LANES, Placement};
+use capcache::memory::Placement;
 
 const KNOWN: u32 = 200;
+const RUN: usize = 3;
 const TAGS: [&[u8]; 3] = [&[], &[0x81, 0, 0, 0], &[0x88, 0xa8, 0, 5, 0x81, 0, 0, 6]];
 
 fn tagged(frame: &[u8], tags: &[u8]) -> Vec<u8> {
@@ -156,7 +157,7 @@ fn compare_paths(tags: &[u8], bursts: impl Iterator<Item = Vec<Vec<u8>>>) -> [us
 /// Each bit of a request is flipped: with its checksums left alone, made right, and absent.
 #[test]
 fn any_damaged_request_fares_as_on_the_general_path() {
-    let requests = Lab::new(1, 32).requests(0..=LANES as u32);
+    let requests = Lab::new(1, 32).requests(0..RUN as u32);
     for (tags, sealing) in
         TAGS.into_iter().flat_map(|tags| [None, Some(true), Some(false)].map(|udp| (tags, udp)))
     {
@@ -169,7 +170,7 @@ fn any_damaged_request_fares_as_on_the_general_path() {
             burst
         });
         let [answered, forwarded] = compare_paths(tags, bursts);
-        assert!(forwarded > 150 && answered > bits * LANES + 100, "{answered} and {forwarded}");
+        assert!(forwarded > 150 && answered > bits * (RUN - 1) + 100, "{answered} and {forwarded}");
     }
 }
 
@@ -193,7 +194,7 @@ fn updated_checksums_are_those_computed_afresh() {
 #[test]
 fn a_foreign_tlli_among_local_ones_is_looked_up_in_its_cell() {
     let mut lab = Lab::new(1, 32);
-    let (mut lesson, mut burst) = (lab.gb.unitdata(1, 0).to_vec(), lab.requests(0..LANES as u32));
+    let (mut lesson, mut burst) = (lab.gb.unitdata(1, 0).to_vec(), lab.requests(0..RUN as u32));
     // TS 23.003 2.6: a foreign TLLI starts with the bits 10. Neither frame keeps its UDP checksum.
     for (frame, tlli) in [(&mut lesson, 47), (&mut burst[1], 49)] {
         (frame[tlli], frame[40], frame[41]) = (frame[tlli] & !0x40, 0, 0);
@@ -201,7 +202,7 @@ fn a_foreign_tlli_among_local_ones_is_looked_up_in_its_cell() {
     lab.turn(0, Side::Core, vec![lesson], false);
     lab.out.to_ran.clear();
     lab.turn(0, Side::Ran, burst, false);
-    assert_eq!((lab.out.to_ran.len(), lab.out.to_core.len()), (LANES, 0));
+    assert_eq!((lab.out.to_ran.len(), lab.out.to_core.len()), (RUN, 0));
 }
 
 #[test]

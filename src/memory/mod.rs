@@ -9,7 +9,7 @@ mod wide;
 
 pub use arena::{Arena, Placement, Plot};
 pub use crc32c::{crc32c_update, sctp_checksum};
-pub use wide::{LANES, Lanes, Wide, widest};
+pub use wide::{Stencil, VECTOR, Wide, widest};
 
 use std::{marker::PhantomData, sync::Arc};
 

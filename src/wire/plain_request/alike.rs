@@ -1,13 +1,16 @@
-//! Checks eight requests at once, by their likeness to one that was read alone.
+//! Checks a request with a few vector instructions, by its likeness to one that was read in full.
 
-use super::{BVCI, ETHERNET, NS, PDU_TYPE, PlainRequest, REQUEST, TAG, TLLI, UDP, at};
-use super::{UDP_CHECKSUM, UDP_LENGTH};
-use crate::memory::{LANES, Lanes, Wide};
+use super::{BVCI, ETHERNET, NS, PDU_TYPE, PlainRequest, REQUEST, TAG, TLLI, UDP, UDP_LENGTH, at};
+use crate::memory::{Stencil, VECTOR, Wide};
+use crate::wire::checksum::Sum;
 use crate::wire::ip::v4;
 use crate::wire::udp;
 
 /// A request with the last octets of its link header.
 const ROW: usize = ETHERNET + REQUEST;
+/// Where in a row the two vectors start. One ends with the IP header, and one with the datagram.
+const FRONT: usize = ETHERNET + UDP - VECTOR;
+const BACK: usize = ROW - VECTOR;
 
 /// The bits of the packet that must be those of the model.
 const SAME: [u8; ROW] = {
@@ -37,68 +40,40 @@ const SAME: [u8; ROW] = {
 };
 
 /// A plain request, which stands for all that have its VLAN tags and go to its address and port.
-pub struct Model {
-    row: [u8; ROW],
-    same: [u8; ROW],
-    /// The octets of the frame before the row.
-    skip: usize,
+pub struct Model<'a> {
+    request: PlainRequest<'a>,
+    stencils: [Stencil; 2],
 }
 
-/// Of requests that are plain, intact and like the model, and have local TLLIs.
-pub struct Alike {
-    pub tllis: Lanes,
-    /// Each in its low octet.
-    pub tags: Lanes,
-}
-
-impl Model {
+impl<'a> Model<'a> {
+    /// `request` is the one in `frame`.
     #[inline(always)]
-    pub fn new(frame: &[u8], request: &PlainRequest<'_>) -> Self {
+    pub fn new(frame: &[u8], request: PlainRequest<'a>) -> Self {
         let (skip, mut same) = (usize::from(request.ip) - ETHERNET, SAME);
         // The EtherType, and any tags before it.
         for (place, mask) in same[..ETHERNET].iter_mut().enumerate() {
             *mask = if place + skip >= ETHERNET - 2 { 0xff } else { 0 };
         }
-        Self { row: at(frame, skip), same, skip }
+        let stencil = |start, summed_from| {
+            let summed = ETHERNET + summed_from - start..VECTOR;
+            Stencil::new(at(frame, skip + start), at(&same, start), summed)
+        };
+        Self { request, stencils: [stencil(FRONT, 0), stencil(BACK, v4::ADDRESSES.start)] }
     }
 
-    /// None unless every one of the frames is alike.
+    /// The frame's request, if it is plain, intact and like the model.
     #[inline(always)]
-    pub fn read<'a>(&self, wide: Wide, frame: impl Fn(usize) -> &'a [u8]) -> Option<Alike> {
-        let mut rows = [&SAME; LANES];
-        for (lane, row) in rows.iter_mut().enumerate() {
-            *row = frame(lane).get(self.skip..self.skip + ROW)?.first_chunk()?;
-        }
-        let mut columns = [[0; LANES]; ROW / 4];
-        for start in [0, 16, 32, ROW - 16] {
-            let mut parts = [[0; 16]; LANES];
-            parts.iter_mut().zip(rows).for_each(|(part, row)| *part = at(row, start));
-            columns[start / 4..][..4].copy_from_slice(&wide.columns(parts));
-        }
-        let (mut alike, mut faults) = (Alike { tllis: [0; _], tags: [0; _] }, 0);
-        for (lane, (tlli, tag)) in alike.tllis.iter_mut().zip(&mut alike.tags).enumerate() {
-            let word = |offset: usize| columns[offset / 4][lane];
-            // These take offsets from the IP header, and give little-endian values.
-            let shifted = |offset| word(ETHERNET + offset) >> (8 * ((ETHERNET + offset) % 4));
-            let half = |offset| shifted(offset) & 0xffff;
-            let is_valid = |start: u32, from: usize, to: usize| {
-                let sum = (from / 2..to / 2).fold(start, |sum, place| sum + half(2 * place));
-                (sum & 0xffff) + (sum >> 16) == 0xffff
-            };
-            let differences = (0..ROW / 4).fold(0, |bits, column| {
-                let [model, same] = [at(&self.row, 4 * column), at(&self.same, 4 * column)];
-                bits | (word(4 * column) ^ u32::from_le_bytes(model)) & u32::from_le_bytes(same)
-            });
-            let pseudo_header = udp::pseudo_header(&[], REQUEST - UDP).0 as u32;
-            (*tlli, *tag) = ((shifted(TLLI) | shifted(TLLI + 3) << 24).swap_bytes(), shifted(TAG));
-            // BVCIs 0 and 1 are not a cell's (TS 48.018 5.4.1), and a local TLLI starts with the bits 11.
-            let right = is_valid(0, 0, UDP)
-                & (is_valid(pseudo_header, v4::ADDRESSES.start, REQUEST)
-                    | (half(UDP_CHECKSUM) == 0))
-                & (half(BVCI) & !0x100 != 0)
-                & (*tlli >> 30 == 3);
-            faults |= differences | u32::from(!right);
-        }
-        (faults == 0).then_some(alike)
+    pub fn read<'b>(&self, wide: Wide, frame: &'b [u8]) -> Option<PlainRequest<'b>> {
+        let PlainRequest { ip, vlans, .. } = self.request;
+        let row: &[u8; ROW] = frame.get(usize::from(ip) - ETHERNET..)?.first_chunk()?;
+        let [header, datagram] =
+            wide.sums(&self.stencils, [row[FRONT..].first_chunk()?, row[BACK..].first_chunk()?])?;
+        let request = PlainRequest { packet: row.last_chunk()?, ip, vlans };
+        let Sum(pseudo_header) = udp::pseudo_header(&[], REQUEST - UDP);
+        // Sums of so few words need one fold only.
+        let is_valid = |sum: u32| (sum & 0xffff) + (sum >> 16) == 0xffff;
+        let is_intact = is_valid(header)
+            && (is_valid(datagram + pseudo_header as u32) || request.lacks_udp_checksum());
+        (is_intact && request.is_of_a_cell()).then_some(request)
     }
 }

@@ -75,7 +75,18 @@ impl<'a> PlainRequest<'a> {
                 && packet[TLLI - 1] == SHORT | 4
                 && at(packet, TAG - 2) == [iei::TAG, SHORT | 1];
         let request = Self { packet, ip: ip as u8, vlans };
-        (plain && request.bvci() > 1).then_some(request)
+        (plain && request.is_of_a_cell()).then_some(request)
+    }
+
+    /// TS 48.018 5.4.1: BVCI 0 is for signalling, and 1 for point-to-multipoint.
+    #[inline(always)]
+    fn is_of_a_cell(&self) -> bool {
+        self.bvci() > 1
+    }
+
+    #[inline(always)]
+    fn lacks_udp_checksum(&self) -> bool {
+        at(self.packet, UDP_CHECKSUM) == [0, 0]
     }
 
     #[inline(always)]
@@ -86,7 +97,7 @@ impl<'a> PlainRequest<'a> {
         let datagram = udp::pseudo_header(&[], REQUEST - UDP).with(&self.packet[NS + 8..]);
         let datagram = datagram.with_word(addresses).with_word(word(UDP)).with_word(word(NS));
         header.with_word(word(0)).with_word(addresses).is_valid()
-            && (datagram.is_valid() || at(self.packet, UDP_CHECKSUM) == [0, 0])
+            && (datagram.is_valid() || self.lacks_udp_checksum())
     }
 
     /// The BSS and the SGSN.
