@@ -111,22 +111,6 @@ impl Mbuf {
         fits
     }
 
-    /// Lets `write` use [`Mbuf::room_mut`], and takes the length that it gives. False if it gives
-    /// none or too much, or if the frame is chained, when it is not called.
-    #[inline(always)]
-    #[must_use]
-    pub fn rewrite(&mut self, write: impl FnOnce(&mut [u8]) -> Option<usize>) -> bool {
-        if !self.is_contiguous() {
-            return false;
-        }
-        let room = self.room_mut();
-        let most = room.len();
-        let Some(len) = write(room).filter(|&len| len <= most) else { return false };
-        let raw = self.raw_mut();
-        (raw.data_len, raw.pkt_len) = (len as u16, len as u32);
-        true
-    }
-
     /// Moves the frame's start back into the headroom. False, with no change, if it lacks the room.
     #[inline]
     #[must_use]

@@ -41,7 +41,7 @@ impl Frame for Mbuf {
 
     #[inline(always)]
     fn rewrite(&mut self, write: impl FnOnce(&mut [u8]) -> Option<usize>) -> bool {
-        Mbuf::rewrite(self, write)
+        Mbuf::is_contiguous(self) && write(self.room_mut()).is_some_and(|len| self.set_len(len))
     }
 
     #[inline]

@@ -72,7 +72,8 @@ impl Shard {
         let mut links = SmallVec::<[_; PREFETCHED]>::new();
         if matches!(reach, Reach::Profile) {
             let imsis = slots.iter().take(keys.len()).flatten().filter(|slot| slot.key().is_imsi());
-            links.extend(imsis.filter_map(|slot| slot.linked()).map(|link| self.hash(link)));
+            let own = imsis.filter_map(|slot| slot.linked()).filter(|&link| self.owns(link));
+            links.extend(own.map(|link| self.hash(link)));
             links.iter().for_each(|&hash| self.tables[0].hint_control(hash));
         }
         numbers.clone().for_each(|number| self.pool.line(number).load());
@@ -97,10 +98,12 @@ impl Shard {
         }
     }
 
-    /// Starts the first load of a lookup that is to come.
+    /// Starts the first load of a lookup that is to come, if it will be here.
     #[inline(always)]
     pub fn expect(&self, key: Key) {
-        self.table(key).hint_control(self.hash(key));
+        if self.owns(key) {
+            self.table(key).hint_control(self.hash(key));
+        }
     }
 
     /// Loads what [`Self::begin_change`] and its operation read, for up to [`PREFETCHED`] changes.
