@@ -29,4 +29,6 @@ pub mod memory;
 #[doc(hidden)]
 pub mod runtime;
 #[doc(hidden)]
+pub mod types;
+#[doc(hidden)]
 pub mod wire;

@@ -1,6 +1,6 @@
 //! What the engine makes of frames must not depend on how they are cut into bursts.
 
-use capcache::cache::{SECOND, Seed};
+use capcache::cache::Seed;
 use capcache::config::Config;
 use capcache::engine::{self, Counters, Engine, Output, Shared};
 use capcache::load::calls::{Calls, System};
@@ -9,6 +9,7 @@ use capcache::load::in_process::InProcess;
 use capcache::load::other::Other;
 use capcache::load::{Pace, Population, Script, Side, Sink, Traffic, Wire, drive};
 use capcache::memory::Placement;
+use capcache::types::SECOND;
 use capcache::wire::sctp;
 
 const SCTP: usize = 34;

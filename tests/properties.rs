@@ -88,7 +88,7 @@ fn lives() -> Frames {
 fn pass(engine: &mut Offline, worker: usize, side: Side, frame: &[u8]) -> Vec<Event> {
     let enriched = |engine: &mut Offline| {
         let counters = engine.counters();
-        capcache::cache::System::ALL.map(|system| {
+        capcache::types::System::ALL.map(|system| {
             counters.total(system, Outcome::Enriched) + counters.total(system, Outcome::Answered)
         })
     };

@@ -1,12 +1,13 @@
 //! Lookups, and the whole engine with the generator's own work included.
 
 use crate::wire::measure;
-use capcache::cache::{Interner, Key, Node, Peer, Store, System};
+use capcache::cache::{Interner, Peer, Store};
 use capcache::config::Config;
 use capcache::load::calls::{self, Calls};
 use capcache::load::gb::Gb;
 use capcache::load::in_process::InProcess;
 use capcache::load::{Pace, Population, Script, Tally, Traffic, drive};
+use capcache::types::{Key, Node, System};
 use criterion::Criterion;
 use std::cell::LazyCell;
 use std::hint::black_box;

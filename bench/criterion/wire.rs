@@ -1,9 +1,9 @@
 //! The parsers and writers.
 
-use capcache::cache::{Imsi, System};
 use capcache::load::gb::{Gb, Verdict};
 use capcache::load::{Population, Script, Side};
 use capcache::memory::crc32c_update;
+use capcache::types::{Imsi, System};
 use capcache::wire::ap::{Addition, Field, NGAP, Pdu, Protocol, Role, S1AP};
 use capcache::wire::aper::{self, Scratch};
 

@@ -2,9 +2,9 @@
 
 #![no_main]
 
-use capcache::cache::Kind;
 use capcache::decode::{describe, normal_form};
 use capcache::exchange::wireshark;
+use capcache::types::Kind;
 use capcache::wire::qmc::{self, QmcVersion};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {

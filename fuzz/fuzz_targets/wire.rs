@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use capcache::cache::System;
+use capcache::types::System;
 use capcache::wire::ap::{Addition, Field, NGAP, Pdu, Protocol, Role, S1AP, values};
 use capcache::wire::aper::Scratch;
 use capcache::wire::bssgp;

@@ -3,7 +3,8 @@
 //! A record with an IMSI is written under the IMSI, whose owner sends a copy to the temporary
 //! identity's owner. A record without one is written under its temporary identity alone.
 
-use super::{Blob, Flags, Imsi, Key, Kind, Origin, Parts, Peer, Profile, Reason, Stamp};
+use super::{Blob, Flags, Origin, Parts, Peer, Profile};
+use crate::types::{Imsi, Key, Kind, Reason, Stamp};
 use crate::wire::qmc::QmcVersion;
 use std::sync::Arc;
 

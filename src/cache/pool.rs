@@ -2,8 +2,9 @@
 
 use super::profile::Draft;
 use super::table::PROFILE_BITS;
-use super::{Flags, Index, Profile, RADIO, SECOND, Seed, Stamp};
+use super::{Flags, Index, Profile, Seed};
 use crate::memory::{Line, hint};
+use crate::types::{RADIO, SECOND, Stamp};
 use crate::wire::plain_request::{CAPABILITY_ROOM, Prepared};
 use std::{collections::VecDeque, sync::Arc};
 

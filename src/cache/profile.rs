@@ -1,7 +1,8 @@
 //! What a record says apart from its identities. Subscribers with the same phone share one profile.
 
-use super::{Blob, Kind, PARTS, System, hash::fold};
+use super::{Blob, hash::fold};
 use crate::memory::Line;
+use crate::types::{Kind, PARTS, System};
 use std::sync::Arc;
 
 /// A capability at each place of [`Kind::part`].

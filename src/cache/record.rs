@@ -1,13 +1,8 @@
 //! A subscriber's record as it leaves and enters the cache, and the journal of its changes.
 
-use super::{Blob, Imsi, Key, Kind, Profile};
+use super::{Blob, Profile};
+use crate::types::{Imsi, Key, Kind, Stamp};
 use std::sync::Arc;
-
-/// Nanoseconds since 1970 on a clock that never steps back. One worker never uses a stamp twice.
-pub type Stamp = u64;
-
-/// One second of [`Stamp`].
-pub const SECOND: Stamp = 1_000_000_000;
 
 /// One subscriber on one system.
 #[derive(Clone, Debug, PartialEq, Eq)]

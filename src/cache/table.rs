@@ -3,8 +3,9 @@
 //! It is sized at start and never grows. Tombstones are cleared a segment at a time, which bounds
 //! the pause; and the known layout lets a lookup be prefetched.
 
-use super::{Hash, Imsi, Key, Node, Peer, Seed, Stamp};
+use super::{Hash, Peer, Seed};
 use crate::memory::{Arena, Line, Placement, Plot, hint};
+use crate::types::{Imsi, Key, Node, Stamp};
 use hashbrown::HashTable;
 use std::{io, sync::Arc};
 
@@ -318,7 +319,7 @@ impl Table {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cache::System;
+    use crate::types::System;
 
     fn key(number: u64) -> Key {
         Key::temporary(System::Eps, number, Node(1))

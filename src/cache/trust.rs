@@ -1,6 +1,7 @@
 //! What all workers share about which records may be supplied.
 
-use super::{Flags, Hash, Reason, Stamp, System};
+use super::{Flags, Hash};
+use crate::types::{Reason, Stamp, System};
 use crossbeam_utils::CachePadded;
 use std::sync::atomic::{
     AtomicBool, AtomicU32, AtomicU64,

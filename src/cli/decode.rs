@@ -1,6 +1,6 @@
 //! `capcache decode`: what a capability in hex says.
 
-use crate::cache::Kind;
+use crate::types::Kind;
 use crate::{decode, exchange};
 use anyhow::{Context, anyhow};
 use std::io::{self, Write};

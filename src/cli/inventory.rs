@@ -1,13 +1,14 @@
 //! `capcache inventory`: counts the subscribers of a running appliance or of captures.
 
 use super::replay::feed::{Inputs, Observer};
-use crate::cache::{Blob, Identity, Imsi, Kind, Store, System};
+use crate::cache::{Blob, Store};
 use crate::config::Config;
 use crate::control::client::{Client, Target};
 use crate::decode::{Memo, normal_form};
 use crate::engine::{Detail, Event, Outcome};
 use crate::exchange::{Filter, Inventory, Report};
 use crate::runtime::Offline;
+use crate::types::{Identity, Imsi, Kind, System};
 use anyhow::Result;
 use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasher, RandomState};

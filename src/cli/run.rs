@@ -1,11 +1,11 @@
 //! `capcache run`
 
 use super::check::{self, Args};
-use crate::cache::System;
 use crate::config::{Config, Level, Machine};
 use crate::control::{self, Board, Service};
 use crate::engine::{Counter, Counters, Gauge, Outcome};
 use crate::runtime::{Handle, Nic, Startup, Workers};
+use crate::types::System;
 use anyhow::Result;
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};

@@ -1,9 +1,9 @@
 //! `capcache show`: one subscriber's record, and what its capabilities say.
 
 use super::decode::save_pcap;
-use crate::cache::{Identity, Kind, System};
 use crate::control::client::{Client, Target};
 use crate::decode;
+use crate::types::{Identity, Kind, System};
 use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 use serde_json::Value;

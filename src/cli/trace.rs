@@ -1,7 +1,7 @@
 //! `capcache trace`
 
-use crate::cache::{Identity, Reason};
 use crate::control::client::{Client, Refusal, Target};
+use crate::types::{Identity, Reason};
 use anyhow::Context;
 use serde::Deserialize;
 use serde_json::Value;

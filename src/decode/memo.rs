@@ -1,7 +1,7 @@
 //! Decodes each distinct capability once.
 
 use super::{Summary, describe, normal_form};
-use crate::cache::Kind;
+use crate::types::Kind;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError};
 

@@ -16,7 +16,7 @@ pub use memo::Memo;
 pub use summary::{Rat, Summary};
 pub use text::plain;
 
-use crate::cache::Kind;
+use crate::types::Kind;
 use std::borrow::Cow;
 
 /// The warning for a radio node that leaves out the RRC messages around the LTE capability.

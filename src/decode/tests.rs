@@ -41,7 +41,7 @@ fn a_summary_reads_as_lines() {
 
 #[test]
 fn no_octets_are_no_capability() {
-    for &kind in Kind::ALL.iter().filter(|kind| kind.part() != crate::cache::QMC_CONFIG) {
+    for &kind in Kind::ALL.iter().filter(|kind| kind.part() != crate::types::QMC_CONFIG) {
         assert!(describe(kind, &[]).to_string().contains("cannot be decoded: "), "{kind}");
     }
 }

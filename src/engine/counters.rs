@@ -1,7 +1,7 @@
 //! A worker's counters, each declared with its description.
 
 use super::Outcome;
-use crate::cache::{Reason, System, described};
+use crate::types::{Reason, System, described};
 use std::ops::{Index, IndexMut};
 
 described! {

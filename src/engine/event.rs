@@ -1,6 +1,6 @@
 //! What the engine reports to those who watch.
 
-use crate::cache::{Identity, Imsi, Kind, Reason, Stamp, System, described};
+use crate::types::{Identity, Imsi, Kind, Reason, Stamp, System, described};
 use serde::{Serialize, Serializer};
 
 described! {

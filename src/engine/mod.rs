@@ -23,12 +23,10 @@ pub use event::{Detail, Event, Outcome, Phone};
 pub use frame::{Frame, Output, Side};
 pub use post::Batch;
 
-use crate::cache::{
-    Change, Commons, Identity, Journal, Origin, PREFETCHED, SECOND, Seed, Shard, Stamp, Store,
-    Trust,
-};
+use crate::cache::{Change, Commons, Journal, Origin, PREFETCHED, Seed, Shard, Store, Trust};
 use crate::config::{Config, Mode, Policy};
 use crate::memory::{Line, Placement};
+use crate::types::{Identity, SECOND, Stamp};
 use gb::{Procedures, Requests};
 use post::{Post, Steered};
 use reassembly::Reassembly;

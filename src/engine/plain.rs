@@ -3,8 +3,8 @@
 use super::gb::Request;
 use super::scope::tlli_key;
 use super::{Engine, Frame};
-use crate::cache::Node;
 use crate::memory::{Wide, widest};
+use crate::types::Node;
 use crate::wire::plain_request::{Model, PlainRequest};
 use std::vec::Drain;
 

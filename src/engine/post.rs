@@ -4,8 +4,9 @@ use super::gb::{Answer, Observation, Query};
 use super::reporter::{About, Reporter};
 use super::ue::Talk;
 use super::{Counter, Outcome, Side};
-use crate::cache::{Action, Effects, Hash, Key, Link, Op, Report, Seed};
+use crate::cache::{Action, Effects, Hash, Link, Op, Report, Seed};
 use crate::memory::claim_room;
+use crate::types::Key;
 
 /// The most notes that wait for one other worker. An eighth as many frames may.
 pub const OUTBOX_LIMIT: usize = 8192;

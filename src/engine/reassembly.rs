@@ -3,7 +3,8 @@
 //! Neighbouring pieces merge into runs as they come, in any order. Pieces that overlap never meet.
 
 use super::slab::Slab;
-use crate::cache::{Index, Seed, Stamp};
+use crate::cache::{Index, Seed};
+use crate::types::Stamp;
 
 const MAX_RUNS: usize = 16_384;
 const MAX_PIECES: u32 = 1024;

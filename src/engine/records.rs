@@ -4,10 +4,11 @@ use super::gb::{Keyed, Procedures};
 use super::post::{Note, Post};
 use super::reporter::About;
 use crate::cache::{
-    Action, Cause, Effects, Found, Hash, Key, Kind, Link, Mark, Op, Origin, PREFETCHED, Parts,
-    Peer, Reach, Reason, Shard, Stamp, Update,
+    Action, Cause, Effects, Found, Hash, Link, Mark, Op, Origin, PREFETCHED, Parts, Peer, Reach,
+    Shard, Update,
 };
 use crate::config::Policy;
+use crate::types::{Key, Kind, Reason, Stamp};
 
 pub struct Records {
     pub shard: Shard,

@@ -1,7 +1,8 @@
 //! Counts each decision, and makes an event of it for whoever watches.
 
 use super::{Counters, Detail, Event, Outcome, Phone};
-use crate::cache::{Cause, Identity, Imsi, Key, Kind, Reason, System};
+use crate::cache::Cause;
+use crate::types::{Identity, Imsi, Key, Kind, Reason, System};
 
 /// Whom and what a decision concerns.
 #[derive(Clone, Copy)]

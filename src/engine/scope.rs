@@ -1,7 +1,8 @@
 //! The scopes of temporary identities. These hashes are stored and shared, so they never change.
 
-use crate::cache::{Key, Node, System, fold};
+use crate::cache::fold;
 use crate::config::Network;
+use crate::types::{Key, Node, System};
 use crate::wire::ip::Address;
 
 #[inline(always)]

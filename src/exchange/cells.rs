@@ -2,7 +2,7 @@
 //!
 //! The messages leave the value out, since it may be an IMSI.
 
-use crate::cache::Imsi;
+use crate::types::Imsi;
 
 const KEEP_AS_TEXT: &str = "format the column as text and fill it again";
 

@@ -1,7 +1,8 @@
 //! What one row of an import says.
 
 use super::cells;
-use crate::cache::{Change, Imsi, Key, Kind, QMC_CONFIG, Store, StoreFull, System};
+use crate::cache::{Change, Store, StoreFull};
+use crate::types::{Imsi, Key, Kind, QMC_CONFIG, System};
 use crate::wire::qmc;
 
 /// The digits of an IMEISV that a Masked IMEISV hides (TS 38.413 9.3.1.54).

@@ -1,7 +1,7 @@
 //! What the inventory counts by, and selects by.
 
-use crate::cache::System;
 use crate::decode::{self, Rat};
+use crate::types::System;
 use std::collections::BTreeSet;
 use std::{fmt, str::FromStr};
 

@@ -2,8 +2,9 @@
 
 use super::filter::{Band, Device, Filter, Tac};
 use super::report::{Count, Report};
-use crate::cache::{Blob, Flags, Imsi, Kind, NB_IOT_RADIO, RADIO, Record};
+use crate::cache::{Blob, Flags, Record};
 use crate::decode::{self, Memo, Rat, Summary};
+use crate::types::{Imsi, Kind, NB_IOT_RADIO, RADIO};
 use foldhash::quality::RandomState;
 use foldhash::{HashMap, HashSet};
 use std::collections::BTreeMap;

@@ -4,7 +4,7 @@ use super::cells::bare;
 use super::entry::{Column, Entry, Outcome, assemble};
 use super::lines::{self, Lines};
 use super::text;
-use crate::cache::Kind;
+use crate::types::Kind;
 use serde_json::Value;
 use std::collections::BTreeSet;
 use std::io::{self, Read};

@@ -1,6 +1,7 @@
 use super::*;
-use crate::cache::{Change, Facts, Flags, Key, Kind, Node, Parts, Profile, Record, Store, System};
+use crate::cache::{Change, Facts, Flags, Parts, Profile, Record, Store};
 use crate::decode::Memo;
+use crate::types::{Key, Kind, Node, System};
 use std::io::Write;
 use std::sync::Arc;
 

@@ -2,9 +2,9 @@
 //!
 //! Wireshark has no dissector for a lone IE, so one that is not RRC goes into a made-up message.
 
-use crate::cache::Kind;
 use crate::capture::{LinkType, Writer};
 use crate::decode;
+use crate::types::Kind;
 use crate::wire::qmc::{self, Configuration};
 use std::io::{self, Write};
 use std::time::Duration;

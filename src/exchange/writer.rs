@@ -4,7 +4,8 @@
 
 use super::cells::{has_lost_zeros, imeisv_text};
 use super::entry::Entry;
-use crate::cache::{Flags, Identity, Imsi, Kind, Record};
+use crate::cache::{Flags, Record};
+use crate::types::{Identity, Imsi, Kind};
 use std::io::{self, Write};
 
 const CSV_HEADER: &[u8] = b"imsi,imeisv,temporary,unconfirmed,kind,capability\n";

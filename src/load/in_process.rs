@@ -1,11 +1,12 @@
 //! The generator wired straight to an engine, with no port between.
 
 use super::{Side, Sink, Wire};
-use crate::cache::{SECOND, Seed, Stamp};
+use crate::cache::Seed;
 use crate::config::Config;
 use crate::engine::{self, Engine, Frame, Output, Shared};
 use crate::memory::Placement;
 use crate::runtime::BURST;
+use crate::types::{SECOND, Stamp};
 
 /// Time is simulated and the hash seed fixed, so that a run can be repeated.
 const BURST_TIME: Stamp = 10_000;

@@ -1,6 +1,6 @@
 //! The time that workers stamp records with.
 
-use crate::cache::Stamp;
+use crate::types::Stamp;
 use std::time::{Instant, SystemTime};
 
 /// The wall clock at start, advanced by the monotonic clock.

@@ -3,8 +3,9 @@
 use super::handle::Inner;
 use super::mailbox::{Mailbox, Reply, ReplySlot, Task};
 use super::rings::Rings;
-use crate::cache::{Change, Origin, Scan, Stamp};
+use crate::cache::{Change, Origin, Scan};
 use crate::engine::{Counter, Engine, Frame, Gauge};
+use crate::types::Stamp;
 
 const CHANGES_PER_STEP: usize = 128;
 /// A busy worker gives a scan one part in this many of its time, and writes one in two.

@@ -2,9 +2,10 @@
 
 use super::Clock;
 use super::mailbox::{Entries, Mailbox, Reply, ReplySlot, Task};
-use crate::cache::{Change, Identity, Key, Node, Origin, Record, Seed, Store, System, Trust};
+use crate::cache::{Change, Origin, Record, Seed, Store, Trust};
 use crate::config::Policy;
 use crate::engine::{Counters, Detail, Event};
+use crate::types::{Identity, Key, Node, System};
 use crossbeam_queue::ArrayQueue;
 use std::sync::atomic::{
     AtomicBool, AtomicU8,

@@ -1,8 +1,9 @@
 //! The rings between the control plane and one worker.
 
-use crate::cache::{Change, Identity, Key, Origin, Record};
+use crate::cache::{Change, Origin, Record};
 use crate::config::Policy;
 use crate::engine::{Counters, Event};
+use crate::types::{Identity, Key};
 use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::CachePadded;
 use std::sync::{

@@ -1,10 +1,11 @@
 //! Drives engines without ports or threads, a frame at a time: for captures, tests and fuzzing.
 
 use super::rings::Rings;
-use crate::cache::{Change, Commons, Origin, Record, SECOND, Seed, Stamp};
+use crate::cache::{Change, Commons, Origin, Record, Seed};
 use crate::config::Config;
 use crate::engine::{Counters, Detail, Engine, Event, Frame, Output, Shared, Side};
 use crate::memory::Placement;
+use crate::types::{SECOND, Stamp};
 use crate::wire::ip::Packet;
 use std::{io, time::Duration};
 

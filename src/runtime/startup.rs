@@ -1,6 +1,7 @@
 //! What the control plane settles before the first frame.
 
-use crate::cache::{Journal, Stamp};
+use crate::cache::Journal;
+use crate::types::Stamp;
 
 pub struct Startup {
     /// For each worker, where it reports its changes.

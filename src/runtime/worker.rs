@@ -3,8 +3,8 @@
 use super::errands::Errands;
 use super::handle::Inner;
 use super::rings::Rings;
-use crate::cache::Stamp;
 use crate::engine::{Counter, Counters, Detail, Engine, Frame, Output, Side};
+use crate::types::Stamp;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::Duration;

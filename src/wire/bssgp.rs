@@ -1,7 +1,7 @@
 //! NS-UNITDATA (TS 48.016 9.2.10) and the BSSGP PDUs that bear on capabilities (TS 48.018 clause 10).
 
 use super::{Octets, mobile_identity};
-use crate::cache::Imsi;
+use crate::types::Imsi;
 
 pub const NS_UNITDATA: u8 = 0x00;
 

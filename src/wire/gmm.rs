@@ -1,7 +1,7 @@
 //! GMM (TS 24.008 9.4) in an LLC UI frame (TS 44.064 6.3), as far as identities and capabilities.
 
 use super::{Octets, mobile_identity, optional::Format};
-use crate::cache::{Imsi, Kind, PARTS};
+use crate::types::{Imsi, Kind, PARTS};
 
 const SAPI_GMM: u8 = 1;
 const PROTOCOL_GMM: u8 = 0x08;

@@ -1,6 +1,6 @@
 //! Mobile Identity (TS 24.008 10.5.1.4), which BSSGP, GMM and EPS NAS share.
 
-use crate::cache::Imsi;
+use crate::types::Imsi;
 
 const IMSI: u8 = 1;
 const IMEI: u8 = 2;

@@ -3,7 +3,7 @@
 use crate::bssgp::{imsi_identity, lv};
 use crate::nas::{PLMN, group_and_code, s_tmsi};
 use crate::script::{Temporary, octets};
-use capcache::cache::{Imsi, System};
+use capcache::types::{Imsi, System};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ap {

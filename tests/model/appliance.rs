@@ -1,9 +1,10 @@
 //! Drives the engines as workers would, with the order of their turns left to chance.
 
-use capcache::cache::{Change, Origin, Record, SECOND, Seed, Stamp};
+use capcache::cache::{Change, Origin, Record, Seed};
 use capcache::config::Config;
 use capcache::engine::{Batch, Engine, Output, Shared, Side};
 use capcache::memory::Placement;
+use capcache::types::{SECOND, Stamp};
 use fastrand::Rng;
 use std::collections::VecDeque;
 

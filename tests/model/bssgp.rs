@@ -2,7 +2,7 @@
 
 use crate::frames::Path;
 use crate::script::{Temporary, octets};
-use capcache::cache::Imsi;
+use capcache::types::Imsi;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Gmm {

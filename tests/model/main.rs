@@ -14,7 +14,7 @@ mod ue_life;
 mod world;
 
 use appliance::Pace;
-use capcache::cache::System;
+use capcache::types::System;
 use script::{Ciphering, Network};
 use std::ops::Range;
 use world::{Tally, World};

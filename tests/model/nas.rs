@@ -2,7 +2,7 @@
 
 use crate::bssgp::{imsi_identity, lv};
 use crate::script::Temporary;
-use capcache::cache::Imsi;
+use capcache::types::Imsi;
 
 pub const PLMN: [u8; 3] = [0x00, 0xf1, 0x10];
 

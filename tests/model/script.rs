@@ -1,7 +1,8 @@
 //! The reference core's knowledge, and the steps in which it writes a procedure down.
 
 use crate::frames::Path;
-use capcache::cache::{Change, Imsi, Key, Node, System};
+use capcache::cache::Change;
+use capcache::types::{Imsi, Key, Node, System};
 use fastrand::Rng;
 use std::collections::{BTreeSet, VecDeque};
 

@@ -4,7 +4,7 @@ use crate::ap::{Ap, Ie};
 use crate::frames::Path;
 use crate::nas::{Name, Nas, s_tmsi};
 use crate::script::{Lease, Message, Script, Step, Temporary, Truth};
-use capcache::cache::System;
+use capcache::types::System;
 
 #[derive(Clone, Copy)]
 struct Ids {

@@ -6,8 +6,9 @@ use crate::script::{
     Core, FORGED, Message, Network, SUBSCRIBERS, Script, Step, Subscriber, octets,
 };
 use crate::{ap, bssgp, gb_life, ue_life};
-use capcache::cache::{Flags, RADIO, SECOND, System};
+use capcache::cache::Flags;
 use capcache::config::Config;
+use capcache::types::{RADIO, SECOND, System};
 use fastrand::Rng;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 

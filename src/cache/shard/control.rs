@@ -4,9 +4,10 @@ use super::{Shard, Step, device};
 use crate::cache::pool::Lookup;
 use crate::cache::table::Slot;
 use crate::cache::{
-    Action, Blob, Carried, Cause, Change, Effects, Evidence, Facts, Flags, Key, Kind, Link, Mark,
-    Op, Origin, Profile, QMC_CONFIG, QmcChange, Reason, Record, Stamp, System, Update,
+    Action, Blob, Carried, Cause, Change, Effects, Evidence, Facts, Flags, Link, Mark, Op, Origin,
+    Profile, QmcChange, Record, Update,
 };
+use crate::types::{Key, Kind, QMC_CONFIG, Reason, Stamp, System};
 use crate::wire::qmc;
 use std::sync::Arc;
 

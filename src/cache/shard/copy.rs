@@ -3,10 +3,8 @@
 use super::{Shard, Step};
 use crate::cache::pool::Lookup;
 use crate::cache::table::Slot;
-use crate::cache::{
-    Action, Carried, Cause, Effects, Flags, Imsi, Key, Mark, Node, Op, Origin, RADIO, Reason,
-    System,
-};
+use crate::cache::{Action, Carried, Cause, Effects, Flags, Mark, Op, Origin};
+use crate::types::{Imsi, Key, Node, RADIO, Reason, System};
 use smallvec::SmallVec;
 
 /// The most nodes at which one temporary identity is kept.

@@ -3,9 +3,8 @@
 use super::{Shard, Step, copy::MAX_SIBLINGS};
 use crate::cache::pool::{EMPTY, Lookup};
 use crate::cache::table::Slot;
-use crate::cache::{
-    Action, Effects, Entry, Flags, Mark, Origin, QMC_CONFIG, Reason, Stamp, System,
-};
+use crate::cache::{Action, Effects, Entry, Flags, Mark, Origin};
+use crate::types::{QMC_CONFIG, Reason, Stamp, System};
 use smallvec::SmallVec;
 
 /// What is known of the capabilities, and goes with them.

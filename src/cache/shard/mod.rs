@@ -19,10 +19,11 @@ pub use read::{Found, judge};
 use super::pool::Pool;
 use super::table::{Slot, Table};
 use super::{
-    Action, Blob, Cause, Effects, Entry, Flags, Hash, Interner, Journal, Key, Kind, Link, Op,
-    Origin, Peer, RADIO, Reason, Report, SECOND, Seed, Stamp, Store, StoreFull, System, Trust,
+    Action, Blob, Cause, Effects, Entry, Flags, Hash, Interner, Journal, Link, Op, Origin, Peer,
+    Report, Seed, Store, StoreFull, Trust,
 };
 use crate::memory::{Arena, Placement};
+use crate::types::{Key, Kind, RADIO, Reason, SECOND, Stamp, System};
 use std::{io, sync::Arc};
 
 /// How long a TLLI is served for one procedure: TS 24.008's T3350, run five times.

@@ -4,9 +4,10 @@
 //! loop of its own.
 
 use super::Shard;
-use crate::cache::{Change, Hash, Key, Profile, RADIO, Record};
+use crate::cache::{Change, Hash, Profile, Record};
 use crate::cache::{pool::EMPTY, table::Slot};
 use crate::memory::Line;
+use crate::types::{Key, RADIO};
 use smallvec::SmallVec;
 
 /// The keys whose loads overlap.

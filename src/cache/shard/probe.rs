@@ -1,8 +1,9 @@
 //! The short lookup behind a Gb answer.
 
 use super::{PREFETCHED, Shard};
-use crate::cache::{Hash, Imsi, Key, Node, table::Slot};
+use crate::cache::{Hash, table::Slot};
 use crate::memory::Line;
+use crate::types::{Imsi, Key, Node};
 use crate::wire::plain_request::Prepared;
 
 /// A TLLI's IMSI and the number of its profile.

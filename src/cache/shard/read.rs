@@ -2,7 +2,8 @@
 
 use super::{Shard, TRANSIENT_TTL, device};
 use crate::cache::table::Slot;
-use crate::cache::{Evidence, Flags, Hash, Imsi, Key, Node, Profile, Reason, System};
+use crate::cache::{Evidence, Flags, Hash, Profile};
+use crate::types::{Imsi, Key, Node, Reason, System};
 use std::{ops::Deref, sync::Arc};
 
 /// An entry, for a worker that may not own it.

@@ -3,9 +3,8 @@
 use super::{Shard, Step, device};
 use crate::cache::pool::{EMPTY, Lookup};
 use crate::cache::table::Slot;
-use crate::cache::{
-    Action, Cause, Context, Effects, Entry, Flags, Key, Kind, Mark, Origin, Reason,
-};
+use crate::cache::{Action, Cause, Context, Effects, Entry, Flags, Mark, Origin};
+use crate::types::{Key, Kind, Reason};
 
 impl Shard {
     #[inline]

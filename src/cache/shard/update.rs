@@ -4,10 +4,8 @@ use super::{Shard, Step, device, judge};
 use crate::cache::pool::Lookup;
 use crate::cache::profile::Draft;
 use crate::cache::table::Slot;
-use crate::cache::{
-    Action, Basis, Effects, Evidence, Flags, Imsi, Key, Kind, Link, Mark, NB_IOT_RADIO, Node,
-    Origin, QMC_CONFIG, RADIO, Reason, Stamp, System, Update,
-};
+use crate::cache::{Action, Basis, Effects, Evidence, Flags, Link, Mark, Origin, Update};
+use crate::types::{Imsi, Key, Kind, NB_IOT_RADIO, Node, QMC_CONFIG, RADIO, Reason, Stamp, System};
 
 /// Use alone moves a stamp no more often than this.
 const TOUCH_INTERVAL: Stamp = 1_000_000;

@@ -2,7 +2,8 @@
 
 use super::{Shard, Step};
 use crate::cache::table::{BUCKETS, Slot};
-use crate::cache::{Cause, Effects, Flags, Key, Mark, Origin, Peer, Reason, SECOND, Stamp};
+use crate::cache::{Cause, Effects, Flags, Mark, Origin, Peer};
+use crate::types::{Key, Reason, SECOND, Stamp};
 
 /// Of the entries that a search sees, this fraction is evicted before the next search.
 const STALEST_FRACTION: usize = 32;
@@ -181,7 +182,8 @@ impl Shard {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cache::{Commons, Node, Op, Seed, Store, System, Trust};
+    use crate::cache::{Commons, Op, Seed, Store, Trust};
+    use crate::types::{Node, System};
     use std::{collections::VecDeque, sync::Arc};
 
     #[test]

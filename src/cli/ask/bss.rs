@@ -2,7 +2,7 @@
 
 use super::cell::Cell;
 use super::pdu::{self, Received};
-use crate::cache::Imsi;
+use crate::types::Imsi;
 use anyhow::{Result, bail};
 use serde::Serialize;
 use std::io::ErrorKind;

@@ -1,7 +1,7 @@
 //! The NS and BSSGP PDUs that a BSS sends and receives (TS 48.016 9.2, TS 48.018 10).
 
 use super::cell::Cell;
-use crate::cache::Imsi;
+use crate::types::Imsi;
 use crate::wire::bssgp::pdu::{RA_CAPABILITY_UPDATE, RA_CAPABILITY_UPDATE_ACK};
 use crate::wire::bssgp::{NS_UNITDATA, iei, take_value};
 use crate::wire::{Octets, mobile_identity};

@@ -1,7 +1,8 @@
 //! The table of subscribers that a replay ends with.
 
-use crate::cache::{Identity, Kind, Reason, Record, System};
+use crate::cache::Record;
 use crate::engine::{Counters, Event, Outcome};
+use crate::types::{Identity, Kind, Reason, System};
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 

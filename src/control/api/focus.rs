@@ -1,8 +1,8 @@
 //! Follows one subscriber through its identities, since an event may carry only one of them.
 
-use crate::cache::{Identity, Imsi};
 use crate::engine::Event;
 use crate::runtime::{Handle, Stopped};
+use crate::types::{Identity, Imsi};
 
 /// Former temporary identities are kept too: a request under one is a miss worth seeing.
 const MOST_IDENTITIES: usize = 16;

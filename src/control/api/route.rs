@@ -1,7 +1,7 @@
 //! The routes, and the parameters of a request.
 
 use super::reply::Problem;
-use crate::cache::{Identity, Kind, Node};
+use crate::types::{Identity, Kind, Node};
 use hyper::body::Bytes;
 use hyper::{Method, StatusCode, header, http::request::Parts};
 use serde_json::{Value, json};

@@ -1,8 +1,9 @@
 //! Whether a record's radio capability would be supplied now, and if not, why.
 
 use super::dispatch::Server;
-use crate::cache::{Flags, NB_IOT_RADIO, RADIO, Reason, Record, System};
+use crate::cache::{Flags, Record};
 use crate::config::Mode;
+use crate::types::{NB_IOT_RADIO, RADIO, Reason, System};
 use serde_json::{Value, json};
 
 pub fn judge(server: &Server, record: &Record) -> Value {

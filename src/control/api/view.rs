@@ -3,9 +3,10 @@
 use super::dispatch::Server;
 use super::route::node_text;
 use super::supply;
-use crate::cache::{Flags, Identity, Key, Record, SECOND, Stamp, System};
+use crate::cache::{Flags, Record};
 use crate::exchange::imeisv_text;
 use crate::runtime::Subscriber;
+use crate::types::{Identity, Key, SECOND, Stamp, System};
 use serde_json::{Map, Value, json};
 use std::time::{Duration, SystemTime};
 
@@ -117,7 +118,8 @@ fn routeing_area([a, b, c, lac_high, lac_low, rac, ..]: [u8; 8]) -> Value {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cache::{Facts, Node, Profile};
+    use crate::cache::{Facts, Profile};
+    use crate::types::Node;
 
     #[test]
     fn a_gb_subscriber_goes_from_ready_to_standby() {

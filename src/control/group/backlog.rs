@@ -3,7 +3,8 @@
 use super::claims::scope;
 use super::row::MARKS;
 use super::sent::Sent;
-use crate::cache::{Context, Entry, Flags, Journal, Key, Node, Origin, Profile, QMC_CONFIG, Stamp};
+use crate::cache::{Context, Entry, Flags, Journal, Origin, Profile};
+use crate::types::{Key, Node, QMC_CONFIG, Stamp};
 use crossbeam_queue::ArrayQueue;
 use foldhash::HashMap;
 use std::collections::{VecDeque, hash_map};

@@ -4,7 +4,7 @@
 //! and tells a member that publishes late what it missed.
 
 use super::row::{Demand, Input, key_octets, put_optional, read_key};
-use crate::cache::{Key, Node, System};
+use crate::types::{Key, Node, System};
 
 const MOST_CLAIMS: usize = 16;
 const MOST_DELETIONS: usize = 16;

@@ -2,8 +2,9 @@
 
 use super::row::{Digest, key_octets, read_key};
 use super::server::Server;
-use crate::cache::{Key, fold};
+use crate::cache::fold;
 use crate::config::Group;
+use crate::types::Key;
 use anyhow::{Result, bail, ensure};
 use redis::{Cmd, cmd};
 use std::collections::HashMap;

@@ -1,7 +1,7 @@
 //! What a member leaves in the state folder for the process that follows it.
 
 use super::layout::PARTITIONS;
-use crate::cache::Stamp;
+use crate::types::Stamp;
 use serde::{Deserialize, Serialize};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;

@@ -6,7 +6,8 @@ use super::layout::Layout;
 use super::member::{Loss, Member};
 use super::publish::{Batch, Offer};
 use super::row::{Content, Row};
-use crate::cache::{Flags, Key};
+use crate::cache::Flags;
+use crate::types::Key;
 use anyhow::Result;
 
 impl Member {

@@ -3,7 +3,7 @@
 use super::claims::{Claim, Claims, Deletion, scope};
 use super::layout::{Layout, Place, Write};
 use super::row::{Demand, Row};
-use crate::cache::Key;
+use crate::types::Key;
 use anyhow::Result;
 use foldhash::HashMap;
 

@@ -3,7 +3,7 @@
 
 use super::layout::{Beat, Layout, Meta};
 use super::member::{Loss, Member, Scan};
-use crate::cache::Stamp;
+use crate::types::Stamp;
 use anyhow::{Result, ensure};
 use std::time::Duration;
 

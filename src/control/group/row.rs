@@ -3,7 +3,8 @@
 //! The capabilities, the temporary identity and the marks on that identity each have their own time,
 //! so that a write which only carries one of them along cannot undo a peer's change to it.
 
-use crate::cache::{Facts, Flags, Key, Node, PARTS, QMC_CONFIG};
+use crate::cache::{Facts, Flags};
+use crate::types::{Key, Node, PARTS, QMC_CONFIG};
 
 /// The first 160 bits of a capability's SHA-256.
 pub type Digest = [u8; 20];

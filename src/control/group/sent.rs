@@ -1,7 +1,7 @@
 //! Published notes, kept for a while in case Redis loses them.
 
 use super::backlog::{Note, Subject};
-use crate::cache::{Key, Stamp};
+use crate::types::{Key, Stamp};
 use foldhash::HashMap;
 use std::collections::{VecDeque, hash_map};
 

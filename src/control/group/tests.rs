@@ -2,7 +2,8 @@
 
 use super::claims::{Claim, Claims, Deletion};
 use super::row::{Content, Demand, Row};
-use crate::cache::{Flags, Key, Node, QMC_CONFIG, RADIO, System};
+use crate::cache::Flags;
+use crate::types::{Key, Node, QMC_CONFIG, RADIO, System};
 
 fn imsi(last: u8) -> Key {
     Key::imsi(System::Eps, format!("00101000000000{last}").parse().unwrap())

@@ -1,8 +1,8 @@
 //! Turns this appliance's stamps into the group's time, so that clocks may disagree.
 
 use super::layout::{Layout, Tick};
-use crate::cache::{SECOND, Stamp};
 use crate::runtime::Clock;
+use crate::types::{SECOND, Stamp};
 use anyhow::Result;
 
 pub struct GroupClock {

@@ -1,9 +1,9 @@
 //! The thread that keeps the window. It never waits for Redis or the disk.
 
 use super::memo::Memo;
-use crate::cache::{SECOND, Stamp};
 use crate::control::Board;
 use crate::runtime::Handle;
+use crate::types::{SECOND, Stamp};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Mutex, MutexGuard, PoisonError};

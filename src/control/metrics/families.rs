@@ -1,10 +1,10 @@
 //! Each metric's name, labels, description and samples. The reference in the manual is made from these.
 
 use super::{Family, Snapshot};
-use crate::cache::{Reason, System};
 use crate::config::Mode;
 use crate::engine::{Counter, Counters, Gauge, Outcome};
 use crate::runtime::PortStatus;
+use crate::types::{Reason, System};
 
 /// Why a capability that was wanted, and that the rules allow, is not supplied.
 pub const MISSES: [Reason; 16] = [

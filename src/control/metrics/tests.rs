@@ -1,7 +1,7 @@
 use super::families::MISSES;
 use super::*;
-use crate::cache::{Reason, System};
 use crate::engine::{Counter, Outcome};
+use crate::types::{Reason, System};
 
 const MARK: &str = "cargo test --lib metrics -->\n";
 

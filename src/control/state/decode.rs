@@ -2,9 +2,8 @@
 
 use super::encode::DICTIONARY;
 use super::format::{Blocks, Fault, JournalHeader, Octets, Place, Snapshot, Status, tag};
-use crate::cache::{
-    Blob, Change, Facts, Flags, Key, Kind, Node, Parts, Profile, Record, Stamp, Store, System,
-};
+use crate::cache::{Blob, Change, Facts, Flags, Parts, Profile, Record, Store};
+use crate::types::{Key, Kind, Node, Stamp, System};
 use foldhash::fast::RandomState;
 use hashbrown::HashMap;
 use smallvec::SmallVec;

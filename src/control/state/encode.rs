@@ -1,7 +1,8 @@
 //! Writes changes as records. It runs on the packet path, and allocates nothing.
 
 use super::format::tag;
-use crate::cache::{Blob, Entry, Key, PARTS, Profile};
+use crate::cache::{Blob, Entry, Profile};
+use crate::types::{Key, PARTS};
 use foldhash::fast::FixedState;
 use hashbrown::HashMap;
 

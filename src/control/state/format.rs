@@ -1,6 +1,6 @@
 //! The headers and blocks of state files. docs/state.md describes them; version 1 never changes.
 
-use crate::cache::Stamp;
+use crate::types::Stamp;
 use std::io::{self, Read};
 
 pub const VERSION: u32 = 1;

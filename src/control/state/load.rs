@@ -6,7 +6,8 @@
 use super::decode::{self, Decoder};
 use super::folder::{Damage, Folder, Found, Name, Survey, private_file};
 use super::format::{self, Blocks, Fault, Role};
-use crate::cache::{Change, Stamp, Store};
+use crate::cache::{Change, Store};
+use crate::types::Stamp;
 use std::fs::File;
 use std::io::{BufReader, Read};
 

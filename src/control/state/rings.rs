@@ -3,8 +3,9 @@
 use super::encode::Encoder;
 use super::folder::private_file;
 use super::format::{self, HEADER_LEN, Role};
-use crate::cache::{Entry, Journal, Origin, Stamp};
+use crate::cache::{Entry, Journal, Origin};
 use crate::memory::mapped::{self, Consumer, PAGE, Producer, Shape};
+use crate::types::Stamp;
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, Write};

@@ -3,8 +3,8 @@
 use super::folder::{Folder, Name, private_file};
 use super::format::{self, JournalHeader, Mark, Place, Snapshot, Status};
 use super::rings::{RingFile, note};
-use crate::cache::{SECOND, Stamp};
 use crate::memory::mapped::Consumer;
+use crate::types::{SECOND, Stamp};
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;

@@ -4,13 +4,11 @@
 use super::observe::supersedes;
 use super::procedures::State;
 use super::{Observation, What};
-use crate::cache::{
-    Action, Basis, Cause, Evidence, Flags, Imsi, Key, Link, Mark, Op, Origin, Parts, RADIO, Reason,
-    System, Update,
-};
+use crate::cache::{Action, Basis, Cause, Evidence, Flags, Link, Mark, Op, Origin, Parts, Update};
 use crate::engine::post::Note;
 use crate::engine::records::Records;
 use crate::engine::scope::local_key;
+use crate::types::{Imsi, Key, RADIO, Reason, System};
 
 impl Records {
     /// Serves the TLLI for the length of a procedure, without touching the IMSI's record.

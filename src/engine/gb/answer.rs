@@ -1,10 +1,11 @@
 //! The owner's half of RA-CAPABILITY-UPDATE: what there is to say of a TLLI.
 
 use super::requests::WAITING_LIMIT;
-use crate::cache::{Found, Hash, Imsi, Key, Node, RADIO, Reason, System};
+use crate::cache::{Found, Hash};
 use crate::config::Miss;
 use crate::engine::records::Records;
 use crate::memory::Line;
+use crate::types::{Imsi, Key, Node, RADIO, Reason, System};
 use crate::wire::{bssgp::Cause, plain_request::Prepared};
 
 /// A lookup for a request that waits at another worker.

@@ -2,15 +2,13 @@
 
 use super::procedures::{Claim, State};
 use super::{Observation, What};
-use crate::cache::{
-    Action, Basis, Blob, Evidence, Flags, Found, Imsi, Key, Kind, Mark, Op, RADIO, Reason, System,
-    Update,
-};
+use crate::cache::{Action, Basis, Blob, Evidence, Flags, Found, Mark, Op, Update};
 use crate::engine::Counter;
 use crate::engine::post::Note;
 use crate::engine::records::Records;
 use crate::engine::reporter::About;
 use crate::engine::scope::{is_local, local_key};
+use crate::types::{Imsi, Key, Kind, RADIO, Reason, System};
 use crate::wire::bssgp::{Cause as AckCause, PduType};
 use crate::wire::gmm::{Gmm, Request};
 

@@ -1,7 +1,8 @@
 //! GMM procedures under way, and requests that await the SGSN's ACK, at the owner of their TLLI.
 
-use crate::cache::{Hash, Imsi, Index, Key, Parts, Peer, Seed, Stamp, TRANSIENT_TTL};
+use crate::cache::{Hash, Index, Parts, Peer, Seed, TRANSIENT_TTL};
 use crate::engine::slab::Slab;
+use crate::types::{Imsi, Key, Stamp};
 use crate::wire::gmm::Request;
 
 const AWAITED: usize = 16_384;

@@ -3,15 +3,14 @@
 //! A miss goes on to the SGSN in its flow's order, so the frames behind a request wait with it.
 
 use super::answer::{Answer, Query, Verdict, radio};
-use crate::cache::{
-    Cause, Hash, Imsi, Key, Kind, Node, Origin, Peer, Reason, Shard, Stamp, System,
-};
+use crate::cache::{Cause, Hash, Origin, Peer, Shard};
 use crate::config::Miss;
 use crate::engine::frame::flat;
 use crate::engine::records::Records;
 use crate::engine::reporter::About;
 use crate::engine::{Counter, Frame, Outcome, Output};
 use crate::memory::Line;
+use crate::types::{Imsi, Key, Kind, Node, Reason, Stamp, System};
 use crate::wire::bssgp::{self, Ack, Pdu, PduType};
 use crate::wire::ip::Packet;
 use crate::wire::plain_request::{CAPABILITY_ROOM, Prepared, answer_in_place};

@@ -2,9 +2,10 @@
 
 use super::Steering;
 use super::window::Window;
-use crate::cache::{Hash, Index, Node, Peer, Seed, Stamp};
+use crate::cache::{Hash, Index, Peer, Seed};
 use crate::engine::slab::Slab;
 use crate::memory::Line;
+use crate::types::{Node, Stamp};
 use crate::wire::ap::Protocol;
 use crate::wire::ip::{Address, Packet};
 use crate::wire::sctp::Sctp;

@@ -3,8 +3,8 @@
 //! Each chunk keeps its TSN, stream and sequence number. A packet that outgrows the MTU is
 //! unbundled, and a chunk that is too large alone is IP-fragmented.
 
-use crate::cache::Reason;
 use crate::engine::{Frame, Output, Side};
+use crate::types::Reason;
 use crate::wire::ap::{Addition, Pdu, Protocol, Role};
 use crate::wire::ip::{Fragment, Packet};
 use crate::wire::sctp::{self, Data, Sctp, chunk};

@@ -1,11 +1,12 @@
 //! UE connections, found by their RAN id within an association or by their core id within a node.
 
 use super::subject::{Standing, Subject};
-use crate::cache::{Basis, Blob, Found, Index, Key, Node, Parts, Seed, Stamp, System};
+use crate::cache::{Basis, Blob, Found, Index, Parts, Seed};
 use crate::engine::Phone;
 use crate::engine::sctp::Association;
 use crate::engine::slab::Slab;
 use crate::memory::Line;
+use crate::types::{Key, Node, Stamp, System};
 
 /// Names a connection in a question to another worker.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,12 +4,10 @@ use super::subject::Standing;
 use super::uplink::detach_mark;
 use super::visit::Visit;
 use super::{Delivery, capabilities};
-use crate::cache::{
-    Action, Basis, Effects, Evidence, Flags, Found, Key, Kind, Mark, Node, Op, QmcChange, Reason,
-    Update,
-};
+use crate::cache::{Action, Basis, Effects, Evidence, Flags, Found, Mark, Op, QmcChange, Update};
 use crate::engine::records::Records;
 use crate::engine::reporter::About;
+use crate::types::{Key, Kind, Node, Reason};
 use crate::wire::ap::{Field, Pdu, Role, values};
 use crate::wire::nas::{Guti, Nas};
 use crate::wire::{Octets, aper, qmc};

@@ -3,8 +3,9 @@
 use super::connections::Ticket;
 use super::subject::{Standing, Subject};
 use super::{Delivery, Talk, Ues};
-use crate::cache::{Flags, Mark, Peer, Stamp};
+use crate::cache::{Flags, Mark, Peer};
 use crate::engine::records::Records;
+use crate::types::Stamp;
 use crate::wire::ap::{Field, Role};
 
 /// How a target names its source.

@@ -1,10 +1,11 @@
 //! Adds the paging capability to PAGING.
 
 use super::{Delivery, Talk, Ues, capabilities};
-use crate::cache::{Evidence, Flags, Found, Key, Kind, Reason, SECOND, Stamp, judge};
+use crate::cache::{Evidence, Flags, Found, judge};
 use crate::engine::Outcome;
 use crate::engine::records::Records;
 use crate::engine::reporter::About;
+use crate::types::{Key, Kind, Reason, SECOND, Stamp};
 use crate::wire::ap::values::PagingIdentity;
 use crate::wire::ap::{Addition, Field};
 

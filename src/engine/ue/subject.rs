@@ -1,6 +1,7 @@
 //! Whom a UE connection belongs to, and how far that is believed.
 
-use crate::cache::{Basis, Evidence, Imsi, Key, System};
+use crate::cache::{Basis, Evidence};
+use crate::types::{Imsi, Key, System};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Standing {

@@ -4,9 +4,10 @@ use super::Delivery;
 use super::connections::Sent;
 use super::subject::Standing;
 use super::visit::Visit;
-use crate::cache::{Basis, Blob, Flags, Found, Kind, Node, Reason, System, judge};
+use crate::cache::{Basis, Blob, Flags, Found, judge};
 use crate::engine::Outcome;
 use crate::engine::records::Records;
+use crate::types::{Kind, Node, Reason, System};
 use crate::wire::ap::{Addition, Field, Role};
 
 /// If the path drops fragments, the plain message gets through before the peer gives up

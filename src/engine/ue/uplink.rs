@@ -3,10 +3,11 @@
 use super::subject::{Standing, Subject};
 use super::visit::Visit;
 use super::{Delivery, capabilities};
-use crate::cache::{Basis, Cause, Evidence, Flags, Imsi, Key, Mark, Node, Reason, System};
+use crate::cache::{Basis, Cause, Evidence, Flags, Mark};
 use crate::engine::records::Records;
 use crate::engine::reporter::About;
 use crate::engine::sctp::precedes;
+use crate::types::{Imsi, Key, Node, Reason, System};
 use crate::wire::ap::{Field, Message, Pdu, Protocol, Role, values};
 use crate::wire::nas::{Guti, Nas, Procedure, Request};
 use crate::wire::{Octets, aper};

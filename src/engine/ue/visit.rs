@@ -4,11 +4,10 @@ use super::connections::Connection;
 use super::subject::Standing;
 use super::supply::radio_kind;
 use super::{Delivery, Talk, capabilities};
-use crate::cache::{
-    Basis, Cause, Evidence, Flags, Found, Imsi, Key, Link, Mark, Reason, Update, judge,
-};
+use crate::cache::{Basis, Cause, Evidence, Flags, Found, Link, Mark, Update, judge};
 use crate::engine::records::Records;
 use crate::engine::reporter::About;
+use crate::types::{Imsi, Key, Reason};
 use crate::wire::ap::{Field, values};
 
 pub struct Visit<'a> {

@@ -11,7 +11,7 @@ pub use s1ap::S1AP;
 
 use super::Octets;
 use super::aper::{self, Scratch};
-use crate::cache::System;
+use crate::types::System;
 
 /// An IE that is read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

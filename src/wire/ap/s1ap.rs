@@ -3,7 +3,7 @@
 use super::{
     Field, Message, Place, Protocol, Role, down, either, index_fields, index_messages, up,
 };
-use crate::cache::System;
+use crate::types::System;
 
 const MESSAGES: &[Message] = &[
     up(0, 0, Role::HandoverRequired, "HANDOVER REQUIRED"),

@@ -1,7 +1,7 @@
 //! The values of the small IEs that the engine reads.
 
 use super::Protocol;
-use crate::cache::Imsi;
+use crate::types::Imsi;
 use crate::wire::aper::{self, Scratch};
 use crate::wire::bit_reader::{BitError, BitReader};
 use crate::wire::{Octets, mobile_identity::nibbles, octets::number};

@@ -1,7 +1,7 @@
 //! 5GS mobility management (TS 24.501 clause 8.2).
 
 use super::{Guti, Nas, Procedure, Request};
-use crate::cache::Imsi;
+use crate::types::Imsi;
 use crate::wire::{Octets, mobile_identity::nibbles, optional::Format};
 
 const MM: u8 = 0x7e;

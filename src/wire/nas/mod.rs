@@ -5,7 +5,7 @@
 mod eps;
 mod five_gs;
 
-use crate::cache::{Imsi, System};
+use crate::types::{Imsi, System};
 
 /// A temporary identity, with as much of its GUTI as the message has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

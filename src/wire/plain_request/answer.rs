@@ -1,7 +1,7 @@
 //! Turns a plain request into its answer, where it lies.
 
 use super::{PDU_TYPE, REQUEST, UDP, UDP_CHECKSUM, UDP_LENGTH, at};
-use crate::cache::Imsi;
+use crate::types::Imsi;
 use crate::wire::bssgp::{Cause, SHORT, iei, pdu};
 use crate::wire::checksum::Sum;
 use crate::wire::ip::v4;

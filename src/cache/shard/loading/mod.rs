@@ -6,8 +6,9 @@ pub(super) use overlap::Overlap;
 
 use super::{Shard, Step};
 use crate::cache::table::Slot;
-use crate::cache::{Action, Effects, Flags, Hash, Key, Link, Mark, Origin, Peer, Record, System};
+use crate::cache::{Action, Effects, Flags, Hash, Link, Mark, Origin, Peer, Record};
 use crate::memory::Line;
+use crate::types::{Key, System};
 
 /// A bit for each key that the wire marked while state loaded. A collision costs a miss.
 pub(super) struct Missed {

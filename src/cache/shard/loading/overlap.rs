@@ -4,9 +4,8 @@
 use super::{Shard, Step};
 use crate::cache::pool::Lookup;
 use crate::cache::table::Slot;
-use crate::cache::{
-    Action, Basis, Effects, Flags, Index, NB_IOT_RADIO, Origin, QMC_CONFIG, RADIO, Seed,
-};
+use crate::cache::{Action, Basis, Effects, Flags, Index, Origin, Seed};
+use crate::types::{NB_IOT_RADIO, QMC_CONFIG, RADIO};
 
 const CAPABILITIES: u8 = !(1 << QMC_CONFIG);
 

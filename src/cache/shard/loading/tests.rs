@@ -1,8 +1,8 @@
 use super::*;
 use crate::cache::{
-    Cause, Change, Commons, Facts, Key, Kind, Node, Op, Parts, Profile, RADIO, Reason, Record,
-    Report, Seed, Store, System, Trust, Update,
+    Cause, Change, Commons, Facts, Op, Parts, Profile, Record, Report, Seed, Store, Trust, Update,
 };
+use crate::types::{Key, Kind, Node, RADIO, Reason, System};
 use std::{collections::VecDeque, sync::Arc};
 
 const START: u64 = 1000;

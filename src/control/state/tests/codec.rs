@@ -1,9 +1,9 @@
 //! Records, written and read back.
 
 use super::*;
-use crate::cache::{Kind, Node};
 use crate::control::state::decode::{Decoder, read_any};
 use crate::control::state::format::Place;
+use crate::types::{Kind, Node};
 use fastrand::Rng;
 
 fn random_record(random: &mut Rng, store: &Store) -> Record {

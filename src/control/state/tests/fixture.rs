@@ -1,8 +1,8 @@
 //! A folder that the first release wrote. It is never made anew: it shows that version 1 still reads.
 
 use super::*;
-use crate::cache::Kind;
 use crate::control::state::format::Status;
+use crate::types::Kind;
 use std::fmt::Write;
 
 const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/state-v1");

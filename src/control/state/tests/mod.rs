@@ -11,11 +11,9 @@ use super::load::{self, Report};
 use super::recover::{self, Host, Opened};
 use super::rings::RingHome;
 use super::snapshot::Unfinished;
-use crate::cache::{
-    Change, Entry, Facts, Flags, Journal, Key, Origin, Parts, Profile, RADIO, Record, SECOND,
-    Stamp, Store, System,
-};
+use crate::cache::{Change, Entry, Facts, Flags, Journal, Origin, Parts, Profile, Record, Store};
 use crate::config::Config;
+use crate::types::{Key, RADIO, SECOND, Stamp, System};
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::PathBuf;

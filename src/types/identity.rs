@@ -55,7 +55,7 @@ impl Imsi {
     }
 
     #[inline]
-    pub(super) fn from_valid(nibbles: u64) -> Self {
+    pub(crate) fn from_valid(nibbles: u64) -> Self {
         Self(NonZeroU64::new(nibbles | !VALUE).unwrap_or(NonZeroU64::MAX))
     }
 
@@ -203,7 +203,7 @@ impl Node {
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Key {
     /// The top nibble is 1 to 3 for an IMSI on each [`System`], and 4 to 6 for a temporary identity.
-    pub(super) id: u64,
+    pub(crate) id: u64,
     pub node: Node,
 }
 
