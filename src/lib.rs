@@ -31,4 +31,6 @@ pub mod runtime;
 #[doc(hidden)]
 pub mod types;
 #[doc(hidden)]
+pub mod web;
+#[doc(hidden)]
 pub mod wire;

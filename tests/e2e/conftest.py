@@ -1,5 +1,6 @@
 """Fixtures. $CAPCACHE names the binary, and $CAPCACHE_CAPTURES a folder of public captures."""
 
+import contextlib
 import os
 import tempfile
 from pathlib import Path
@@ -10,6 +11,7 @@ pytest.register_assert_rewrite("kit")
 
 from kit import CORE, N2, RAN, S1, Appliance, Recording  # noqa: E402
 from kit.api import SOCKET, Api  # noqa: E402
+from kit.browser import Browser  # noqa: E402
 from kit.namespace import Namespace  # noqa: E402
 
 # It needs tools that cannot be installed from packages, and runs when it is named.
@@ -100,3 +102,10 @@ def new_api(new_appliance):
 @pytest.fixture
 def api(new_api):
     return new_api()
+
+
+@pytest.fixture
+def browser(tmp_path):
+    """A tab of headless Chromium, for pages in files."""
+    with contextlib.closing(Browser(tmp_path)) as tab:
+        yield tab
