@@ -5,8 +5,10 @@ mod board;
 pub mod client;
 mod group;
 mod metrics;
+mod service;
 mod services;
 pub mod state;
 
 pub use board::{Board, Reading};
-pub use services::{Service, prepare};
+pub use service::Service;
+pub use services::prepare;

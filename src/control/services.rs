@@ -1,20 +1,8 @@
 //! Starts and stops the parts of the control plane around the workers.
 
-use super::Board;
+use super::{Board, Service};
 use crate::config::Config;
-use crate::runtime::{Handle, Startup};
-
-/// A part of the control plane. Its threads inherit an affinity that leaves out the workers' cores.
-pub trait Service {
-    /// Called once the workers run. It returns promptly, and goes on in threads of its own.
-    fn start(&mut self, handle: &Handle) -> anyhow::Result<()>;
-
-    /// Called while the workers still run, to end what needs them.
-    fn wind_down(&mut self) {}
-
-    /// Called once the workers have ended, so that no journal is written any more.
-    fn stop(&mut self) {}
-}
+use crate::runtime::Startup;
 
 /// Makes each configured service before the ports open. An error here ends the process.
 pub fn prepare(

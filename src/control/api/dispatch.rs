@@ -238,7 +238,7 @@ impl Server {
     fn metrics(&self) -> Result<Reply, Problem> {
         let usage = Usage { watchers: self.watchers.count(), ..self.usage().clone() };
         let snapshot = Snapshot::take(&self.config, &self.handle, &self.board, usage)?;
-        Ok(reply::whole(metrics::CONTENT_TYPE, snapshot.exposition()))
+        Ok(reply::whole(metrics::CONTENT_TYPE, metrics::exposition(&snapshot)))
     }
 }
 

@@ -1,69 +1,15 @@
 //! The changes that this appliance has made, from the workers' rings until Redis surely has them.
 
-use super::claims::scope;
+use super::note::{Note, Subject};
 use super::row::MARKS;
 use super::sent::Sent;
-use crate::cache::{Context, Entry, Flags, Journal, Origin, Profile};
-use crate::types::{Key, Node, QMC_CONFIG, Stamp};
+use crate::cache::{Context, Entry, Flags, Journal, Origin};
+use crate::types::{Key, QMC_CONFIG, Stamp};
 use crossbeam_queue::ArrayQueue;
 use foldhash::HashMap;
 use std::collections::{VecDeque, hash_map};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
-/// Of the notes on one subject, only the newest is sent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Subject {
-    Record(Key),
-    /// An [`Entry::Forget`] of an identity, within a [`scope`].
-    Forget(Key, Option<u64>),
-}
-
-/// A journal entry that owns its profile.
-#[derive(Clone, Debug)]
-pub struct Note {
-    pub subject: Subject,
-    pub stamp: Stamp,
-    pub link: Option<Key>,
-    pub device: u64,
-    /// None for a removal or a `Forget`.
-    pub profile: Option<Arc<Profile>>,
-    /// When the capabilities, the temporary identity and its marks changed; 0 if they did not.
-    pub taught: Stamp,
-    pub linked: Stamp,
-    pub marked: Stamp,
-}
-
-impl Note {
-    fn new(entry: Entry<'_>) -> Self {
-        let (subject, stamp, link, device, profile) = match entry {
-            Entry::Put { key, link, device, stamp, profile } => {
-                (Subject::Record(key), stamp, link, device, Some(profile.clone()))
-            }
-            Entry::Remove { key, stamp } => (Subject::Record(key), stamp, None, 0, None),
-            Entry::Forget { key, realm, stamp } => {
-                let realm = scope(key, realm);
-                let key = Key::from_id(key.id(), Node::ANY).unwrap_or(key);
-                (Subject::Forget(key, realm), stamp, None, 0, None)
-            }
-        };
-        Self { subject, stamp, link, device, profile, taught: stamp, linked: stamp, marked: stamp }
-    }
-
-    fn absorb(&mut self, mut other: Self) {
-        if other.stamp >= self.stamp {
-            std::mem::swap(self, &mut other);
-        }
-        self.taught = self.taught.max(other.taught);
-        self.linked = self.linked.max(other.linked);
-        self.marked = self.marked.max(other.marked);
-    }
-
-    pub fn key(&self) -> Key {
-        let (Subject::Record(key) | Subject::Forget(key, _)) = self.subject;
-        key
-    }
-}
 
 struct Ring {
     notes: ArrayQueue<Note>,

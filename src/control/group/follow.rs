@@ -3,9 +3,10 @@
 //! A partition's log names each record once, in the order of their last writes. Filling a new
 //! appliance and following the peers are therefore the same reading, from different positions.
 
-use super::backlog::{Backlog, Note};
+use super::backlog::Backlog;
 use super::capabilities::Capabilities;
 use super::layout::{Layout, Meta, PARTITIONS};
+use super::note::Note;
 use super::row::{Content, Digest, Row};
 use crate::cache::{Change, Flags, Parts, Profile, Record};
 use crate::types::{Key, Kind, Stamp};

@@ -1,18 +1,18 @@
 //! This appliance as a member of the group: one thread that publishes, follows and recovers.
 
-use super::Settings;
-use super::backlog::{Backlog, Note, Subject};
+use super::backlog::Backlog;
 use super::capabilities::Capabilities;
 use super::follow::Follower;
 use super::layout::{Beat, Layout};
+use super::membership::{Loss, Membership, Scan, Settings};
 use super::memo::Memo;
-use super::peers::Peers;
+use super::note::{Note, Subject};
+use super::offer;
 use super::publish::Batch;
-use super::time::GroupClock;
-use super::watch::{Shared, Status};
+use super::watch::Shared;
 use crate::cache::{Origin, Record};
 use crate::control::Board;
-use crate::runtime::{Cursor, Handle};
+use crate::runtime::Handle;
 use crate::types::{SECOND, Stamp};
 use anyhow::Result;
 use std::sync::Arc;
@@ -31,56 +31,16 @@ const FAREWELL: Duration = Duration::from_secs(3);
 /// For how many windows a published note is kept.
 const KEPT_WINDOWS: u64 = 10;
 
-/// A walk through the cache that offers every record to Redis.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Scan {
-    pub cursor: Cursor,
-    /// Changes since this stamp may not have been published.
-    pub unsent_since: Option<Stamp>,
-}
-
-/// What has happened since this member last caught up.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Loss {
-    None,
-    /// Redis has lost data.
-    Seen,
-    /// This member has begun to put its records back.
-    Refilling,
-    /// Changes that it never read are gone, so a record that Redis lacks may have been deleted.
-    Missed,
-}
-
 pub struct Member {
-    pub(super) settings: Settings,
-    pub(super) handle: Handle,
-    pub(super) board: Board,
+    membership: Membership,
+    handle: Handle,
+    board: Board,
     shared: Arc<Shared>,
-    pub(super) id: u64,
-    pub(super) clock: GroupClock,
-    pub(super) backlog: Backlog,
-    pub(super) capabilities: Capabilities,
-    pub(super) follower: Follower,
-    pub(super) peers: Peers,
-    /// What Redis is known to have held, from this process or the one before.
-    pub(super) memo: Memo,
-    pub(super) joined: bool,
-    /// After a time without heartbeats, the members that may have run through it, with their last.
-    pub(super) witnesses: Option<Vec<(u64, u64)>>,
-    pub(super) generation: u64,
-    /// Changes before this stamp were made in ignorance of the generation.
-    pub(super) generation_since: Stamp,
-    /// Until the first catching up, the generation that the group had at joining.
-    pub(super) first_generation: u64,
-    pub(super) scan: Option<Scan>,
-    pub(super) loss: Loss,
-    /// With [`Loss::Missed`], the group's time up to which changes are gone.
-    pub(super) missed_until: u64,
-    /// For [`Beat::kept_since`].
-    pub(super) kept_since: u64,
+    backlog: Backlog,
+    capabilities: Capabilities,
+    follower: Follower,
     next_beat: Instant,
     next_policy_check: Instant,
-    pub(super) status: Status,
 }
 
 impl Member {
@@ -89,37 +49,17 @@ impl Member {
         (handle, board, shared): (Handle, Board, Arc<Shared>),
         mut backlog: Backlog,
     ) -> Self {
-        let memo = settings.state.as_deref();
-        let memo = memo.map_or_else(Memo::default, |state| Memo::read(state, &settings.group.name));
-        let scan = settings
-            .state
-            .as_ref()
-            .map(|_| Scan { unsent_since: Some(memo.published), ..Scan::default() });
         backlog.start(handle.clock().started());
         Self {
-            id: fastrand::u64(1..),
-            clock: GroupClock::new(handle.clock(), memo.beat),
             capabilities: Capabilities::new(settings.record_ttl),
+            membership: Membership::new(settings, handle.clone()),
             follower: Follower::default(),
-            peers: Peers::default(),
-            joined: false,
-            witnesses: None,
-            generation: 0,
-            generation_since: 0,
-            first_generation: 0,
-            loss: Loss::None,
-            missed_until: 0,
-            kept_since: 0,
             next_beat: Instant::now(),
             next_policy_check: Instant::now(),
-            status: Status::default(),
-            settings,
             handle,
             board,
             shared,
             backlog,
-            memo,
-            scan,
         }
     }
 
@@ -133,7 +73,7 @@ impl Member {
             self.collect();
             let last = stop_by.is_some_and(|time| self.backlog.len() == 0 || Instant::now() > time);
             let outcome = self.turn(&mut layout, last);
-            self.status.failure = outcome.as_ref().err().map(ToString::to_string);
+            self.membership.status.failure = outcome.as_ref().err().map(ToString::to_string);
             if outcome.is_err() {
                 layout = None;
                 self.fall_back();
@@ -159,17 +99,22 @@ impl Member {
         }
         let due = last || Instant::now() >= self.next_beat;
         if due {
-            self.next_beat = Instant::now() + self.window() / 10;
-            self.tick(layout, false)?;
+            self.next_beat = Instant::now() + self.membership.window() / 10;
+            self.membership.tick(layout, false)?;
         }
-        let polled = self.clock.now();
-        let metas = self.review(layout)?;
+        let polled = self.membership.clock.now();
+        let metas = self.membership.review(
+            layout,
+            &mut self.backlog,
+            &mut self.capabilities,
+            &mut self.follower,
+        )?;
         // A migrating slot refuses new keys. Peers must see this member as behind, not as dead.
         if reconnected {
             self.beat(layout, false)?;
         }
         let notes = self.backlog.take(BATCH, self.now());
-        let batch = self.batch(&notes, layout, false)?;
+        let batch = offer::batch(&self.membership, &mut self.capabilities, &notes, layout, false)?;
         self.publish(&batch, layout)?;
         if due {
             self.beat(layout, last)?;
@@ -179,13 +124,13 @@ impl Member {
         let mut busy = !notes.is_empty();
         if loaded && !self.handle.is_stopped() {
             busy |= self.scan_on(layout)?;
-            if self.scan.is_none() {
-                let peers = &self.peers;
+            if self.membership.scan.is_none() {
+                let peers = &self.membership.peers;
                 self.follower.aim(&metas, |meta| peers.published(meta).min(polled));
             }
             busy |= self.follow(layout)?;
         }
-        let kept = KEPT_WINDOWS * self.window().as_nanos() as u64;
+        let kept = KEPT_WINDOWS * self.membership.window().as_nanos() as u64;
         self.backlog.sent.release(self.now().saturating_sub(kept));
         self.capabilities.trim(self.handle.store());
         Ok(match busy {
@@ -196,11 +141,12 @@ impl Member {
     }
 
     fn connect(&mut self) -> Result<Layout> {
-        let mut layout = Layout::connect(&self.settings.group, self.settings.record_ttl)?;
+        let mut layout =
+            Layout::connect(&self.membership.settings.group, self.membership.settings.record_ttl)?;
         // Nothing is written to a layout that this release does not know.
         layout.metas()?;
         self.check_policy(&mut layout)?;
-        self.peers.wait_anew();
+        self.membership.peers.wait_anew();
         self.next_beat = Instant::now();
         Ok(layout)
     }
@@ -225,14 +171,14 @@ impl Member {
     }
 
     fn beat(&mut self, layout: &mut Layout, last: bool) -> Result<()> {
-        let published = self.clock.of(self.backlog.published());
+        let published = self.membership.clock.of(self.backlog.published());
         let beat = Beat {
-            at: self.clock.now(),
+            at: self.membership.clock.now(),
             published: (!last || self.backlog.len() > 0).then_some(published),
-            kept_since: self.kept_since,
+            kept_since: self.membership.kept_since,
         };
-        layout.beat(self.id, beat)?;
-        (self.memo.member, self.memo.beat) = (self.id, beat.at);
+        layout.beat(self.membership.id, beat)?;
+        (self.membership.memo.member, self.membership.memo.beat) = (self.membership.id, beat.at);
         Ok(())
     }
 
@@ -242,18 +188,18 @@ impl Member {
     }
 
     fn publish(&mut self, batch: &Batch, layout: &mut Layout) -> Result<()> {
-        if self.loss == Loss::Seen && !batch.offers.is_empty() {
-            self.loss = Loss::Refilling;
+        if self.membership.loss == Loss::Seen && !batch.offers.is_empty() {
+            self.membership.loss = Loss::Refilling;
         }
-        let stale = batch.publish(layout, self.id, self.generation)?;
+        let stale = batch.publish(layout, self.membership.id, self.membership.generation)?;
         self.follower.mark_stale(stale);
-        self.status.published += (batch.offers.len() + batch.forgets.len()) as u64;
+        self.membership.status.published += (batch.offers.len() + batch.forgets.len()) as u64;
         Ok(())
     }
 
     /// Offers the next part of the cache, if a scan is under way.
     fn scan_on(&mut self, layout: &mut Layout) -> Result<bool> {
-        let Some(scan) = self.scan.filter(|_| !self.follower.has_stale()) else {
+        let Some(scan) = self.membership.scan.filter(|_| !self.follower.has_stale()) else {
             return Ok(false);
         };
         let Ok((records, next)) = self.handle.scan(scan.cursor) else {
@@ -273,69 +219,73 @@ impl Member {
         self.collect();
         let records = records.into_iter().filter(|record| !self.backlog.has_write(record.key));
         let notes: Vec<_> = records.map(note).collect();
-        let batch = self.batch(&notes, layout, true)?;
+        let batch = offer::batch(&self.membership, &mut self.capabilities, &notes, layout, true)?;
         self.publish(&batch, layout)?;
-        self.scan = next.map(|cursor| Scan { cursor, ..scan });
+        self.membership.scan = next.map(|cursor| Scan { cursor, ..scan });
         Ok(true)
     }
 
     fn follow(&mut self, layout: &mut Layout) -> Result<bool> {
-        let page = self.follower.read(layout, &self.backlog, self.id)?;
+        let page = self.follower.read(layout, &self.backlog, self.membership.id)?;
         let busy = !page.is_empty();
         self.capabilities.fetch(layout, self.handle.store(), page.digests())?;
-        self.adopt(page.generation());
+        self.membership.adopt(page.generation());
         let now = self.now();
         self.collect();
         // A lost change may be newer than the page, and only a scan can tell.
         if self.backlog.lost_since().is_some() {
             return Ok(true);
         }
-        for (key, row) in page.rows().filter(|(_, row)| row.writer != self.id) {
+        for (key, row) in page.rows().filter(|(_, row)| row.writer != self.membership.id) {
             let [taught, linked] =
-                [row.taught_from, row.linked_at].map(|time| self.clock.stamp(time));
+                [row.taught_from, row.linked_at].map(|time| self.membership.clock.stamp(time));
             self.backlog.sent.supersede(key, taught, linked);
         }
-        let moment = (now, self.generation);
+        let moment = (now, self.membership.generation);
         let changes = self.follower.changes(page, &self.backlog, &self.capabilities, moment);
         if changes.is_empty() || self.handle.apply(changes, Origin::Peer).is_ok() {
             self.follower.advance();
         }
-        let (mut horizon, window) = (self.follower.horizon(), self.window().as_nanos() as u64);
+        let (mut horizon, window) =
+            (self.follower.horizon(), self.membership.window().as_nanos() as u64);
         if self.follower.deferred >= self.backlog.published() {
-            horizon = horizon.min(self.clock.of(self.backlog.published()));
+            horizon = horizon.min(self.membership.clock.of(self.backlog.published()));
         }
-        if self.scan.is_none() && !self.follower.has_stale() {
-            self.memo.caught_up = self.memo.caught_up.max(horizon);
-            self.status.horizon = Some(self.clock.stamp(horizon)).filter(|_| horizon > 0);
-            if horizon + window > self.clock.now() {
-                (self.loss, self.first_generation) = (Loss::None, 0);
+        if self.membership.scan.is_none() && !self.follower.has_stale() {
+            self.membership.memo.caught_up = self.membership.memo.caught_up.max(horizon);
+            self.membership.status.horizon =
+                Some(self.membership.clock.stamp(horizon)).filter(|_| horizon > 0);
+            if horizon + window > self.membership.clock.now() {
+                (self.membership.loss, self.membership.first_generation) = (Loss::None, 0);
             }
         }
         Ok(busy)
     }
 
     fn report(&mut self, last: bool) {
-        let unsent_since = self.scan.and_then(|scan| scan.unsent_since);
+        let unsent_since = self.membership.scan.and_then(|scan| scan.unsent_since);
         let published = self.backlog.published();
         let late = last || published + SECOND / 10 < self.now();
-        let owed = !self.joined && self.memo.owes_deletions;
+        let owed = !self.membership.joined && self.membership.memo.owes_deletions;
         let mut memo = Memo {
-            name: self.settings.group.name.clone(),
+            name: self.membership.settings.group.name.clone(),
             published: published.min(unsent_since.unwrap_or(published)),
             owes_deletions: owed || (late && self.backlog.has_deletions()),
-            ..self.memo.clone()
+            ..self.membership.memo.clone()
         };
         // A memo is up to a second old when the process is killed.
         let sent_until = match last {
-            true => self.clock.of(self.backlog.sent.last),
-            false => self.memo.beat + 2 * SECOND,
+            true => self.membership.clock.of(self.backlog.sent.last),
+            false => self.membership.memo.beat + 2 * SECOND,
         };
         memo.sent_until = memo.sent_until.max(sent_until);
-        let status = &mut self.status;
-        status.scanning = self.scan.is_some();
-        status.peers = self.peers.len();
-        status.silent =
-            self.peers.silent_for(Duration::from_millis(self.settings.group.window_ms / 2));
+        let status = &mut self.membership.status;
+        status.scanning = self.membership.scan.is_some();
+        status.peers = self.membership.peers.len();
+        status.silent = self
+            .membership
+            .peers
+            .silent_for(Duration::from_millis(self.membership.settings.group.window_ms / 2));
         status.backlog = self.backlog.len();
         status.published_until = published;
         status.lost = self.backlog.lost;
@@ -345,11 +295,7 @@ impl Member {
         self.shared.report(status.clone(), memo);
     }
 
-    pub(super) fn now(&self) -> Stamp {
+    fn now(&self) -> Stamp {
         self.handle.clock().now()
-    }
-
-    pub(super) fn window(&self) -> Duration {
-        Duration::from_millis(self.settings.group.window_ms)
     }
 }

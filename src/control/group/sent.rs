@@ -1,6 +1,6 @@
 //! Published notes, kept for a while in case Redis loses them.
 
-use super::backlog::{Note, Subject};
+use super::note::{Note, Subject};
 use crate::types::{Key, Stamp};
 use foldhash::HashMap;
 use std::collections::{VecDeque, hash_map};

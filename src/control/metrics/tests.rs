@@ -1,13 +1,14 @@
-use super::families::MISSES;
-use super::*;
-use crate::engine::{Counter, Outcome};
+use super::families::{MISSES, families};
+use super::{Snapshot, exposition};
+use crate::engine::{Counter, Counters, Outcome};
 use crate::types::{Reason, System};
+use std::fmt::Write;
 
 const MARK: &str = "cargo test --lib metrics -->\n";
 
 fn reference() -> String {
     let mut text = String::from("\n| Metric | Labels | Meaning |\n|---|---|---|\n");
-    for family in Snapshot::default().families() {
+    for family in families(&Snapshot::default()) {
         let labels = family.labels.join(", ");
         writeln!(text, "| `{}` | {labels} | {} |", family.name, family.help).unwrap();
     }
@@ -48,7 +49,7 @@ fn links_are_summed_over_workers_and_a_negative_answer_is_a_miss() {
         process: "Name:\tcapcache\nVmRSS:\t      12 kB\n".into(),
         ..Snapshot::default()
     };
-    let text = snapshot.exposition();
+    let text = exposition(&snapshot);
     for line in [
         r#"capcache_hits_total{interface="gb"} 10"#,
         r#"capcache_misses_total{interface="gb",reason="unknown_subscriber"} 8"#,

@@ -2,12 +2,12 @@
 
 use super::encode::Encoder;
 use super::folder::Folder;
+use super::health::{Metric, PART, alarm, report_damage};
 use super::load::{self, Plan, Report};
 use super::recover::{dictionary_octets, wall_clock};
 use super::rings::note;
 use super::snapshot::Unfinished;
 use super::writer::Writer;
-use super::{Metric, PART, alarm};
 use crate::cache::Origin;
 use crate::config::Config;
 use crate::control::Board;
@@ -199,7 +199,7 @@ impl Keeper {
         }
         if let Some((first, others)) = report.damage.split_first() {
             let mut disk = self.disk();
-            disk.damage = Some(super::report_damage(&self.board, first));
+            disk.damage = Some(report_damage(&self.board, first));
             (others.iter()).for_each(|damage| log::error!("state: {damage}"));
             // Without them, the next start knows that this run's changes are missing.
             disk.writer.remove_ring_file();

@@ -1,10 +1,13 @@
 //! Records, written and read back.
 
-use super::*;
+use super::site::entry;
+use crate::cache::{Change, Entry, Facts, Flags, Profile, Record, Store};
 use crate::control::state::decode::{Decoder, read_any};
+use crate::control::state::encode::Encoder;
 use crate::control::state::format::Place;
-use crate::types::{Kind, Node};
+use crate::types::{Key, Kind, Node, System};
 use fastrand::Rng;
+use std::sync::Arc;
 
 fn random_record(random: &mut Rng, store: &Store) -> Record {
     let system = System::ALL[random.usize(..3)];

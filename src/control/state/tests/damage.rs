@@ -1,7 +1,10 @@
 //! Torn tails, damaged files and missing ones.
 
-use super::*;
+use super::site::Site;
+use crate::control::state::folder::Name;
 use crate::control::state::format::{Fault, HEADER_LEN};
+use crate::control::state::load;
+use std::fs;
 
 const FILES: [Name; 4] = [Name::Status, Name::Snapshot(2), Name::Journal(2), Name::Journal(3)];
 

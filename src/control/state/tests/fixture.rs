@@ -1,9 +1,13 @@
 //! A folder that the first release wrote. It is never made anew: it shows that version 1 still reads.
 
-use super::*;
+use super::site::Site;
+use crate::cache::Change;
+use crate::control::state::folder::Name;
 use crate::control::state::format::Status;
-use crate::types::Kind;
+use crate::control::state::load;
+use crate::types::{Key, Kind};
 use std::fmt::Write;
+use std::fs;
 
 const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/state-v1");
 

@@ -1,8 +1,14 @@
 //! Stops, crashes, power losses and overruns.
 
-use super::*;
+use super::site::{Process, Site, key};
+use crate::cache::{Entry, Origin};
+use crate::control::state::folder::{Folder, Name};
 use crate::control::state::rings::note;
+use crate::types::SECOND;
+use std::collections::BTreeMap;
+use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
 
 #[test]
 fn a_clean_stop_keeps_everything_and_frees_the_rings() {
