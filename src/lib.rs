@@ -29,6 +29,8 @@ pub mod memory;
 #[doc(hidden)]
 pub mod runtime;
 #[doc(hidden)]
+pub mod tunnel;
+#[doc(hidden)]
 pub mod types;
 #[doc(hidden)]
 pub mod web;

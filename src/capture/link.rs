@@ -2,6 +2,7 @@
 
 use super::carrier::{Ends, Protocol};
 use super::exported;
+use crate::tunnel::{self, Content};
 use std::fmt;
 
 pub(super) const IPV4: u16 = 0x0800;
@@ -55,6 +56,23 @@ pub(super) enum Payload<'a> {
     Network(u16, Option<[u8; 6]>, &'a [u8]),
     Sctp(Option<Ends>, &'a [u8]),
     Pdu(Protocol, Option<Ends>, &'a [u8]),
+}
+
+impl Payload<'_> {
+    /// The content of a tunnel that carries SCTP or a mirrored frame; otherwise the payload itself.
+    #[inline]
+    pub(super) fn without_tunnels(self) -> Self {
+        let outer = match self {
+            Self::Ethernet(frame) => Content::Ethernet(frame),
+            Self::Network(ethertype, _, packet) => Content::Network(ethertype, packet),
+            _ => return self,
+        };
+        match tunnel::unwrap(outer, &[tunnel::SCTP]) {
+            Some(Content::Ethernet(frame)) => Self::Ethernet(frame),
+            Some(Content::Network(ethertype, packet)) => Self::Network(ethertype, None, packet),
+            None => self,
+        }
+    }
 }
 
 #[inline]

@@ -10,7 +10,6 @@ mod pcap;
 mod pcapng;
 #[cfg(test)]
 mod tests;
-mod tunnel;
 mod writer;
 
 use carrier::Carrier;
@@ -153,7 +152,7 @@ impl Capture {
             if captured.len() < packet.wire_length as usize {
                 self.tally.truncated += 1;
             }
-            let octets = match link::payload(packet.link, captured).map(tunnel::unwrap) {
+            let octets = match link::payload(packet.link, captured).map(Payload::without_tunnels) {
                 // Every Ethernet payload is a suffix of its packet.
                 Some(Payload::Ethernet(frame)) => {
                     self.input.at(packet.place.end - frame.len()..packet.place.end)
