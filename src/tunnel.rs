@@ -15,6 +15,12 @@ const ERSPAN_3: u16 = 0x22eb;
 const VXLAN_PORTS: [u16; 2] = [4789, 8472];
 const GENEVE_PORT: u16 = 6081;
 
+/// Whether UDP to this port may be a tunnel.
+#[inline(always)]
+pub fn is_tunnel_port(port: u16) -> bool {
+    VXLAN_PORTS.contains(&port) || port == GENEVE_PORT
+}
+
 /// What a link or a tunnel carries. It always runs to the end of the outermost frame.
 #[derive(Clone, Copy)]
 pub enum Content<'a> {

@@ -26,7 +26,7 @@ libfuzzer_sys::fuzz_target!(|file: &[u8]| {
         Offline::strict(&small(), 1 + file.len() % 3, Detail::Trace, Seed::fixed(0)).unwrap();
     engine.engines().for_each(|engine| engine.set_replay());
     while let Ok(Some(frame)) = capture.next_frame() {
-        engine.push(frame.number, frame.time, frame.octets);
+        engine.push(frame.number, std::time::Duration::from_nanos(frame.time), frame.octets);
         let outcomes: Vec<_> = engine.drain_events().map(|event| event.event).collect();
         let left: Vec<_> = engine.drain_frames().collect();
         assert!(!left.is_empty(), "frame {} was lost", frame.number);

@@ -1,12 +1,11 @@
 //! Makes up the Ethernet, IP and SCTP headers that a capture leaves out.
 
-use super::link::{IPV4, IPV6, Payload};
-use crate::wire::{checksum::Sum, sctp};
-use std::collections::HashMap;
+use super::link::{Ends, IPV4, IPV6, Payload, Protocol};
+use crate::wire::checksum::Sum;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 // RFC 5737's addresses for documentation.
-const RAN: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1));
+const RAN: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 const CORE: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 2));
 const RAN_PORT: u16 = 49152;
 const SOURCE_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
@@ -17,62 +16,53 @@ const HOP_LIMIT: u8 = 64;
 const SCTP_HEADER: usize = 12;
 const DATA_HEADER: usize = 16;
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Ends {
-    pub source: SocketAddr,
-    pub destination: SocketAddr,
-}
-
-#[derive(Clone, Copy)]
-pub(super) enum Protocol {
-    S1ap,
-    Ngap,
-}
-
-impl Protocol {
-    /// The SCTP port and payload protocol identifier (TS 36.412 7, TS 38.412 7).
-    fn port_and_ppid(self) -> (u16, u32) {
-        match self {
-            Self::S1ap => (36412, 18),
-            Self::Ngap => (38412, 60),
-        }
-    }
-
-    /// The procedures that the RAN starts. Reset and Error Indication, which either end may
-    /// start, are among them.
-    fn started_by_ran(self) -> &'static [u8] {
-        match self {
-            Self::S1ap => &[
-                0, 2, 3, 4, 8, 12, 13, 14, 15, 16, 17, 18, 20, 22, 24, 28, 29, 32, 33, 37, 40, 42,
-                45, 47, 49, 50, 51, 53, 55, 56, 57, 58, 60, 62, 63, 65,
-            ],
-            Self::Ngap => &[
-                2, 9, 10, 11, 12, 15, 17, 18, 19, 20, 21, 25, 27, 30, 33, 34, 35, 37, 38, 42, 44,
-                46, 47, 48, 49, 50, 52, 53, 55, 57, 58, 59, 60, 62,
-            ],
-        }
-    }
-
-    /// Gives a PDU the made-up ends that its procedure implies.
-    fn ends(self, pdu: &[u8]) -> Option<Ends> {
-        let [choice, procedure] = *pdu.first_chunk()?;
-        let initiating = choice & 0x60 == 0;
-        let ran = SocketAddr::new(RAN, RAN_PORT);
-        let core = SocketAddr::new(CORE, self.port_and_ppid().0);
-        let uplink = initiating == self.started_by_ran().contains(&procedure);
-        let (source, destination) = if uplink { (ran, core) } else { (core, ran) };
-        Some(Ends { source, destination })
+/// The SCTP port and payload protocol identifier (TS 36.412 7, TS 38.412 7).
+fn port_and_ppid(protocol: Protocol) -> (u16, u32) {
+    match protocol {
+        Protocol::S1ap => (36412, 18),
+        Protocol::Ngap => (38412, 60),
     }
 }
 
-#[derive(Default)]
+/// The procedures that the RAN starts. Reset and Error Indication, which either end may
+/// start, are among them.
+fn started_by_ran(protocol: Protocol) -> &'static [u8] {
+    match protocol {
+        Protocol::S1ap => &[
+            0, 2, 3, 4, 8, 12, 13, 14, 15, 16, 17, 18, 20, 22, 24, 28, 29, 32, 33, 37, 40, 42, 45,
+            47, 49, 50, 51, 53, 55, 56, 57, 58, 60, 62, 63, 65,
+        ],
+        Protocol::Ngap => &[
+            2, 9, 10, 11, 12, 15, 17, 18, 19, 20, 21, 25, 27, 30, 33, 34, 35, 37, 38, 42, 44, 46,
+            47, 48, 49, 50, 52, 53, 55, 57, 58, 59, 60, 62,
+        ],
+    }
+}
+
 pub(super) struct Carrier {
     frame: Vec<u8>,
-    /// How many PDUs each direction of each association has carried.
-    sent: HashMap<Ends, u32>,
+    /// The radio node of PDUs that come without addresses.
+    ran: IpAddr,
 }
 
 impl Carrier {
+    /// Captures that run side by side are of different radio nodes, which `lane` numbers from 0.
+    pub fn new(lane: u32) -> Self {
+        let ran = if lane == 0 { RAN } else { Ipv4Addr::from_bits(RAN.to_bits() + 1 + lane) };
+        Self { frame: Vec::new(), ran: ran.into() }
+    }
+
+    /// Gives a PDU the made-up ends that its procedure implies.
+    fn ends(&self, protocol: Protocol, pdu: &[u8]) -> Option<Ends> {
+        let [choice, procedure] = *pdu.first_chunk()?;
+        let initiating = choice & 0x60 == 0;
+        let ran = SocketAddr::new(self.ran, RAN_PORT);
+        let core = SocketAddr::new(CORE, port_and_ppid(protocol).0);
+        let uplink = initiating == started_by_ran(protocol).contains(&procedure);
+        let (source, destination) = if uplink { (ran, core) } else { (core, ran) };
+        Some(Ends { source, destination })
+    }
+
     /// The frame that the last `wrap` made.
     pub fn frame(&self) -> &[u8] {
         &self.frame
@@ -94,7 +84,7 @@ impl Carrier {
                 self.frame.extend(packet);
             }
             Payload::Pdu(protocol, ends, pdu) => {
-                self.sctp(protocol, ends.or_else(|| protocol.ends(pdu))?, pdu)?;
+                self.sctp(protocol, ends.or_else(|| self.ends(protocol, pdu))?, pdu)?;
             }
         }
         Some(())
@@ -130,32 +120,26 @@ impl Carrier {
         Some(())
     }
 
-    /// One packet with the PDU whole in one DATA chunk on stream 0.
+    /// One packet with the PDU whole in one DATA chunk on stream 0. Its verification tag of 0
+    /// asks [`super::renumber`] for a tag, a TSN and a checksum.
     fn sctp(&mut self, protocol: Protocol, ends: Ends, pdu: &[u8]) -> Option<()> {
         const DATA_FIRST_AND_LAST: [u8; 2] = [0, 0x03];
-        const VERIFICATION_TAG: u32 = 1;
-        let (default_port, ppid) = protocol.port_and_ppid();
+        let (default_port, ppid) = port_and_ppid(protocol);
         let chunk_length = u16::try_from(DATA_HEADER + pdu.len()).ok()?;
         let length = SCTP_HEADER + usize::from(chunk_length).next_multiple_of(4);
         self.ip(ends.source.ip(), ends.destination.ip(), length)?;
-        let sent = self.sent.entry(ends).or_default();
         let start = self.frame.len();
         for end in [ends.source, ends.destination] {
             let port = Some(end.port()).filter(|&port| port != 0);
             self.frame.extend(port.unwrap_or(default_port).to_be_bytes());
         }
-        self.frame.extend(VERIFICATION_TAG.to_be_bytes());
-        self.frame.extend([0; 4]);
+        self.frame.extend([0; 8]);
         self.frame.extend(DATA_FIRST_AND_LAST);
         self.frame.extend(chunk_length.to_be_bytes());
-        self.frame.extend(sent.to_be_bytes());
-        self.frame.extend([0; 2]);
-        self.frame.extend((*sent as u16).to_be_bytes());
+        self.frame.extend([0; 8]);
         self.frame.extend(ppid.to_be_bytes());
         self.frame.extend(pdu);
         self.frame.resize(start + length, 0);
-        *sent = sent.wrapping_add(1);
-        sctp::seal(&mut self.frame[start..]);
         Some(())
     }
 }

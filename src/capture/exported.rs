@@ -1,7 +1,6 @@
 //! Wireshark's exported PDUs: tags that name a protocol and its ends, then the PDU.
 
-use super::carrier::{Ends, Protocol};
-use super::link::{self, Payload, be16};
+use super::link::{self, Ends, Payload, Protocol, be16};
 use std::net::{IpAddr, SocketAddr};
 
 const END_OF_TAGS: u16 = 0;

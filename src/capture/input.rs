@@ -1,6 +1,6 @@
 //! A read buffer that lends whole records, and the byte order of their fields.
 
-use super::Damage;
+use super::error::Damage;
 use flate2::read::MultiGzDecoder;
 use std::io::{self, Cursor, ErrorKind, Read};
 use std::ops::Range;
@@ -46,14 +46,26 @@ impl Input {
     pub fn take(&mut self, count: usize) -> Result<Range<usize>, Damage> {
         self.need(count)?;
         let start = self.unread.start;
+        self.skip(count);
+        Ok(start..self.unread.start)
+    }
+
+    /// Consumes octets that are in the buffer.
+    #[inline]
+    pub fn skip(&mut self, count: usize) {
         self.unread.start += count;
         self.offset += count as u64;
-        Ok(start..self.unread.start)
     }
 
     #[inline]
     pub fn at(&self, place: Range<usize>) -> &[u8] {
         &self.buffer[place]
+    }
+
+    /// The octets that are in the buffer and not yet consumed.
+    #[inline]
+    pub fn buffered(&self) -> &[u8] {
+        &self.buffer[self.unread.clone()]
     }
 
     pub fn offset(&self) -> u64 {

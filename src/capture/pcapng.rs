@@ -1,8 +1,9 @@
 //! pcapng: sections, each with its own byte order and interfaces.
 
+use super::error::Damage;
 use super::input::{Input, Order};
-use super::{Damage, LinkType, Packet, Step};
-use std::time::Duration;
+use super::link_type::LinkType;
+use super::record::{Packet, Step};
 
 /// The type of a section header, which reads the same in both byte orders.
 pub(super) const MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
@@ -24,6 +25,7 @@ const TAIL: usize = 4;
 const MAX_BLOCK: usize = 16 << 20;
 const NANOSECONDS: u64 = 1_000_000_000;
 
+#[derive(Clone)]
 struct Interface {
     link: LinkType,
     snap_length: u32,
@@ -58,26 +60,23 @@ impl Interface {
     }
 
     #[inline]
-    fn time(&self, ticks: u64) -> Duration {
+    fn time(&self, ticks: u64) -> u64 {
         let time = match self.ticks_a_second {
-            1_000_000 => Duration::from_micros(ticks),
-            NANOSECONDS => Duration::from_nanos(ticks),
-            rate => {
-                let part = u128::from(ticks % rate) * u128::from(NANOSECONDS) / u128::from(rate);
-                Duration::new(ticks / rate, part as u32)
-            }
+            1_000_000 => i128::from(ticks) * 1000,
+            NANOSECONDS => ticks.into(),
+            rate => i128::from(ticks) * i128::from(NANOSECONDS) / i128::from(rate),
         };
-        let seconds = time.as_secs().saturating_add_signed(self.offset_seconds);
-        Duration::new(seconds, time.subsec_nanos())
+        let offset = i128::from(self.offset_seconds) * i128::from(NANOSECONDS);
+        (time + offset).clamp(0, i64::MAX.into()) as u64
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Section {
     order: Order,
     interfaces: Vec<Interface>,
     /// A simple packet has no time, and takes that of the packet before it.
-    time: Duration,
+    time: u64,
 }
 
 impl Section {

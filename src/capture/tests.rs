@@ -1,7 +1,10 @@
 //! Damage and odd files. tests/e2e/test_capture_formats.py compares each format with tshark.
 
-use super::*;
+use super::carrier::Carrier;
+use super::link::Payload;
+use super::{Capture, Error, LinkType, Writer, link_type};
 use std::io::{Cursor, Write};
+use std::time::Duration;
 
 const FRAME: [u8; 61] = [0x45; 61];
 
@@ -41,7 +44,7 @@ fn read(file: &[u8]) -> (Seen, Option<Error>) {
     let mut frames = Vec::new();
     let outcome = Capture::new(Cursor::new(file.to_vec())).and_then(|mut capture| {
         while let Some(frame) = capture.next_frame()? {
-            frames.push((frame.number, frame.time, frame.octets.to_vec()));
+            frames.push((frame.number, Duration::from_nanos(frame.time), frame.octets.to_vec()));
         }
         Ok(())
     });
@@ -107,13 +110,13 @@ fn no_cut_or_altered_file_panics_or_gains_frames() {
 #[test]
 fn no_packet_of_any_link_type_panics() {
     let mut random = fastrand::Rng::with_seed(2);
-    let mut carrier = Carrier::default();
+    let mut carrier = Carrier::new(0);
     let mut wrapped = 0;
     for link in (0..300).map(LinkType) {
         for length in 0..100 {
             let packet: Vec<u8> =
                 (0..length).map(|_| [0, 0, 4, 0x45, random.u8(..)][random.usize(..5)]).collect();
-            let payload = link::payload(link, &packet).map(tunnel::unwrap);
+            let payload = link_type::payload(link, &packet).map(Payload::without_tunnels);
             wrapped += payload.and_then(|p| carrier.wrap(p)).iter().count();
         }
     }

@@ -1,6 +1,6 @@
 //! Writes classic pcap with times in microseconds, which every tool reads.
 
-use super::LinkType;
+use super::link_type::LinkType;
 use super::pcap::{MAX_PACKET, MICROSECONDS};
 use std::io::{self, Write};
 use std::time::Duration;

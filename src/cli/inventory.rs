@@ -1,7 +1,8 @@
 //! `capcache inventory`: counts the subscribers of a running appliance or of captures.
 
-use super::replay::feed::{Inputs, Observer};
+use super::feed::{Inputs, Observer, Options};
 use crate::cache::{Blob, Store};
+use crate::capture::Merged;
 use crate::config::Config;
 use crate::control::client::{Client, Target};
 use crate::decode::{Memo, normal_form};
@@ -15,7 +16,6 @@ use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::Duration;
 
 /// Counts subscribers by radio access technology, band and device type.
 #[derive(clap::Args)]
@@ -31,6 +31,8 @@ pub struct Args {
     /// The same as --format json
     #[arg(long, conflicts_with = "format")]
     json: bool,
+    #[command(flatten)]
+    options: Options,
     #[command(flatten)]
     target: Target,
 }
@@ -59,15 +61,15 @@ pub fn run(args: &Args) -> Result<ExitCode> {
 }
 
 fn of_captures(args: &Args) -> Result<Report> {
-    let config = args.target.config.as_deref().map(Config::load).transpose()?;
-    let mut engine = Offline::new(&config.unwrap_or_default(), 1, Detail::Events)?;
+    let config = args.options.config(args.target.config.as_deref(), Config::default())?;
+    let mut engine = Offline::new(&config, 1, Detail::Events)?;
     engine.set_keep_frames(false);
     let mut seen = Seen {
         store: Store::new(usize::MAX / 2),
         hasher: RandomState::new(),
         phones: HashMap::new(),
     };
-    Inputs::check(&args.files)?.feed(&mut engine, &mut seen)?;
+    Inputs::open(&args.files, &args.options, &config, true)?.feed(&mut engine, &mut seen)?;
     // On Gb, only the record has the IMEI.
     for record in engine.records().iter().filter(|record| record.device != 0) {
         let key = (Name::Identity(record.key.identity()), record.key.system());
@@ -142,7 +144,7 @@ impl Seen {
 }
 
 impl Observer for Seen {
-    fn pushed(&mut self, engine: &mut Offline, _time: Duration) -> Result<()> {
+    fn pushed(&mut self, engine: &mut Offline, _: &Merged<'_>) -> Result<()> {
         engine
             .drain_events()
             .try_for_each(|event| event.interface.map_or(Ok(()), |system| self.add(&event, system)))

@@ -6,12 +6,13 @@ mod decode;
 #[cfg(feature = "dpdk")]
 mod doctor;
 mod export;
+mod feed;
 mod import;
 mod inventory;
 mod load;
 mod manual;
 mod progress;
-pub mod replay;
+mod replay;
 #[cfg(feature = "dpdk")]
 mod run;
 mod scaling;

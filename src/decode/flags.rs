@@ -1,8 +1,7 @@
 //! Capabilities that are rows of flags: those of the network layer.
 
-use super::summary::Summary;
+use super::summary::{Drx, Summary};
 use crate::wire::bit_reader::{BitError, BitReader};
-use serde::Serialize;
 
 /// The names of the bits that are set. `names` has a word for each bit, and "-" for one to pass.
 pub fn named(octets: &[u8], names: &'static str) -> Vec<&'static str> {
@@ -55,15 +54,6 @@ pub fn codecs(octets: &[u8]) -> Result<Summary, BitError> {
             return Ok(summary);
         }
     }
-}
-
-/// TS 24.008 10.5.5.6. The values are as coded.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-pub struct Drx {
-    split_pg_cycle_code: u64,
-    cycle_length_coefficient: u64,
-    split_on_ccch: bool,
-    non_drx_timer: u64,
 }
 
 pub fn drx(octets: &[u8]) -> Result<Summary, BitError> {

@@ -1,8 +1,7 @@
 //! MS Radio Access Capability (TS 24.008 10.5.5.12a).
 
-use super::summary::{Rat, Summary};
+use super::summary::{AccessTechnology, Rat, Summary};
 use crate::wire::bit_reader::{BitError, BitReader};
-use serde::Serialize;
 
 /// The access technology type that introduces a list of additional ones.
 const ADDITIONAL: u64 = 15;
@@ -24,18 +23,6 @@ const TECHNOLOGIES: [&str; 15] = [
     "gsm-t-810",
     "unknown",
 ];
-
-/// What the device can do in one GSM band.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
-pub struct AccessTechnology {
-    pub name: &'static str,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub power_class: Option<u8>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub gprs_multislot_class: Option<u8>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub egprs_multislot_class: Option<u8>,
-}
 
 /// Whether `name` is what a summary calls a GSM band.
 pub fn is_technology(name: &str) -> bool {

@@ -1,6 +1,7 @@
 //! Decodes each distinct capability once.
 
-use super::{Summary, describe, normal_form};
+use super::describe::{describe, normal_form};
+use super::summary::Summary;
 use crate::types::Kind;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError};

@@ -1,11 +1,11 @@
 //! QoE measurement collection: what a device can measure, and what it was told to.
 
 use super::flags;
+use super::qmc_configuration::{Area, Extension, QmcConfiguration, Slice};
 use super::summary::Summary;
 use crate::wire::bit_reader::{BitError, BitReader};
 use crate::wire::qmc::fields::Field;
-use crate::wire::qmc::{self, QmcError, QmcVersion};
-use serde::Serialize;
+use crate::wire::qmc::{self, QmcError};
 use std::net::IpAddr;
 
 const SERVICE_TYPES: &str = "streaming mtsi vr";
@@ -16,72 +16,6 @@ const S1AP_ID_SERVICE_TYPE: usize = 276;
 const NGAP_ID_ASSISTANCE_INFORMATION: usize = 398;
 const NGAP_ID_COMM_SERVICE_TYPE: usize = 399;
 const NGAP_ID_REPORTING_PATHS: usize = 438;
-
-/// TS 38.413 9.3.1.224, or TS 36.413 9.2.1.128 with its trace. Octets are in hex.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
-pub struct QmcConfiguration {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    ngap_version: Option<QmcVersion>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    qoe_reference: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    trace_id: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    interfaces_to_trace: Option<Vec<&'static str>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    trace_depth: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    service_type: Option<String>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    area_scope: Vec<Area>,
-    collector_addresses: Vec<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    status: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    container: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    app_layer_id: Option<usize>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    slices: Vec<Slice>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    mdt_trace_id: Option<String>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    ran_visible_metrics: Vec<&'static str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    assistance_information: Option<usize>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    communication_service_type: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    reporting_path: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    ran_visible_reporting_path: Option<String>,
-    /// Protocol extensions other than those above.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    extensions: Vec<Extension>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[serde(untagged)]
-enum Area {
-    NrCell { plmn: String, nr_cell: u64 },
-    EutraCell { plmn: String, eutra_cell: u64 },
-    Tai { plmn: String, tac: u32 },
-    Tac { tac: u32 },
-    Plmn { plmn: String },
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-struct Slice {
-    sst: u8,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    sd: Option<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-struct Extension {
-    id: usize,
-    value: String,
-}
 
 /// The name of an enumeration's value, or its number if a later release added it.
 fn label(names: &str, index: usize) -> String {

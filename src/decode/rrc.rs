@@ -1,7 +1,7 @@
 //! Reads the RRC messages that hold LTE, NB-IoT and NR capabilities, by their layouts.
 
 use super::layout::{self, Fact, Layout, Members};
-use super::summary::{Rat, Summary};
+use super::summary::{Rat, Summary, UNWRAPPED};
 use crate::wire::bit_reader::{BitError, BitReader};
 use std::collections::HashMap;
 use std::sync::LazyLock;
@@ -63,7 +63,7 @@ pub fn read_unwrapped(octets: &[u8]) -> Option<Summary> {
         Err(Halt::Done) => {}
         Err(_) => return None,
     }
-    Some(Summary { warning: Some(super::UNWRAPPED), ..walker.finish() })
+    Some(Summary { warning: Some(UNWRAPPED), ..walker.finish() })
 }
 
 /// An OCTET STRING or open type, put together from its fragments.

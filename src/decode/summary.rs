@@ -1,12 +1,13 @@
 //! What a capability says, in the form that the API and `show` print.
 
-use super::flags::Drx;
-use super::gprs::AccessTechnology;
-use super::qmc::QmcConfiguration;
+use super::qmc_configuration::QmcConfiguration;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::fmt;
 use std::str::FromStr;
+
+/// The warning for a radio node that leaves out the RRC messages around the LTE capability.
+pub const UNWRAPPED: &str = "a bare UE-EUTRA-Capability, not a UERadioAccessCapabilityInformation";
 
 /// A radio access technology.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -53,6 +54,27 @@ impl FromStr for Rat {
             format!("{text:?} is not a radio access technology; use one of {known}")
         })
     }
+}
+
+/// What the device can do in one GSM band.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct AccessTechnology {
+    pub name: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub power_class: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gprs_multislot_class: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub egprs_multislot_class: Option<u8>,
+}
+
+/// TS 24.008 10.5.5.6. The values are as coded.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Drx {
+    pub(super) split_pg_cycle_code: u64,
+    pub(super) cycle_length_coefficient: u64,
+    pub(super) split_on_ccch: bool,
+    pub(super) non_drx_timer: u64,
 }
 
 /// A decoded capability. A field that it says nothing about is left out.

@@ -1,6 +1,7 @@
 //! tests/e2e/test_decode.py has the comparisons with pycrate and tshark.
 
 use super::*;
+use crate::types::Kind;
 use std::sync::Arc;
 
 /// Made with pycrate: a category 4 device on bands 3 and 20, in transaction `id`.

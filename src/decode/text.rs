@@ -1,6 +1,6 @@
 //! A summary as lines for a terminal.
 
-use super::Summary;
+use super::summary::Summary;
 use serde_json::Value;
 use std::fmt;
 

@@ -1,6 +1,7 @@
-//! Drives engines without ports or threads, a frame at a time: for captures, tests and fuzzing.
+//! Drives engines without ports or threads, a frame or a burst at a time: for captures, tests and fuzzing.
 
 use super::rings::Rings;
+use super::worker::BURST;
 use crate::cache::{Change, Commons, Origin, Record, Seed};
 use crate::config::Config;
 use crate::engine::{Counters, Detail, Engine, Event, Frame, Output, Shared, Side};
@@ -89,6 +90,29 @@ impl Offline {
         self.settle();
     }
 
+    /// Adds a frame to the next burst.
+    #[inline(always)]
+    pub fn queue(&mut self, frame: &[u8]) {
+        let mut buffer = self.out.spent.pop().unwrap_or_default();
+        buffer.clear();
+        buffer.extend_from_slice(frame);
+        self.burst.push(buffer);
+    }
+
+    #[inline]
+    pub fn queued(&self) -> usize {
+        self.burst.len()
+    }
+
+    /// Runs the queued frames to their end, on the first worker.
+    pub fn run_burst(&mut self, time: Duration) {
+        self.advance(time);
+        let engine = &mut self.workers[0].0;
+        engine.set_time(self.now);
+        engine.receive(Side::Unknown, &mut self.burst, &mut self.out);
+        self.settle();
+    }
+
     /// Lets time pass, and with it one step of expiry.
     pub fn idle(&mut self, time: Duration) {
         self.advance(time);
@@ -124,15 +148,19 @@ impl Offline {
                 break;
             }
         }
-        let Output { to_ran, to_core, spent, .. } = &mut self.out;
-        for (side, frame) in to_core
-            .drain(..)
-            .map(|frame| (Side::Core, frame))
-            .chain(to_ran.drain(..).map(|frame| (Side::Ran, frame)))
-        {
-            if self.keep_frames { self.left.push((side, frame)) } else { spent.push(frame) }
+        let Output { to_ran, to_core, spent, pool } = &mut self.out;
+        for (side, frames) in [(Side::Core, to_core), (Side::Ran, to_ran)] {
+            if self.keep_frames {
+                self.left.extend(frames.drain(..).map(|frame| (side, frame)));
+            } else {
+                spent.append(frames);
+            }
         }
-        spent.truncate(4);
+        // The engine makes its new frames from the pool, so what it has replaced goes back there.
+        if spent.len() > BURST {
+            let spare = spent.drain(BURST..);
+            pool.extend(spare.take(BURST.saturating_sub(pool.len())));
+        }
     }
 
     pub fn drain_events(&mut self) -> impl Iterator<Item = Event> {
@@ -159,16 +187,20 @@ impl Offline {
 
     pub fn records(&mut self) -> Vec<Record> {
         let mut records = Vec::new();
+        self.for_each_record(|record| records.push(record));
+        records
+    }
+
+    pub fn for_each_record(&mut self, mut visit: impl FnMut(Record)) {
         for shard in self.engines().map(Engine::shard) {
             let mut next = Some(0);
             while let Some(segment) = next {
                 let mut scan = shard.begin_scan(segment);
                 while !shard.continue_scan(&mut scan) {}
-                records.append(&mut scan.records);
+                scan.records.drain(..).for_each(&mut visit);
                 next = scan.next;
             }
         }
-        records
     }
 
     /// The sum over the workers.

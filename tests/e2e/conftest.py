@@ -26,6 +26,14 @@ def captures():
     return Path(folder)
 
 
+@pytest.fixture(scope="session")
+def cases():
+    folder = os.environ.get("CAPCACHE_CASES")
+    if not folder:
+        pytest.skip("CAPCACHE_CASES is not set")
+    return Path(folder)
+
+
 @pytest.fixture
 def wire(tmp_path):
     """A recording for `capcache replay`."""

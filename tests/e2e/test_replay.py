@@ -45,6 +45,16 @@ def test_every_event_has_the_promised_fields(wire):
         assert ("reason" in event) == (event["event"] in ("deleted", "skipped"))
 
 
+def test_quiet_prints_the_summarys_totals_and_nothing_else(wire, tmp_path):
+    calls = tmp_path / "calls"
+    capcache("load", "--traffic", "calls", "--subscribers", 200, "--count", 400, "--write", calls)
+    for file in wire.save(), calls:
+        totals = capcache("replay", file).stdout.split("\n\n")[1]
+        assert " 0 enriched" not in totals
+        for more in [], ["--workers", 2], ["--write", tmp_path / "out"]:
+            assert capcache("replay", "--quiet", file, *more).stdout == totals
+
+
 def test_a_trace_explains_every_frame(wire):
     frames = {event["frame"] for event in replay(wire.save(), "--trace")}
     assert frames == set(range(1, len(wire.packets) + 1))
@@ -54,7 +64,7 @@ def test_several_files_are_one_run_and_each_keeps_its_numbers(wire, tmp_path):
     # The second file's clock is behind the first's.
     second = [(time - 10**6, frame) for time, frame in wire.packets[20:]]
     files = write_pcap(tmp_path / "a", wire.packets[:20]), write_pcap(tmp_path / "b", second)
-    events = replay(*files)
+    events = replay(*files, "--concatenate")
     for event in events:
         event["frame"] += 20 * files.index(tmp_path / event.pop("file"))
     assert events == wire.events()

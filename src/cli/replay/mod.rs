@@ -1,23 +1,23 @@
 //! `capcache replay`: runs captures through the engine.
 
-pub mod feed;
 mod report;
 mod summary;
 
+use super::feed::{Inputs, Options};
+use crate::capture::is_standard_stream;
 use crate::config::Config;
 use crate::engine::Detail;
 use crate::runtime::Offline;
 use anyhow::{Result, ensure};
 use clap::value_parser;
-use feed::Inputs;
 use report::{Report, Style};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 /// Runs captures through the engine, and prints a summary by subscriber.
 #[derive(clap::Args)]
 pub struct Args {
-    /// pcap or pcapng, plain or under gzip; - is standard input. Several files are one run
+    /// pcap or pcapng, plain or under gzip; - is standard input. Several files are merged by time
     #[arg(value_name = "FILE", required = true)]
     files: Vec<PathBuf>,
     /// Print one JSON object a line for each event instead
@@ -26,6 +26,9 @@ pub struct Args {
     /// Add a `forwarded` event for each frame or message that gives no other
     #[arg(long, requires = "json")]
     trace: bool,
+    /// Print only the totals and the reasons. It makes no events, and works in bursts as a live worker does
+    #[arg(long, short, conflicts_with = "json")]
+    quiet: bool,
     /// Write the frames that would leave an inline appliance, as pcap; - is standard output
     #[arg(long, value_name = "OUT.pcap")]
     write: Option<PathBuf>,
@@ -38,14 +41,16 @@ pub struct Args {
     /// Exit with 1 if a file is damaged
     #[arg(long)]
     strict: bool,
+    #[command(flatten)]
+    options: Options,
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
     crate::memory::forgo_huge_pages();
     let frames_to_stdout = args.write.as_deref().is_some_and(is_standard_stream);
     ensure!(!(args.json && frames_to_stdout), "--json and --write - both need standard output");
-    let config = args.config.as_deref().map(Config::load).transpose()?;
-    let inputs = Inputs::check(&args.files)?;
+    let config = args.options.config(args.config.as_deref(), Config::default())?;
+    let inputs = Inputs::open(&args.files, &args.options, &config, !args.json)?;
     if let Some(out) = &args.write {
         ensure!(!inputs.contains(out), "{} is also an input", out.display());
     }
@@ -53,18 +58,20 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         (true, true) => (Style::Json, Detail::Trace),
         (true, false) => (Style::Json, Detail::Events),
         _ if frames_to_stdout => (Style::Silent, Detail::Off),
+        _ if args.quiet => (Style::Totals, Detail::Off),
         _ => (Style::Summary, Detail::Events),
     };
-    let mut engine = Offline::new(&config.unwrap_or_default(), args.workers.into(), detail)?;
+    let mut engine = Offline::new(&config, args.workers.into(), detail)?;
     engine.set_keep_frames(args.write.is_some());
-    let mut report = Report::new(style, args.files.len() > 1, args.write.as_deref());
-    let totals = inputs.feed(&mut engine, &mut report)?;
+    let mut report = Report::new(style, &args.files, args.write.as_deref())?;
+    // A written frame needs its own time, and workers that share a thread must take turns by the frame.
+    let totals = if args.quiet && args.write.is_none() && args.workers == 1 {
+        inputs.feed_in_bursts(&mut engine)?
+    } else {
+        inputs.feed(&mut engine, &mut report)?
+    };
     report.finish(&mut engine, totals.frames)?;
     // The process is about to end, which frees the tables faster than dropping them does.
     std::mem::forget(engine);
     Ok(u8::from(totals.damaged && args.strict).into())
-}
-
-fn is_standard_stream(path: &Path) -> bool {
-    path == Path::new("-")
 }

@@ -1,16 +1,15 @@
 //! What a replay puts out: events or a summary, and the frames that would leave.
 
-use super::feed::Observer;
-use super::is_standard_stream;
-use super::summary::Summary;
-use crate::capture::Writer;
+use super::summary::{Summary, print_totals};
+use crate::capture::{Merged, Writer, is_standard_stream};
+use crate::cli::feed::Observer;
 use crate::engine::Event;
 use crate::runtime::Offline;
 use anyhow::{Context, Result};
 use serde::Serialize;
 use std::fs::File;
 use std::io::{self, BufWriter, StdoutLock, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 const BUFFER: usize = 64 * 1024;
@@ -18,6 +17,7 @@ const BUFFER: usize = 64 * 1024;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Style {
     Summary,
+    Totals,
     Json,
     Silent,
 }
@@ -35,36 +35,51 @@ pub struct Report<'a> {
     stdout: BufWriter<StdoutLock<'static>>,
     line: Vec<u8>,
     summary: Summary,
-    /// The current capture's name, where there are several.
-    file: Option<String>,
+    /// The captures' names, where there are several.
+    names: Vec<String>,
     frames_path: Option<&'a Path>,
     frames: Option<Writer<BufWriter<Box<dyn Write>>>>,
 }
 
 impl<'a> Report<'a> {
-    pub fn new(style: Style, names_files: bool, frames_path: Option<&'a Path>) -> Self {
-        Self {
+    /// Creates the file for frames, so the inputs must have been opened: swapped arguments would
+    /// otherwise overwrite a capture with nothing.
+    pub fn new(style: Style, files: &[PathBuf], frames_path: Option<&'a Path>) -> Result<Self> {
+        let create = |path: &Path| -> Result<_> {
+            let sink: Box<dyn Write> = if is_standard_stream(path) {
+                Box::new(io::stdout())
+            } else {
+                Box::new(File::create(path).with_context(|| Self::cannot_write(Some(path)))?)
+            };
+            Ok(Writer::new(BufWriter::with_capacity(BUFFER, sink))?)
+        };
+        let named = files.iter().filter(|_| files.len() > 1);
+        Ok(Self {
             style,
             stdout: BufWriter::with_capacity(BUFFER, io::stdout().lock()),
             line: Vec::new(),
             summary: Summary::default(),
-            file: names_files.then(String::new),
+            names: named.map(|file| file.display().to_string()).collect(),
             frames_path,
-            frames: None,
-        }
+            frames: frames_path.map(create).transpose()?,
+        })
     }
 
     pub fn finish(mut self, engine: &mut Offline, frames: u64) -> Result<()> {
         if self.style == Style::Summary {
-            self.summary.print(&engine.records(), &engine.counters(), frames, &mut self.stdout)?;
+            engine.for_each_record(|record| self.summary.add_record(&record));
+            self.summary.print(&mut self.stdout)?;
+        }
+        if matches!(self.style, Style::Summary | Style::Totals) {
+            print_totals(&engine.counters(), frames, &mut self.stdout)?;
         }
         self.waiting()
     }
 
     /// The capability is most of a line, and serde would make its hex a character at a time.
-    fn write_line(&mut self, mut event: Event) -> io::Result<()> {
+    fn write_line(&mut self, mut event: Event, file: usize) -> io::Result<()> {
         let (capability, line) = (event.capability.take(), &mut self.line);
-        let fields = Line { file: self.file.as_deref(), event: &event };
+        let fields = Line { file: self.names.get(file).map(String::as_str), event: &event };
         line.clear();
         serde_json::to_writer(&mut *line, &fields)?;
         if let Some(octets) = capability {
@@ -93,32 +108,18 @@ fn append_hex(line: &mut Vec<u8>, octets: &[u8]) {
 }
 
 impl Observer for Report<'_> {
-    fn opened(&mut self, file: &Path) -> Result<()> {
-        if let Some(name) = &mut self.file {
-            *name = file.display().to_string();
-        }
-        // Not before now, so that swapped arguments do not overwrite a capture with nothing.
-        if let (Some(path), None) = (self.frames_path, &self.frames) {
-            let sink: Box<dyn Write> = if is_standard_stream(path) {
-                Box::new(io::stdout())
-            } else {
-                Box::new(File::create(path).with_context(|| Self::cannot_write(Some(path)))?)
-            };
-            self.frames = Some(Writer::new(BufWriter::with_capacity(BUFFER, sink))?);
-        }
-        Ok(())
-    }
-
-    fn pushed(&mut self, engine: &mut Offline, time: Duration) -> Result<()> {
+    fn pushed(&mut self, engine: &mut Offline, merged: &Merged<'_>) -> Result<()> {
         for event in engine.drain_events() {
             if self.style == Style::Json {
-                self.write_line(event)?;
+                self.write_line(event, merged.file)?;
             } else {
                 self.summary.add(&event);
             }
         }
         if let Some(writer) = &mut self.frames {
-            let mut frames = engine.drain_frames();
+            let time = Duration::from_nanos(merged.frame.time);
+            let copy = merged.is_copy.then(|| merged.frame.octets.to_vec());
+            let mut frames = engine.drain_frames().chain(copy);
             let written = frames.try_for_each(|frame| writer.write(time, &frame));
             written.with_context(|| Self::cannot_write(self.frames_path))?;
         }

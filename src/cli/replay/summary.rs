@@ -3,6 +3,7 @@
 use crate::cache::Record;
 use crate::engine::{Counters, Event, Outcome};
 use crate::types::{Identity, Kind, Reason, System};
+use smallvec::SmallVec;
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 
@@ -16,7 +17,15 @@ struct Row {
     supplied: u64,
     deleted: u64,
     /// The last size of each kind, and whether the cache still holds one.
-    kinds: BTreeMap<Kind, (usize, bool)>,
+    kinds: SmallVec<[(Kind, u32, bool); 2]>,
+}
+
+impl Row {
+    fn set(&mut self, kind: Kind, size: usize, held: bool) {
+        self.kinds.retain(|(other, ..)| *other != kind);
+        self.kinds.push((kind, size as u32, held));
+        self.kinds.sort_unstable();
+    }
 }
 
 #[derive(Default)]
@@ -47,52 +56,43 @@ impl Summary {
             _ => row.supplied += 1,
         }
         if let (Some(kind), Some(capability)) = (event.kind, &event.capability) {
-            row.kinds.insert(kind, (capability.len(), false));
+            row.set(kind, capability.len(), false);
         }
     }
 
     /// Marks what the cache holds at the end.
-    fn add_record(&mut self, record: &Record) {
+    pub fn add_record(&mut self, record: &Record) {
         let system = record.key.system();
         for (kind, capability) in record.profile.capabilities(system) {
             let subscriber = Some(record.key.identity());
             let row = self.rows.entry((subscriber, system)).or_default();
             row.temporary = record.temporary().map(|key| key.identity());
-            row.kinds.insert(kind, (capability.len(), true));
+            row.set(kind, capability.len(), true);
         }
     }
 
-    pub fn print(
-        &mut self,
-        records: &[Record],
-        counters: &Counters,
-        frames: u64,
-        out: &mut impl Write,
-    ) -> io::Result<()> {
-        records.iter().for_each(|record| self.add_record(record));
+    pub fn print(&self, out: &mut impl Write) -> io::Result<()> {
         if self.rows.is_empty() {
-            writeln!(out, "No capability was seen.")?;
-        } else {
-            self.print_table(out)?;
+            return writeln!(out, "No capability was seen.\n");
         }
-        let totals = Outcome::ALL.iter().filter(|&&o| o != Outcome::Forwarded);
-        let totals =
-            totals.map(|&o| format!("{} {}", sum(|system| counters.total(system, o)), o.name()));
-        writeln!(out, "\n{frames} frames: {}", list(totals))?;
-        for &reason in Reason::ALL {
-            if let count @ 1.. =
-                sum(|system| counters.events(system, Outcome::Skipped, Some(reason)))
-            {
-                writeln!(out, "{count:>7} {}: {}", reason.name(), reason.help())?;
+        // The cells are made twice, since millions of rows of them would not fit in memory.
+        let mut widths = [0; 6];
+        for cells in self.table() {
+            widths.iter_mut().zip(&cells).for_each(|(width, cell)| *width = cell.len().max(*width));
+        }
+        for [cells @ .., last] in self.table() {
+            for (cell, width) in cells.iter().zip(widths) {
+                write!(out, "{cell:width$}  ")?;
             }
+            writeln!(out, "{last}")?;
         }
-        Ok(())
+        writeln!(out)
     }
 
-    fn print_table(&self, out: &mut impl Write) -> io::Result<()> {
+    fn table(&self) -> impl Iterator<Item = [String; 7]> {
         let rows = self.rows.iter().map(|(&(subscriber, system), row)| {
-            let kinds = row.kinds.iter().map(|(kind, &(size, held))| {
-                format!("{kind} {size} B{}", if held { "" } else { " (not held)" })
+            let kinds = row.kinds.iter().map(|(kind, size, held)| {
+                format!("{kind} {size} B{}", if *held { "" } else { " (not held)" })
             });
             [
                 subscriber.map_or("unidentified".to_owned(), |id| id.to_string()),
@@ -104,17 +104,22 @@ impl Summary {
                 list(kinds),
             ]
         });
-        let table: Vec<_> = [HEADINGS.map(String::from)].into_iter().chain(rows).collect();
-        let width = |column: usize| table.iter().map(|row| row[column].len()).max().unwrap_or(0);
-        let widths: [usize; 6] = std::array::from_fn(width);
-        for [cells @ .., last] in &table {
-            for (cell, width) in cells.iter().zip(widths) {
-                write!(out, "{cell:width$}  ")?;
-            }
-            writeln!(out, "{last}")?;
-        }
-        Ok(())
+        [HEADINGS.map(String::from)].into_iter().chain(rows)
     }
+}
+
+/// The totals line, and a line for each reason that something was skipped.
+pub fn print_totals(counters: &Counters, frames: u64, out: &mut impl Write) -> io::Result<()> {
+    let totals = Outcome::ALL.iter().filter(|&&o| o != Outcome::Forwarded);
+    let totals =
+        totals.map(|&o| format!("{} {}", sum(|system| counters.total(system, o)), o.name()));
+    writeln!(out, "{frames} frames: {}", list(totals))?;
+    for &reason in Reason::ALL {
+        if let count @ 1.. = sum(|system| counters.events(system, Outcome::Skipped, Some(reason))) {
+            writeln!(out, "{count:>7} {}: {}", reason.name(), reason.help())?;
+        }
+    }
+    Ok(())
 }
 
 fn sum(count: impl Fn(System) -> u64) -> u64 {
