@@ -39,7 +39,11 @@ impl<F: Frame> Engine<F> {
                     let heads = frames.as_slice().iter().map(F::head);
                     self.transport.preload(heads, &self.records, &mut leads);
                     (lead, led_from) = (leads.first(), frames.len());
-                } else if answers_plainly && self.take_plain_requests(&mut frames) {
+                } else if answers_plainly
+                    && let count @ 1.. =
+                        self.gb.take_plain_requests(&mut frames, self.number, &self.records)
+                {
+                    self.number = self.number.wrapping_add(count as u64);
                     continue;
                 }
             }
@@ -70,7 +74,7 @@ impl<F: Frame> Engine<F> {
     /// Whether it is plain UDP, and not Gb.
     #[inline(always)]
     fn is_plain_other(&self, frame: &F) -> bool {
-        plain_udp_ports(frame.head()).is_some_and(|ports| !self.is_gb(ports))
+        plain_udp_ports(frame.head()).is_some_and(|ports| !self.gb.carries_ns(ports))
     }
 
     /// Forwards the run of such frames at the front in one move.
@@ -85,7 +89,9 @@ impl<F: Frame> Engine<F> {
     fn is_of_no_interest(&self, frame: &[u8]) -> bool {
         Packet::parse(frame).is_none_or(|packet| match packet.protocol {
             _ if packet.fragment.is_some() => false,
-            ip::UDP => Datagram::parse(&packet).is_none_or(|datagram| !self.is_gb(datagram.ports)),
+            ip::UDP => {
+                Datagram::parse(&packet).is_none_or(|datagram| !self.gb.carries_ns(datagram.ports))
+            }
             protocol => protocol != ip::SCTP,
         })
     }

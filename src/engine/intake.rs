@@ -34,18 +34,8 @@ pub(super) struct Passage {
 
 impl<F: Frame> Engine<F> {
     #[inline(always)]
-    pub(super) fn is_gb(&self, ports: [u16; 2]) -> bool {
-        self.is_gb_port(ports[1]) || self.is_gb_port(ports[0])
-    }
-
-    #[inline(always)]
-    pub(super) fn is_gb_port(&self, port: u16) -> bool {
-        self.gb_ports[usize::from(port / 64)] >> (port % 64) & 1 != 0
-    }
-
-    #[inline(always)]
     pub(super) fn onward<'a>(&'a mut self, side: Side, out: &'a mut Output<F>) -> &'a mut Vec<F> {
-        if side == Side::Core { &mut out.to_ran } else { self.requests.passing(out) }
+        if side == Side::Core { &mut out.to_ran } else { self.gb.passing(out) }
     }
 
     #[inline(always)]
@@ -90,7 +80,7 @@ impl<F: Frame> Engine<F> {
             _ if from.reassembled => out.spent.push(frame),
             Fate::Forward => self.onward(from.side, out).push(frame),
             Fate::Bypass => out.onward(from.side).push(frame),
-            Fate::Answer(request) => self.requests.stage(frame, request, &self.records),
+            Fate::Answer(request) => self.gb.stage(frame, request, &self.records),
         }
     }
 
@@ -142,7 +132,7 @@ impl<F: Frame> Engine<F> {
 
     fn read_udp(&mut self, packet: &Packet<'_>, verified: bool, from: Passage) -> Fate {
         let datagram = Datagram::parse(packet).filter(|datagram| {
-            self.is_gb(datagram.ports) && Pdu::is_of_interest(datagram.payload())
+            self.gb.carries_ns(datagram.ports) && Pdu::is_of_interest(datagram.payload())
         });
         let Some(datagram) = datagram else {
             return self.pass(from, Reason::NotOfInterest);
@@ -160,7 +150,7 @@ impl<F: Frame> Engine<F> {
             number: from.number,
             reassembled: from.reassembled,
         };
-        self.records.read_gb(&self.scopes, &arrival).map_or(Fate::Forward, Fate::Answer)
+        self.gb.read(&arrival, &mut self.records).map_or(Fate::Forward, Fate::Answer)
     }
 
     /// The worker that a frame must go to, if that is another and has room. The error: it has none.

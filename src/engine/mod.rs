@@ -8,7 +8,7 @@ mod event;
 mod frame;
 mod gb;
 mod intake;
-mod plain;
+mod mail;
 mod post;
 mod reassembly;
 mod records;
@@ -27,7 +27,7 @@ use crate::cache::{Change, Commons, Journal, Origin, PREFETCHED, Seed, Shard, St
 use crate::config::{Config, Mode, Policy};
 use crate::memory::{Line, Placement};
 use crate::types::{Identity, SECOND, Stamp};
-use gb::{Procedures, Requests};
+use gb::Gb;
 use post::{Post, Steered};
 use reassembly::Reassembly;
 use records::Records;
@@ -67,15 +67,13 @@ impl Shared {
 /// One worker's engine.
 pub struct Engine<F> {
     records: Records,
-    requests: Requests<F>,
+    gb: Gb<F>,
     transport: Transport,
     leads: Vec<Option<Lead>>,
     datagrams: Reassembly<()>,
     scopes: Scopes,
     /// SCTP frames for each other worker.
     steered: Box<[Vec<Steered<F>>]>,
-    /// A bit for each UDP port that carries NS.
-    gb_ports: Box<[u64; 1024]>,
     trusts_checksums: bool,
     is_replay: bool,
     /// The number of the last frame.
@@ -94,16 +92,14 @@ impl<F: Frame> Engine<F> {
     ) -> io::Result<Self> {
         let Commons { workers, seed, .. } = shared.commons;
         let shard = Shard::new(shared.commons.clone(), me, placement, journals)?;
-        let procedures = Procedures::new(config.limits.gb_procedures.div_ceil(workers), seed);
         let mut engine = Self {
             records: Records::new(
                 shard,
                 Post::new(me, workers, seed),
-                procedures,
                 Policy::default(),
                 config.mode == Mode::Inline,
             ),
-            requests: Requests::new(),
+            gb: Gb::new(config, workers, seed),
             transport: Transport::new(config, me, workers, seed, shared.steering.clone()),
             leads: Vec::with_capacity(PREFETCHED),
             datagrams: Reassembly::new(
@@ -114,7 +110,6 @@ impl<F: Frame> Engine<F> {
             ),
             scopes: Scopes::new(&config.network),
             steered: (0..workers).map(|_| Vec::new()).collect(),
-            gb_ports: Box::new([0; _]),
             trusts_checksums: false,
             is_replay: false,
             number: 0,
@@ -127,16 +122,12 @@ impl<F: Frame> Engine<F> {
 
     /// For captures: bad checksums are accepted, and the SGSN has seen every request.
     pub fn set_replay(&mut self) {
-        (self.is_replay, self.trusts_checksums, self.requests.overheard) = (true, true, true);
+        (self.is_replay, self.trusts_checksums) = (true, true);
+        self.gb.set_replay();
     }
 
     pub fn set_policy(&mut self, policy: Policy) {
-        self.gb_ports.fill(0);
-        policy
-            .gb
-            .ports
-            .iter()
-            .for_each(|&port| self.gb_ports[usize::from(port / 64)] |= 1 << (port % 64));
+        self.gb.set_policy(&policy);
         self.trusts_checksums =
             self.is_replay || !self.records.inline && policy.tap.accept_bad_checksums;
         self.records.policy = policy;
@@ -179,13 +170,13 @@ impl<F: Frame> Engine<F> {
     pub fn deliver(&mut self, worker: usize, batch: &mut Batch<F>, out: &mut Output<F>) {
         let (mail, records) = (&mut batch.mail, &mut self.records);
         mail.notes.drain(..).for_each(|note| records.post.note(note));
-        records.drain();
+        self.gb.drain(records);
         mail.talk.drain(..).for_each(|talk| self.transport.ues.hear(worker, talk, records));
         if !mail.queries.is_empty() {
-            records.answer_queries(worker, &mut mail.queries);
+            self.gb.answer_queries(worker, &mut mail.queries, records);
         }
         if !mail.answers.is_empty() {
-            self.requests.take_answers(&mut mail.answers, &mut mail.octets, records, out);
+            self.gb.take_answers(&mut mail.answers, &mut mail.octets, records, out);
         }
         self.take_steered(&mut batch.frames, out);
     }
@@ -199,14 +190,12 @@ impl<F: Frame> Engine<F> {
             self.expiry_due = records.now + EXPIRY_INTERVAL;
             self.transport.expire(EXPIRY_STEP, records);
             self.datagrams.expire(EXPIRY_STEP, records.now);
-            records.procedures.expire(EXPIRY_STEP, records.now);
+            self.gb.expire(EXPIRY_STEP, records.now);
             self.count_lost_datagrams();
         }
         let records = &mut self.records;
-        records.drain();
-        if self.requests.len() > 0 {
-            self.requests.advance(records, out);
-        }
+        self.gb.drain(records);
+        self.gb.finish(records, out);
         records.shard.commit();
     }
 
@@ -218,7 +207,7 @@ impl<F: Frame> Engine<F> {
     /// Whether frames wait for another worker.
     #[inline]
     pub fn holds_frames(&self) -> bool {
-        self.requests.len() > 0
+        self.gb.held_frames() > 0
     }
 
     #[inline]
@@ -253,12 +242,12 @@ impl<F: Frame> Engine<F> {
             self.records.post.outboxes.iter().map(|mail| mail.notes.len().max(mail.talk.len()));
         notes.any(|waiting| waiting > post::OUTBOX_LIMIT / 32)
             || self.steered.iter().any(|frames| frames.len() > post::OUTBOX_LIMIT / 16)
-            || self.requests.len() > gb::WAITING_LIMIT / 2
+            || self.gb.is_congested()
     }
 
     /// Forwards every frame that the engine holds, for a stop.
     pub fn release_frames(&mut self, out: &mut Output<F>) {
-        self.requests.give_up(&mut self.records, out);
+        self.gb.release_frames(&mut self.records, out);
         for steered in self.steered.iter_mut().flat_map(|frames| frames.drain(..)) {
             if steered.reassembled { &mut out.spent } else { out.onward(steered.side) }
                 .push(steered.frame);
@@ -273,22 +262,22 @@ impl<F: Frame> Engine<F> {
     /// As [`Self::apply`], with the changes' cache misses overlapped.
     pub fn apply_all(&mut self, changes: &[Change], origin: Origin) {
         let records = &mut self.records;
-        records.drain();
+        self.gb.drain(records);
         for changes in changes.chunks(PREFETCHED) {
             Line::each(changes).for_each(Line::load);
             records.shard.prefetch_changes(changes);
             for change in changes {
                 let stamp = records.stamp();
                 if let Some(op) = &mut records.shard.begin_change(change, origin, stamp) {
-                    records.run(op);
+                    self.gb.apply(op, records);
                     // The next record may be put in place at once, and must not overtake this one's copy.
                     if origin == Origin::Disk {
-                        records.drain();
+                        self.gb.drain(records);
                     }
                 }
             }
         }
-        records.drain();
+        self.gb.drain(records);
         self.records.shard.commit();
     }
 
@@ -316,14 +305,13 @@ impl<F: Frame> Engine<F> {
             (Gauge::TemporaryEntries, totals.temporary_entries),
             (Gauge::Profiles, totals.profiles),
             (Gauge::TableOctets, totals.table_octets),
-            (Gauge::Procedures, self.records.procedures.len() as u64),
-            (Gauge::HeldFrames, self.requests.len() as u64),
             (Gauge::ReassemblyOctets, self.datagrams.octets() as u64),
         ] {
             counters[gauge] = value;
         }
         counters[Counter::RecordsEvicted] = totals.evicted;
         counters[Counter::RecordsExpired] = totals.expired;
+        self.gb.read_counters(counters);
         self.transport.read_counters(counters);
         counters.clone()
     }

@@ -1,12 +1,12 @@
 //! What workers send each other, and the queue of what a worker sends itself.
 
-use super::gb::{Answer, Observation, Query};
+use super::mail::gb::{Answer, Observation, Query};
 use super::reporter::{About, Reporter};
 use super::ue::Talk;
 use super::{Counter, Outcome, Side};
 use crate::cache::{Action, Effects, Hash, Link, Op, Report, Seed};
 use crate::memory::claim_room;
-use crate::types::Key;
+use crate::types::{Key, System};
 
 /// The most notes that wait for one other worker. An eighth as many frames may.
 pub const OUTBOX_LIMIT: usize = 8192;
@@ -86,6 +86,8 @@ pub struct Post {
     /// [`OUTBOX_LIMIT`], unless a test has lowered it.
     pub limit: usize,
     pub local: Vec<(Hash, Note)>,
+    /// As `local`, for GPRS keys: Gb applies these, in step with its procedures.
+    pub local_gb: Vec<(Hash, Note)>,
     /// Notes that found their outbox full.
     pub lost: Vec<Note>,
     /// A bit for each key that `local` may change.
@@ -101,6 +103,7 @@ impl Post {
             outboxes: (0..workers).map(|_| Mail::default()).collect(),
             limit: OUTBOX_LIMIT,
             local: Vec::with_capacity(256),
+            local_gb: Vec::with_capacity(256),
             lost: Vec::new(),
             pending: [0; _],
             reporter: Reporter { worker: me, ..Reporter::default() },
@@ -121,7 +124,9 @@ impl Post {
     pub fn note(&mut self, note: Note) {
         let hash = self.seed.hash(note.key().id());
         let owner = hash.owner(self.workers());
-        if owner == self.me {
+        if owner == self.me && note.key().system() == System::Gprs {
+            self.local_gb.push((hash, note));
+        } else if owner == self.me {
             if let Note::Op(Op { action: Action::Update(update), .. }) = &note
                 && let Link::Given(link) | Link::Uses(link) = update.link
             {

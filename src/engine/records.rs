@@ -1,6 +1,5 @@
 //! The links' way to the records: this worker's shard, and the post to the others.
 
-use super::gb::{Keyed, Procedures};
 use super::post::{Note, Post};
 use super::reporter::About;
 use crate::cache::{
@@ -13,34 +12,24 @@ use crate::types::{Key, Kind, Reason, Stamp};
 pub struct Records {
     pub shard: Shard,
     pub post: Post,
-    pub procedures: Procedures,
     pub policy: Policy,
     pub inline: bool,
     /// Whether large capabilities are dropped, to save time for forwarding.
     pub shedding: bool,
     pub now: Stamp,
-    pub queries: Vec<Keyed>,
     last_stamp: Stamp,
     wave: Vec<(Hash, Note)>,
 }
 
 impl Records {
-    pub fn new(
-        shard: Shard,
-        post: Post,
-        procedures: Procedures,
-        policy: Policy,
-        inline: bool,
-    ) -> Self {
+    pub fn new(shard: Shard, post: Post, policy: Policy, inline: bool) -> Self {
         Self {
             shard,
             post,
-            procedures,
             policy,
             inline,
             shedding: false,
             now: 0,
-            queries: Vec::with_capacity(256),
             last_stamp: 0,
             wave: Vec::with_capacity(256),
         }
@@ -135,7 +124,7 @@ impl Records {
         Some(found)
     }
 
-    /// Applies the queued notes in waves, each prefetched as a whole, until none follows.
+    /// Applies the queued notes in waves, each prefetched as a whole, until none follows. Gb applies its own.
     #[inline]
     pub fn drain(&mut self) {
         if !self.post.local.is_empty() || !self.post.lost.is_empty() {
@@ -146,8 +135,17 @@ impl Records {
     /// Applies an operation on a key of this worker's, at once.
     #[inline(always)]
     pub fn run(&mut self, op: &mut Op) {
-        self.end_alias_for(op);
         self.shard.apply(op, &mut self.post);
+    }
+
+    /// Loads what up to [`PREFETCHED`] notes will read.
+    #[inline]
+    pub fn prefetch(&self, notes: &[(Hash, Note)]) {
+        let is_copy =
+            |note: &Note| matches!(note, Note::Op(Op { action: Action::Copy { .. }, .. }));
+        let reach =
+            if notes.iter().all(|(_, note)| is_copy(note)) { Reach::Entry } else { Reach::Profile };
+        self.shard.prefetch(notes.iter().map(|(hash, note)| (note.key(), *hash)), reach);
     }
 
     fn drain_waves(&mut self) {
@@ -155,18 +153,10 @@ impl Records {
         while !self.post.local.is_empty() {
             std::mem::swap(&mut wave, &mut self.post.local);
             for notes in wave.chunks_mut(PREFETCHED) {
-                let is_copy =
-                    |note: &Note| matches!(note, Note::Op(Op { action: Action::Copy { .. }, .. }));
-                let reach = if notes.iter().all(|(_, note)| is_copy(note)) {
-                    Reach::Entry
-                } else {
-                    Reach::Profile
-                };
-                self.shard.prefetch(notes.iter().map(|(hash, note)| (note.key(), *hash)), reach);
+                self.prefetch(notes);
                 for (_, note) in notes {
-                    match note {
-                        Note::Op(op) => self.run(op),
-                        Note::Gb(observation) => self.observe(observation),
+                    if let Note::Op(op) = note {
+                        self.run(op);
                     }
                 }
             }

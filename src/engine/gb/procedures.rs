@@ -1,8 +1,11 @@
 //! GMM procedures under way, and requests that await the SGSN's ACK, at the owner of their TLLI.
 
-use crate::cache::{Hash, Index, Parts, Peer, Seed, TRANSIENT_TTL};
+use crate::cache::{Action, Cause, Hash, Index, Op, Origin, Parts, Peer, Seed, TRANSIENT_TTL};
+use crate::engine::mail::gb::{Observation, TlliEvent};
+use crate::engine::post::Note;
+use crate::engine::records::Records;
 use crate::engine::slab::Slab;
-use crate::types::{Imsi, Key, Stamp};
+use crate::types::{Identity, Imsi, Key, Stamp};
 use crate::wire::gmm::Request;
 
 const AWAITED: usize = 16_384;
@@ -26,7 +29,7 @@ pub struct Claim {
 pub enum State {
     Claim(Claim),
     /// The phone's former TLLI, which is served until it uses this one.
-    Alias(Key),
+    Reallocation(Key),
 }
 
 pub struct Procedure {
@@ -97,6 +100,50 @@ impl Procedures {
                 self.slab.get(place).filter(|procedure| now >= procedure.since + TRANSIENT_TTL);
             over.map(|procedure| procedure.key).map(|key| self.end(key));
         }
+    }
+
+    /// The claim that is open under a TLLI.
+    pub fn claim(&mut self, key: Key, now: Stamp) -> Option<&mut Claim> {
+        match &mut self.get(key, now)?.state {
+            State::Claim(claim) => Some(claim),
+            State::Reallocation(_) => None,
+        }
+    }
+
+    /// Applies an operation on a key of this worker's, at once. A deletion under a new TLLI, or a
+    /// write from the control plane, also ends the service of the old one.
+    #[inline]
+    pub fn apply(&mut self, op: &mut Op, records: &mut Records) {
+        let concerns_old_tlli = self.len() > 0
+            && matches!(op.key.identity(), Identity::Tlli(_))
+            && (op.cause.origin != Origin::Wire || !matches!(op.action, Action::Update(_)));
+        if concerns_old_tlli
+            && self.get(op.key, records.now).is_some_and(|open| open.since < op.cause.stamp)
+        {
+            self.retire_old_tlli(op.key, op.cause, records);
+        }
+        records.run(op);
+    }
+
+    /// Ends the service of the TLLI that `key` replaces. False if there is none.
+    pub fn retire_old_tlli(&mut self, key: Key, cause: Cause, records: &mut Records) -> bool {
+        let Some(&mut Procedure { state: State::Reallocation(old), .. }) =
+            self.get(key, records.now)
+        else {
+            return false;
+        };
+        self.end(key);
+        records.post.note(Note::Gb(Observation {
+            key: old,
+            cause,
+            sgsn: key.node,
+            event: TlliEvent::Retired,
+            imsi: None,
+            parts: Parts::default(),
+            clear: 0,
+            cell: 0,
+        }));
+        true
     }
 
     pub fn note_reply(&mut self, key: Key, hash: Hash, stamp: Stamp, imsi: Imsi) {

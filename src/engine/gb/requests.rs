@@ -2,13 +2,16 @@
 //!
 //! A miss goes on to the SGSN in its flow's order, so the frames behind a request wait with it.
 
-use super::answer::{Answer, Query, Verdict, radio};
+use super::lookup::{WAITING_LIMIT, judge, radio};
+use super::procedures::Procedures;
 use crate::cache::{Cause, Hash, Origin, Peer, Shard};
 use crate::config::Miss;
-use crate::engine::frame::flat;
+use crate::engine::counters::Counter;
+use crate::engine::event::Outcome;
+use crate::engine::frame::{Frame, Output, flat};
+use crate::engine::mail::gb::{Answer, Query, Verdict};
 use crate::engine::records::Records;
 use crate::engine::reporter::About;
-use crate::engine::{Counter, Frame, Outcome, Output};
 use crate::memory::Line;
 use crate::types::{Imsi, Key, Kind, Node, Reason, Stamp, System};
 use crate::wire::bssgp::{self, Ack, Pdu, PduType};
@@ -17,9 +20,8 @@ use crate::wire::plain_request::{CAPABILITY_ROOM, Prepared, answer_in_place};
 use crate::wire::udp::Datagram;
 use std::{collections::VecDeque, mem::take};
 
-/// The most frames that wait for other workers, and for how long.
-pub const WAITING_LIMIT: usize = 2048;
-const PATIENCE: Stamp = 200_000_000;
+/// How long a request waits for another worker.
+const WAITING_TIMEOUT: Stamp = 200_000_000;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Request {
@@ -127,7 +129,12 @@ impl<F: Frame> Requests<F> {
     }
 
     /// Answers the staged requests, and sends the frames on in the order in which they came.
-    pub fn advance(&mut self, records: &mut Records, out: &mut Output<F>) {
+    pub fn advance(
+        &mut self,
+        procedures: &mut Procedures,
+        records: &mut Records,
+        out: &mut Output<F>,
+    ) {
         let (mut staged, mut own, mut foreign) =
             (take(&mut self.staged), take(&mut self.own), take(&mut self.foreign));
         let hits = answer_plainly(&records.shard, &mut own, &mut staged);
@@ -141,7 +148,7 @@ impl<F: Frame> Requests<F> {
                 if request.is_answered {
                     out.to_ran.push(frame);
                 } else {
-                    self.look_up(frame, request, records, out);
+                    self.look_up(frame, request, procedures, records, out);
                 }
             } else if let Some(&request) = next_foreign.next_if(is_here) {
                 self.ask_owner(frame, request, records, out);
@@ -155,13 +162,20 @@ impl<F: Frame> Requests<F> {
         (self.staged, self.own, self.foreign) = (staged, own, foreign);
         records.post.reporter.counters.count(System::Gprs, Outcome::Answered, None, hits);
         if !self.waiting.is_empty() {
-            self.release(records.now.saturating_sub(PATIENCE), WAITING_LIMIT, records, out);
+            self.release(records.now.saturating_sub(WAITING_TIMEOUT), WAITING_LIMIT, records, out);
         }
     }
 
     #[inline(never)]
-    fn look_up(&mut self, frame: F, request: &Request, records: &mut Records, out: &mut Output<F>) {
-        let (verdict, found) = records.judge_request(&request.query(0, self.overheard));
+    fn look_up(
+        &mut self,
+        frame: F,
+        request: &Request,
+        procedures: &mut Procedures,
+        records: &mut Records,
+        out: &mut Output<F>,
+    ) {
+        let (verdict, found) = judge(&request.query(0, self.overheard), procedures, records);
         if let Some(frame) = self.reply(frame, request, verdict, radio(&found), records, out) {
             self.forward(frame, records, out);
         }
@@ -257,8 +271,13 @@ impl<F: Frame> Requests<F> {
     }
 
     /// Forwards every frame that still waits.
-    pub fn give_up(&mut self, records: &mut Records, out: &mut Output<F>) {
-        self.advance(records, out);
+    pub fn give_up(
+        &mut self,
+        procedures: &mut Procedures,
+        records: &mut Records,
+        out: &mut Output<F>,
+    ) {
+        self.advance(procedures, records, out);
         self.release(0, 0, records, out);
     }
 
@@ -357,7 +376,7 @@ fn answer_plainly<F: Frame>(shard: &Shard, requests: &mut [Request], frames: &mu
 
 /// The request goes on to the SGSN because of the limit that `counter` names.
 fn report_overload(records: &mut Records, request: &Request, imsi: Option<Imsi>, counter: Counter) {
-    records.count(counter);
+    records.post.reporter.counters[counter] += 1;
     report(records, request, Outcome::Skipped, Verdict { imsi, miss: Some(Reason::Overload) }, &[]);
 }
 

@@ -1,6 +1,6 @@
 //! Checks a request with a few vector instructions, by its likeness to one that was read in full.
 
-use super::{BVCI, ETHERNET, NS, PDU_TYPE, PlainRequest, REQUEST, TAG, TLLI, UDP, UDP_LENGTH, at};
+use super::request::{ETHERNET, FORM, PlainRequest, REQUEST, UDP, at};
 use crate::memory::{Stencil, VECTOR, Wide};
 use crate::wire::checksum::Sum;
 use crate::wire::ip::v4;
@@ -12,30 +12,15 @@ const ROW: usize = ETHERNET + REQUEST;
 const FRONT: usize = ETHERNET + UDP - VECTOR;
 const BACK: usize = ROW - VECTOR;
 
-/// The bits of the packet that must be those of the model.
+/// The bits that must be those of the model: its form, and its destination address and port.
 const SAME: [u8; ROW] = {
-    let mut mask = [0; ROW];
-    let spans = [
-        0..1,
-        v4::LENGTH,
-        v4::FRAGMENT,
-        v4::PROTOCOL..v4::PROTOCOL + 1,
-        v4::ADDRESSES.start + 4..v4::ADDRESSES.end,
-        UDP + 2..UDP_LENGTH + 2,
-        NS..BVCI,
-        PDU_TYPE..TLLI,
-        TAG - 2..TAG,
-    ];
-    let mut span = 0;
-    while span < spans.len() {
-        let mut octet = spans[span].start;
-        while octet < spans[span].end {
-            mask[ETHERNET + octet] = 0xff;
-            octet += 1;
-        }
-        span += 1;
+    let (mut mask, mut octet) = ([0; ROW], 0);
+    while octet < REQUEST {
+        let is_address = octet >= v4::ADDRESSES.start + 4 && octet < v4::ADDRESSES.end;
+        let is_port = octet == UDP + 2 || octet == UDP + 3;
+        mask[ETHERNET + octet] = if is_address || is_port { 0xff } else { FORM.mask[octet] };
+        octet += 1;
     }
-    mask[ETHERNET + v4::FRAGMENT.start] = 0x3f;
     mask
 };
 

@@ -1,6 +1,6 @@
 //! Turns a plain request into its answer, where it lies.
 
-use super::{PDU_TYPE, REQUEST, UDP, UDP_CHECKSUM, UDP_LENGTH, at};
+use super::request::{PDU_TYPE, REQUEST, UDP, UDP_CHECKSUM, UDP_LENGTH, at};
 use crate::types::Imsi;
 use crate::wire::bssgp::{Cause, SHORT, iei, pdu};
 use crate::wire::checksum::Sum;

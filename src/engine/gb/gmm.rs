@@ -1,0 +1,334 @@
+//! The rules of GMM and BSSGP, at the owner of the TLLI.
+
+use super::procedures::{Claim, State};
+use super::record::{TlliRecord, supersedes};
+use crate::cache::{Action, Basis, Evidence, Flags, Mark, Update};
+use crate::engine::counters::Counter;
+use crate::engine::mail::gb::{Observation, TlliEvent};
+use crate::engine::post::Note;
+use crate::engine::reporter::About;
+use crate::engine::scope::{is_local, local_key};
+use crate::types::{Imsi, Key, Kind, RADIO, Reason, System};
+use crate::wire::bssgp::{Cause as AckCause, PduType};
+use crate::wire::gmm::{Gmm, Request};
+
+pub fn observe(record: &mut TlliRecord<'_>) {
+    let seen = record.seen;
+    match seen.event {
+        TlliEvent::Pdu(PduType::Update { tag }, _) => {
+            record.procedures.await_ack(seen.key, record.records.shard.hash(seen.key), tag)
+        }
+        TlliEvent::Pdu(PduType::UpdateAck { tag, cause }, _) => acknowledged(record, tag, cause),
+        TlliEvent::Pdu(pdu, gmm) => {
+            report(record);
+            if pdu.is_uplink() { uplink(record, gmm) } else { downlink(record, gmm) }
+        }
+        TlliEvent::ChangedTo(new) => record.moved(Some(new)),
+        TlliEvent::Retired => record.moved(None),
+        TlliEvent::Claimed { area } => record.challenge(Some(area)),
+        TlliEvent::Accepted { area, target, attach, device } => {
+            let held = record.held().filter(|held| held.cell >> 16 == area);
+            let basis = if attach { Basis::Fresh } else { Basis::Continued };
+            let update = Update {
+                basis,
+                evidence: Evidence {
+                    imsi: held.and_then(|held| held.imsi),
+                    device,
+                    ..Evidence::default()
+                },
+                ..record.teaching()
+            };
+            record.file_under(target, update);
+        }
+        TlliEvent::Replaces(old) => begin(record, State::Reallocation(old)),
+    }
+}
+
+fn begin(record: &mut TlliRecord<'_>, state: State) {
+    let seen = record.seen;
+    if record.procedures.begin(seen.key, seen.cause.peer, seen.cause.stamp, state) {
+        record.records.post.reporter.counters[Counter::ProceduresEvicted] += 1;
+    }
+}
+
+fn report(record: &mut TlliRecord<'_>) {
+    let seen = record.seen;
+    let mut about = About {
+        system: System::Gprs,
+        phone: Default::default(),
+        cause: &seen.cause,
+        imsi: seen.imsi,
+        temporary: Some(seen.key),
+    };
+    if record.records.post.reporter.is_watched() {
+        about.imsi = match seen.event {
+            TlliEvent::Pdu(_, Gmm::Request(request)) if request.attach => request.imsi,
+            _ => seen
+                .imsi
+                .or_else(|| record.procedures.claim(seen.key, record.records.now)?.request.imsi)
+                .or_else(|| record.held()?.imsi),
+        };
+    }
+    let mark = record.records.post.reporter.decisions;
+    for (&kind, blob) in Kind::ALL.iter().zip(&seen.parts) {
+        blob.as_ref().inspect(|blob| record.records.post.reporter.learned(about, kind, blob));
+    }
+    record.records.post.reporter.passed(about, mark);
+}
+
+fn uplink(record: &mut TlliRecord<'_>, gmm: Gmm) {
+    let seen = record.seen;
+    // TS 24.008 4.7.1.5: the old TLLI is invalid once the phone uses the new one.
+    let expected = record.procedures.retire_old_tlli(seen.key, seen.cause, record.records);
+    // A ciphered COMPLETE, or signalling from another cell, may come from the TLLI's next phone.
+    let contests = matches!(gmm, Gmm::Ciphered { bare } if !expected && is_local(seen.tlli()) && record.held().is_some_and(|held| bare || ![0, seen.cell].contains(&held.cell)));
+    match (gmm, record.procedures.claim(seen.key, record.records.now)) {
+        (Gmm::Request(request), _) => requested(record, request),
+        (Gmm::Imsi(imsi), Some(claim)) => {
+            let requested = std::mem::take(&mut claim.imsi_is_requested);
+            claim.disputed |= claim.request.imsi.map_or(!requested, |first| first != imsi);
+            claim.request.imsi = Some(imsi);
+            if claim.request.attach {
+                record.records.forget(
+                    Key::imsi(System::Gprs, imsi),
+                    seen.cause,
+                    Reason::Attach,
+                    None,
+                );
+            }
+        }
+        (Gmm::Device(device), Some(claim)) => claim.device = device,
+        (Gmm::Detach, _) => detached(record),
+        _ if contests => record.contest(),
+        (_, Some(_)) => {}
+        (gmm, None) => {
+            let device = if let Gmm::Device(device) = gmm { device } else { 0 };
+            record.apply(Action::Update(Update {
+                evidence: Evidence { device, ..Evidence::default() },
+                ..record.teaching()
+            }));
+        }
+    }
+}
+
+fn requested(record: &mut TlliRecord<'_>, mut request: Request) {
+    let seen = record.seen;
+    let source = request.p_tmsi.map(|p_tmsi| local_key(p_tmsi, seen.sgsn)).or(seen.native());
+    request.p_tmsi = source.map(|source| source.id() as u32);
+    let earlier = record
+        .procedures
+        .claim(seen.key, record.records.now)
+        .map(std::mem::take)
+        .unwrap_or_default();
+    let other_imsi = earlier.request.imsi.zip(request.imsi).is_some_and(|(a, b)| a != b);
+    let disputed = earlier.disputed
+        || other_imsi
+        || supersedes(seen.parts[RADIO].as_ref(), earlier.parts[RADIO].as_ref());
+    if request.attach {
+        // TS 23.060 6.14: the classmark is kept only as long as the phone stays attached.
+        record.delete(Mark { unlink: !is_local(seen.tlli()), ..Mark::forget(Reason::Attach) });
+        let named = [
+            request.imsi.map(|imsi| Key::imsi(System::Gprs, imsi)),
+            source.filter(|&source| source != seen.key),
+        ];
+        named
+            .into_iter()
+            .flatten()
+            .for_each(|key| record.records.forget(key, seen.cause, Reason::Attach, None));
+    } else {
+        record.challenge(None);
+        source.filter(|&key| key != seen.key).inspect(|&key| {
+            record.records.post.note(Note::Gb(Observation {
+                key,
+                event: TlliEvent::Claimed { area: request.area },
+                ..seen.clone()
+            }))
+        });
+    }
+    let claim = Claim {
+        request,
+        parts: seen.parts.clone(),
+        clear: seen.clear,
+        cell: seen.cell,
+        disputed,
+        ..Claim::default()
+    };
+    match record.procedures.reply_after(
+        seen.key,
+        record.records.shard.hash(seen.key),
+        seen.cause.stamp,
+    ) {
+        Some(imsi) => challenge_imsi(record, imsi, &claim),
+        None => begin(record, State::Claim(claim)),
+    }
+}
+
+/// As [`TlliRecord::challenge`], for a record that may be filed under a TLLI that the request did not name.
+fn challenge_imsi(record: &mut TlliRecord<'_>, imsi: Imsi, claim: &Claim) {
+    let seen = record.seen;
+    record.records.post.note(Note::Gb(Observation {
+        key: Key::imsi(System::Gprs, imsi),
+        event: TlliEvent::Claimed { area: claim.request.area },
+        parts: claim.parts.clone(),
+        clear: claim.clear,
+        ..seen.clone()
+    }));
+}
+
+fn detached(record: &mut TlliRecord<'_>) {
+    let seen = record.seen;
+    let mark = Mark { unlink: true, set: Flags::DETACHED, ..Mark::forget(Reason::Detach) };
+    record.delete(mark);
+    record.procedures.end(seen.key);
+    seen.native().inspect(|&native| record.records.mark(native, seen.cause, mark));
+}
+
+fn downlink(record: &mut TlliRecord<'_>, gmm: Gmm) {
+    let seen = record.seen;
+    let local = is_local(seen.tlli());
+    if let (Gmm::Accept(_) | Gmm::Ciphered { .. }, Some(imsi)) = (gmm, seen.imsi) {
+        record.procedures.note_reply(
+            seen.key,
+            record.records.shard.hash(seen.key),
+            seen.cause.stamp,
+            imsi,
+        );
+    }
+    match (gmm, record.procedures.claim(seen.key, record.records.now)) {
+        (Gmm::Detach, _) => detached(record),
+        (Gmm::Reject, claim) => {
+            // A rejected claim on a local TLLI may have been an impostor's, and leaves its record be.
+            if claim.is_none() || !local {
+                record.delete(Mark { unlink: true, ..Mark::forget(Reason::Detach) });
+            }
+            record.procedures.end(seen.key);
+        }
+        (Gmm::Accept(p_tmsi), Some(_)) => accepted(record, p_tmsi, true),
+        // Ciphering starts only once the phone that chose the TLLI has authenticated.
+        (Gmm::Ciphered { .. }, Some(_)) if !local => accepted(record, None, false),
+        (Gmm::Accept(Some(p_tmsi)) | Gmm::Reallocation(p_tmsi), _) => {
+            record.hand_over(local_key(p_tmsi, seen.sgsn), record.teaching())
+        }
+        (_, Some(claim)) => {
+            if let Gmm::Challenge { for_imsi: true } = gmm {
+                (claim.imsi_is_requested, claim.request.p_tmsi) = (true, None);
+            }
+            let so_far = claim.clone();
+            claim.stated = seen.imsi.or(claim.stated);
+            stated_during(record, &so_far);
+        }
+        (Gmm::Challenge { .. }, None) if !local => record.serve_for_now(seen.imsi, &seen.parts),
+        (_, None) => record.apply(Action::Update(record.teaching())),
+    }
+}
+
+/// What the SGSN says of a TLLI while a claim is open. Under ciphering its accept is one such message.
+fn stated_during(record: &mut TlliRecord<'_>, claim: &Claim) {
+    let seen = record.seen;
+    if let Some(imsi) = seen.imsi.filter(|&imsi| Some(imsi) != claim.stated) {
+        challenge_imsi(record, imsi, claim);
+    }
+    if !is_local(seen.tlli()) {
+        return record.serve_for_now(seen.imsi, &seen.parts);
+    }
+    // Until it has accepted, the SGSN may only be repeating the phone's claim.
+    let mut update = record.teaching();
+    if claim.disputed || !supersedes(seen.parts[RADIO].as_ref(), claim.parts[RADIO].as_ref()) {
+        update.parts[RADIO] = None;
+        if claim.request.attach || claim.request.imsi.is_some() {
+            let held = record.held().and_then(|held| held.imsi);
+            if held.zip(seen.imsi).is_some_and(|(a, b)| a != b) {
+                record.contest();
+            }
+            return;
+        }
+    }
+    record.apply(Action::Update(update));
+}
+
+fn accepted(record: &mut TlliRecord<'_>, p_tmsi: Option<u32>, readable: bool) {
+    let seen = record.seen;
+    let since =
+        record.procedures.get(seen.key, record.records.now).map_or(0, |procedure| procedure.since);
+    let Some(State::Claim(claim)) = record.procedures.end(seen.key) else {
+        return;
+    };
+    // The request that is accepted may have been lost, and this one left by another phone.
+    let request = claim.request;
+    let disputed = claim.disputed
+        || record.records.shard.has_lost(seen.key, since)
+        || request.imsi.zip(seen.imsi).is_some_and(|(a, b)| a != b);
+    let source = request.p_tmsi.map(|p_tmsi| local_key(p_tmsi, seen.sgsn));
+    let target = p_tmsi
+        .map(|p_tmsi| local_key(p_tmsi, seen.sgsn))
+        .or(source.filter(|_| readable && !disputed))
+        .unwrap_or(seen.key);
+    let mut update = record.teaching();
+    update.basis = if request.attach { Basis::Fresh } else { Basis::Continued };
+    update.unset = Flags::TRANSIENT | Flags::CONTESTED | Flags::DETACHED;
+    if request.emergency {
+        // TS 23.060 5.10: an emergency attach may be accepted without authentication.
+        record.serve_for_now(seen.imsi, &claim.parts);
+        return record.records.mark(
+            target,
+            seen.cause,
+            Mark { unlink: true, ..Mark::forget(Reason::IdentityReused) },
+        );
+    }
+    if !disputed {
+        let sgsn_differs = supersedes(seen.parts[RADIO].as_ref(), claim.parts[RADIO].as_ref())
+            || claim.parts[RADIO].is_none();
+        (update.parts, update.clear, update.cell) = (claim.parts, claim.clear, claim.cell);
+        if sgsn_differs {
+            update.parts[RADIO].clone_from(&seen.parts[RADIO]);
+        }
+        update.evidence = Evidence {
+            imsi: seen.imsi.or(request.imsi).or(claim.stated),
+            device: claim.device,
+            ..Evidence::default()
+        };
+    }
+    match source.filter(|&source| source != seen.key && update.evidence.imsi.is_none() && !disputed)
+    {
+        Some(key) => {
+            let event = TlliEvent::Accepted {
+                area: request.area,
+                target,
+                attach: request.attach,
+                device: claim.device,
+            };
+            record.records.post.note(Note::Gb(Observation {
+                key,
+                event,
+                parts: update.parts,
+                clear: update.clear,
+                cell: update.cell,
+                ..seen.clone()
+            }));
+        }
+        None => record.hand_over(target, update),
+    }
+}
+
+fn acknowledged(record: &mut TlliRecord<'_>, tag: u8, cause: AckCause) {
+    let seen = record.seen;
+    if !record.procedures.take_ack(seen.key, record.records.shard.hash(seen.key), tag) {
+        let about = About {
+            system: System::Gprs,
+            phone: Default::default(),
+            cause: &seen.cause,
+            imsi: seen.imsi,
+            temporary: Some(seen.key),
+        };
+        return record.records.post.reporter.skipped(about, Reason::TagMismatch, None);
+    }
+    if cause == AckCause::Ok {
+        report(record);
+        downlink(record, Gmm::Other);
+    } else if record.held().is_some() {
+        record.delete(Mark {
+            unlink: cause == AckCause::TlliUnknown,
+            ..Mark::forget(Reason::SgsnDenies)
+        });
+    }
+}

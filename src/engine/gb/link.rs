@@ -1,0 +1,173 @@
+//! One worker's Gb, as the engine calls it.
+
+use super::gmm;
+use super::lookup::{Lookups, WAITING_LIMIT};
+use super::plain::PlainRun;
+use super::ports::Ports;
+use super::procedures::Procedures;
+use super::reader::{self, Arrival};
+use super::record::TlliRecord;
+use super::requests::{Request, Requests};
+use crate::cache::{Hash, Op, PREFETCHED, Seed};
+use crate::config::{Config, Policy};
+use crate::engine::counters::{Counters, Gauge};
+use crate::engine::frame::{Frame, Output};
+use crate::engine::mail::gb::{Answer, Query};
+use crate::engine::post::Note;
+use crate::engine::records::Records;
+use crate::engine::scope::Scopes;
+use crate::types::Stamp;
+use std::vec::Drain;
+
+pub struct Gb<F> {
+    ports: Ports,
+    scopes: Scopes,
+    procedures: Procedures,
+    requests: Requests<F>,
+    lookups: Lookups,
+    /// The notes that are being applied.
+    wave: Vec<(Hash, Note)>,
+}
+
+impl<F: Frame> Gb<F> {
+    pub fn new(config: &Config, workers: usize, seed: Seed) -> Self {
+        Self {
+            ports: Ports::new(&[]),
+            scopes: Scopes::new(&config.network),
+            procedures: Procedures::new(config.limits.gb_procedures.div_ceil(workers), seed),
+            requests: Requests::new(),
+            lookups: Lookups::new(),
+            wave: Vec::with_capacity(256),
+        }
+    }
+
+    pub fn set_policy(&mut self, policy: &Policy) {
+        self.ports = Ports::new(&policy.gb.ports);
+    }
+
+    /// For captures, in which the SGSN has seen every request.
+    pub fn set_replay(&mut self) {
+        self.requests.overheard = true;
+    }
+
+    /// Whether a UDP datagram with this source and destination port is NS.
+    #[inline(always)]
+    pub fn carries_ns(&self, ports: [u16; 2]) -> bool {
+        self.ports.carry_ns(ports)
+    }
+
+    /// Stages the plain requests at the front of a burst from the RAN, and gives their number.
+    /// `number` is that of the frame before them.
+    #[inline(always)]
+    pub fn take_plain_requests(
+        &mut self,
+        frames: &mut Drain<'_, F>,
+        number: u64,
+        records: &Records,
+    ) -> usize {
+        let Self { requests, ports, scopes, .. } = self;
+        PlainRun { requests, ports, scopes, records, number }.take(frames)
+    }
+
+    /// Learns from a PDU. Gives the request if it is one that may be answered.
+    #[inline]
+    pub fn read(&mut self, arrival: &Arrival<'_>, records: &mut Records) -> Option<Request> {
+        reader::read(records, &self.scopes, arrival)
+    }
+
+    /// Holds the frame of a request that [`Self::read`] gave, until the end of the turn.
+    #[inline]
+    pub fn stage(&mut self, frame: F, request: Request, records: &Records) {
+        self.requests.stage(frame, request, records);
+    }
+
+    /// Where a frame from the RAN goes on, behind any request before it.
+    #[inline(always)]
+    pub fn passing<'a>(&'a mut self, out: &'a mut Output<F>) -> &'a mut Vec<F> {
+        self.requests.passing(out)
+    }
+
+    /// Applies an operation on a key of this worker's, at once.
+    #[inline]
+    pub fn apply(&mut self, op: &mut Op, records: &mut Records) {
+        self.procedures.apply(op, records);
+    }
+
+    /// Applies every queued note, of Gb's keys and of the others, until none follows.
+    #[inline]
+    pub fn drain(&mut self, records: &mut Records) {
+        records.drain();
+        while !records.post.local_gb.is_empty() {
+            self.apply_wave(records);
+            records.drain();
+        }
+    }
+
+    fn apply_wave(&mut self, records: &mut Records) {
+        std::mem::swap(&mut self.wave, &mut records.post.local_gb);
+        let procedures = &mut self.procedures;
+        for notes in self.wave.chunks_mut(PREFETCHED) {
+            records.prefetch(notes);
+            for (_, note) in notes {
+                match note {
+                    Note::Op(op) => procedures.apply(op, records),
+                    Note::Gb(seen) => gmm::observe(&mut TlliRecord { seen, records, procedures }),
+                }
+            }
+        }
+        self.wave.clear();
+    }
+
+    /// Answers another worker's lookups, and leaves `queries` empty.
+    pub fn answer_queries(
+        &mut self,
+        worker: usize,
+        queries: &mut Vec<Query>,
+        records: &mut Records,
+    ) {
+        self.lookups.answer_queries(worker, queries, &mut self.procedures, records);
+    }
+
+    /// Takes an owner's answers. `octets` holds their capabilities.
+    pub fn take_answers(
+        &mut self,
+        answers: &mut Vec<Answer>,
+        octets: &mut Vec<u8>,
+        records: &mut Records,
+        out: &mut Output<F>,
+    ) {
+        self.requests.take_answers(answers, octets, records, out);
+    }
+
+    /// Ends a turn: answers the staged requests, and sends on the frames that waited with them.
+    #[inline]
+    pub fn finish(&mut self, records: &mut Records, out: &mut Output<F>) {
+        if self.held_frames() > 0 {
+            self.requests.advance(&mut self.procedures, records, out);
+        }
+    }
+
+    /// Forwards every frame that still waits.
+    pub fn release_frames(&mut self, records: &mut Records, out: &mut Output<F>) {
+        self.requests.give_up(&mut self.procedures, records, out);
+    }
+
+    /// Looks over the next `count` procedures.
+    pub fn expire(&mut self, count: usize, now: Stamp) {
+        self.procedures.expire(count, now);
+    }
+
+    #[inline(always)]
+    pub fn held_frames(&self) -> usize {
+        self.requests.len()
+    }
+
+    pub fn is_congested(&self) -> bool {
+        self.held_frames() > WAITING_LIMIT / 2
+    }
+
+    pub fn read_counters(&self, counters: &mut Counters) {
+        counters[Gauge::Procedures] = self.procedures.len() as u64;
+        counters[Gauge::HeldFrames] = self.held_frames() as u64;
+    }
+}

@@ -1,0 +1,120 @@
+//! What workers tell each other of Gb: what a PDU said of a TLLI, and lookups for requests.
+
+use crate::cache::{Cause, Parts};
+use crate::engine::scope::local_key;
+use crate::types::{Imsi, Key, Node, Reason, System};
+use crate::wire::bssgp::{self, PduType};
+use crate::wire::gmm::Gmm;
+
+/// What a PDU, or the owner of another TLLI, says of a TLLI.
+#[derive(Clone, Debug)]
+pub struct Observation {
+    pub key: Key,
+    pub cause: Cause,
+    pub sgsn: Node,
+    pub event: TlliEvent,
+    /// As the SGSN states it.
+    pub imsi: Option<Imsi>,
+    pub parts: Parts,
+    /// A bit for each part that the PDU carried and that could not be stored.
+    pub clear: u8,
+    pub cell: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum TlliEvent {
+    Pdu(PduType, Gmm),
+    /// The phone now uses this TLLI in place of the observation's.
+    ChangedTo(Key),
+    /// A phone that was in this routeing area claims the TLLI's P-TMSI, with these capabilities.
+    Claimed {
+        area: u64,
+    },
+    /// The SGSN has accepted that claim without naming an IMSI, and the phone now has `target`.
+    Accepted {
+        area: u64,
+        target: Key,
+        attach: bool,
+        device: u64,
+    },
+    /// The phone is to use the TLLI, and until then is served under this old one too.
+    Replaces(Key),
+    /// The phone has taken up its new TLLI, and is no longer served under this one.
+    Retired,
+}
+
+impl Observation {
+    /// The keys whose records are in doubt if this is lost.
+    pub fn keys_at_stake(&self) -> impl Iterator<Item = Key> {
+        use TlliEvent::*;
+        let imsi = |imsi: Option<Imsi>| imsi.map(|imsi| Key::imsi(System::Gprs, imsi));
+        let local = |p_tmsi: Option<u32>| p_tmsi.map(|p_tmsi| local_key(p_tmsi, self.sgsn));
+        let others = match self.event {
+            Pdu(PduType::Update { .. }, _) | Pdu(PduType::UlUnitdata, Gmm::Other) => {
+                return [None; 5].into_iter().flatten();
+            }
+            Pdu(_, Gmm::Request(request)) => [imsi(request.imsi), local(request.p_tmsi)],
+            Pdu(_, Gmm::Imsi(claimed)) => [imsi(Some(claimed)), None],
+            Pdu(_, Gmm::Accept(p_tmsi)) => [local(p_tmsi), None],
+            Pdu(_, Gmm::Reallocation(p_tmsi)) => [local(Some(p_tmsi)), None],
+            ChangedTo(key) | Replaces(key) | Accepted { target: key, .. } => [Some(key), None],
+            Pdu(..) | Claimed { .. } | Retired => [None; 2],
+        };
+        [Some(self.key), self.native(), imsi(self.imsi), others[0], others[1]].into_iter().flatten()
+    }
+
+    pub fn tlli(&self) -> u32 {
+        self.key.id() as u32
+    }
+
+    /// For a foreign TLLI, the local one of the same P-TMSI.
+    pub fn native(&self) -> Option<Key> {
+        (self.tlli() >> 30 == 2).then(|| local_key(self.tlli(), self.sgsn))
+    }
+}
+
+/// A lookup for a request that waits at another worker.
+#[derive(Clone, Copy, Debug)]
+pub struct Query {
+    pub tlli: u32,
+    pub node: Node,
+    pub ticket: u32,
+    pub tag: u8,
+    /// Whether the SGSN sees the request whatever the answer, as in a capture.
+    pub overheard: bool,
+}
+
+impl Query {
+    #[inline(always)]
+    pub fn key(&self) -> Key {
+        Key::temporary(System::Gprs, self.tlli.into(), self.node)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Answer {
+    pub ticket: u32,
+    pub verdict: Verdict,
+    /// Of the capability, in the mail's octets.
+    pub len: u8,
+    /// As in [`crate::wire::plain_request::Prepared`].
+    pub sum: u16,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Verdict {
+    pub imsi: Option<Imsi>,
+    /// Why the answer is not "OK".
+    pub miss: Option<Reason>,
+}
+
+impl Verdict {
+    /// TS 48.018 7.2.1.
+    pub fn cause(&self) -> bssgp::Cause {
+        match self.miss {
+            None => bssgp::Cause::Ok,
+            Some(Reason::NoCapability | Reason::NoImsi) => bssgp::Cause::NoCapability,
+            Some(_) => bssgp::Cause::TlliUnknown,
+        }
+    }
+}

@@ -1,0 +1,3 @@
+//! The plain messages between workers.
+
+pub mod gb;
