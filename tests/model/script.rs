@@ -1,6 +1,7 @@
 //! The reference core's knowledge, and the steps in which it writes a procedure down.
 
 use crate::frames::Path;
+use crate::nas::Security;
 use capcache::cache::Change;
 use capcache::types::{Imsi, Key, Node, System};
 use fastrand::Rng;
@@ -57,6 +58,14 @@ pub enum Lease {
     Tlli(Path, u32),
     RanId(Path, u16),
     CoreId(u8, u16),
+    Tunnel(Tunnel),
+}
+
+/// The core's end of a GTP-U tunnel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Tunnel {
+    pub gateway: u8,
+    pub teid: u8,
 }
 
 /// A P-TMSI, M-TMSI or 5G-TMSI.
@@ -78,6 +87,8 @@ pub struct Subscriber {
     pub temporary: Option<Temporary>,
     pub known: bool,
     pub core_has_capability: bool,
+    pub security: Security,
+    pub tunnel: Option<Tunnel>,
     /// Every capability that it has had.
     pub past: BTreeSet<u8>,
     pub past_temporaries: BTreeSet<u32>,
@@ -150,6 +161,8 @@ impl Core {
             temporary: None,
             known: false,
             core_has_capability: false,
+            security: Security::default(),
+            tunnel: None,
             past: [phone.capability].into(),
             past_temporaries: BTreeSet::new(),
         }
@@ -257,6 +270,21 @@ impl Script<'_> {
         }
     }
 
+    /// A gateway hands out the lowest TEID that is free.
+    pub fn new_tunnel(&mut self) -> Tunnel {
+        let gateway = self.core.rng.u8(..2);
+        let mut all = (1..=u8::MAX).map(|teid| Tunnel { gateway, teid });
+        let new = self.core.lease(|_| all.next().unwrap(), Lease::Tunnel);
+        self.give_up_tunnel();
+        *self.who.tunnel.insert(new)
+    }
+
+    pub fn give_up_tunnel(&mut self) {
+        if let Some(old) = self.who.tunnel.take() {
+            self.push(Step::Free(Lease::Tunnel(old)));
+        }
+    }
+
     /// The phone does not name its temporary identity again.
     pub fn abandon(&mut self) {
         self.core.abandoned.extend(self.who.temporary.filter(|_| self.who.known));
@@ -269,6 +297,7 @@ impl Script<'_> {
             self.delete_by_api();
         }
         self.give_up_temporary();
+        self.give_up_tunnel();
         self.who.attached = false;
     }
 

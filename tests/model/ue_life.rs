@@ -2,8 +2,8 @@
 
 use crate::ap::{Ap, Ie};
 use crate::frames::Path;
-use crate::nas::{Name, Nas, s_tmsi};
-use crate::script::{Lease, Message, Script, Step, Temporary, Truth};
+use crate::nas::{Name, Nas, Security, s_tmsi};
+use crate::script::{Lease, Message, NODES, RADIO_NODES, Script, Step, Temporary, Truth};
 use capcache::types::System;
 
 #[derive(Clone, Copy)]
@@ -19,6 +19,15 @@ struct Connection<'a, 'b> {
     ids: Ids,
 }
 
+/// S1 SETUP or NG SETUP, between every radio node and every core node.
+pub fn set_up_links(script: &mut Script<'_>) {
+    for (ran, node) in (0..RADIO_NODES).flat_map(|ran| (0..NODES).map(move |node| (ran, node))) {
+        let (path, areas) = (Path { ran, node }, [Ie::RadioNode(ran), Ie::SupportedArea(ran)]);
+        script.push(Step::Send(message(script, path, Ap::SetupRequest, &areas)));
+        script.push(Step::Send(message(script, path, Ap::SetupResponse, &[Ie::ServedNode(node)])));
+    }
+}
+
 pub fn live(script: &mut Script<'_>) {
     if !script.who.attached {
         if script.one_in(3) {
@@ -31,6 +40,7 @@ pub fn live(script: &mut Script<'_>) {
         0 => {
             let mut connection = Connection::open(script, Nas::Detach(guti));
             connection.release();
+            script.give_up_tunnel();
             script.who.attached = false;
         }
         1 => script.purge(),
@@ -70,8 +80,14 @@ fn attach(script: &mut Script<'_>) {
         connection.nas(Ap::UplinkNas, Nas::IdentityResponse(permanent));
     }
     connection.nas(Ap::DownlinkNas, Nas::Challenge);
+    let key_set = guti.map_or(0, |_| (connection.script.who.security.key_set + 1) % 7);
+    connection.script.who.security = Security { key_set, count: 0 };
     connection.nas(Ap::DownlinkNas, Nas::SecurityMode);
     connection.nas(Ap::UplinkNas, Nas::SecurityModeComplete);
+    // The gateway may hand out the same TEID again.
+    if connection.script.who.tunnel.is_none() || connection.script.one_in(2) {
+        connection.script.new_tunnel();
+    }
     let new = connection.script.new_temporary();
     connection.set_up(Some(Nas::AttachAccept(new)), true);
     connection.complete(new);
@@ -114,13 +130,15 @@ fn serve(script: &mut Script<'_>, guti: Temporary) {
 
 /// No frame waits for another worker, so only the repeated page counts.
 fn page(script: &mut Script<'_>, guti: Temporary) {
-    let by_imsi = script.core.network.system == System::Eps && script.one_in(4);
+    let on_s1 = script.core.network.system == System::Eps;
+    let by_imsi = on_s1 && script.one_in(4);
     let name = if by_imsi { Ie::PagedImsi(script.who.imsi) } else { Ie::Paged(guti) };
+    let ies = [Ie::IdentityIndex(script.who.imsi), name];
     for counts in [false, true] {
         let truth = Some(Truth { for_paging: true, ..script.truth(counts) });
         script.push(Step::Send(Message {
             truth,
-            ..message(script, script.who.path, Ap::Paging, std::slice::from_ref(&name))
+            ..message(script, script.who.path, Ap::Paging, &ies[usize::from(!on_s1)..])
         }));
         script.push(Step::Pause);
     }
@@ -149,8 +167,12 @@ pub fn impersonate(script: &mut Script<'_>) {
 }
 
 fn message(script: &Script<'_>, path: Path, ap: Ap, ies: &[Ie]) -> Message {
-    let shown: Vec<&Ie> =
-        ies.iter().filter(|ie| !matches!(ie, Ie::Nas(_) | Ie::SetupNas(_))).collect();
+    let shown = ies.iter().filter_map(|ie| match ie {
+        Ie::Nas(_) => None,
+        Ie::Session(tunnel, _) => Some(Ie::Session(*tunnel, None)),
+        _ => Some(ie.clone()),
+    });
+    let shown: Vec<Ie> = shown.collect();
     Message {
         path,
         uplink: ap.is_uplink(),
@@ -172,6 +194,7 @@ impl<'a, 'b> Connection<'a, 'b> {
         let ids = new_ids(script, script.who.path);
         let mut connection = Self { script, ids };
         let mut ies = vec![Ie::RanId(ids.ran), Ie::Nas(connection.encode(request, true))];
+        ies.push(Ie::Location(ids.path.ran));
         if let Nas::Service(guti) | Nas::Detach(guti) = request {
             ies.push(Ie::STmsi(guti));
         }
@@ -182,7 +205,8 @@ impl<'a, 'b> Connection<'a, 'b> {
 
     fn encode(&mut self, nas: Nas, first: bool) -> Vec<u8> {
         let five_gs = self.script.core.network.system == System::FiveGs;
-        nas.octets(five_gs, self.script.who.phone.ciphers, first, &mut self.script.core.rng)
+        let Script { who, core, .. } = self.script;
+        nas.octets(five_gs, who.phone.ciphers, first, &mut who.security, &mut core.rng)
     }
 
     fn message(&self, ap: Ap, ies: &[Ie]) -> Message {
@@ -192,8 +216,8 @@ impl<'a, 'b> Connection<'a, 'b> {
 
     fn send_with(&mut self, mut message: Message, nas: Option<Nas>) {
         if let Some(nas) = nas {
-            message.name +=
-                &format!(" {nas:x?}{}", if self.script.who.phone.ciphers { " *" } else { "" });
+            let hidden = if self.script.who.phone.ciphers { " *" } else { "" };
+            message.name += &format!(" {nas:x?}{hidden}, then {:?}", self.script.who.security);
         }
         self.script.push(Step::Send(message));
     }
@@ -224,11 +248,11 @@ impl<'a, 'b> Connection<'a, 'b> {
             (network.system == System::FiveGs, nas.map(|nas| self.encode(nas, false)));
         let ies = [
             ngap.then_some(Ie::CoreNode(self.ids.path.node)),
-            octets.clone().filter(|_| !ngap).map(Ie::SetupNas),
+            self.script.who.tunnel.map(|tunnel| Ie::Session(tunnel, octets.clone())),
             Some(Ie::Security(phone.security)),
             has_it.then_some(Ie::Radio(phone.capability)),
             self.masked_imeisv(),
-            octets.filter(|_| ngap).map(Ie::SetupNas),
+            octets.filter(|_| ngap).map(Ie::Nas),
         ];
         let mut setup =
             self.message(Ap::ContextSetup, &ies.into_iter().flatten().collect::<Vec<_>>());
@@ -239,6 +263,7 @@ impl<'a, 'b> Connection<'a, 'b> {
         if !has_it {
             self.script.push(Step::OnMiss(self.indication()));
         }
+        self.send(Ap::ContextSetupResponse, &[]);
     }
 
     fn complete(&mut self, new: Temporary) {
@@ -261,6 +286,7 @@ impl<'a, 'b> Connection<'a, 'b> {
                 5 => {
                     let truth = Some(self.script.truth(false));
                     self.send_with(Message { truth, ..self.message(Ap::Check, &[]) }, None);
+                    self.send(Ap::CheckResponse, &[]);
                 }
                 // A ciphered update on a connection cannot be seen: see docs/conformance.md.
                 6 if !self.script.who.phone.ciphers && self.script.one_in(2) => self.update(true),
@@ -295,6 +321,9 @@ impl<'a, 'b> Connection<'a, 'b> {
         self.send(Ap::HandoverRequired, std::slice::from_ref(&container));
         let mut ies =
             vec![Ie::CoreId(target.core), container, Ie::Security(self.script.who.phone.security)];
+        let moves = path.node != source.path.node && self.script.one_in(2);
+        let tunnel = if moves { Some(self.script.new_tunnel()) } else { self.script.who.tunnel };
+        ies.extend(tunnel.map(Ie::HandoverSession));
         ies.extend(self.masked_imeisv());
         self.send_with(message(self.script, path, Ap::HandoverRequest, &ies), None);
         self.ids = target;
@@ -315,11 +344,13 @@ impl<'a, 'b> Connection<'a, 'b> {
         let ies = [
             Ie::RanId(ran),
             Ie::SourceCoreId(source.core),
+            Ie::Location(path.ran),
             Ie::Security(self.script.who.phone.security),
         ];
         self.send_with(message(self.script, path, Ap::PathSwitch, &ies), None);
         (self.ids, self.script.who.path) = (Ids { path, ran, ..source }, path);
-        self.send(Ap::PathSwitchAcknowledge, &[]);
+        let moved = self.script.one_in(4).then(|| Ie::SwitchedSession(self.script.new_tunnel()));
+        self.send(Ap::PathSwitchAcknowledge, moved.as_slice());
         self.script.push(Step::Pause);
         self.script.push(Step::Free(Lease::RanId(source.path, source.ran)));
     }

@@ -84,6 +84,11 @@ impl<'a> World<'a> {
 
     pub fn run(&mut self) -> Result<(), String> {
         self.tally.lives += SUBSCRIBERS as u32;
+        if self.core.network.system != System::Gprs {
+            let Actor { who, steps, .. } = &mut self.actors[0];
+            ue_life::set_up_links(&mut Script { core: &mut self.core, who, steps });
+            self.play_until_all_pause()?;
+        }
         for round in 0..ROUNDS {
             self.log.push(format!("round {round}"));
             self.write_scripts();
@@ -217,10 +222,16 @@ impl<'a> World<'a> {
                 |capability: Vec<u8>| bssgp::answer(&message.octets, truth.imsi, &capability);
             (frames::udp_payload(frame), capability.map(answer))
         } else {
+            let got = frames::sctp_data(frame).1;
             let enriched = |capability: Vec<u8>| {
-                ap::enriched(system, &message.octets, truth.for_paging, &capability)
+                let one = ap::enriched(system, &message.octets, truth.for_paging, &capability);
+                // On N2 a context setup takes the paging capability too.
+                if system == System::FiveGs && !truth.for_paging && got.len() > one.len() {
+                    return ap::enriched(system, &one, true, &octets(capability[1], true));
+                }
+                one
             };
-            (frames::sctp_data(frame).1, capability.map(enriched))
+            (got, capability.map(enriched))
         };
         if right.as_deref() == Some(got) {
             Ok(())

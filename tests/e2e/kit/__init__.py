@@ -13,7 +13,7 @@ from .appliance import Appliance, wait_for
 from .frames import CORE, RAN, Path
 from .gb import Gb
 from .n2 import N2
-from .phone import Phone, octets
+from .phone import Phone, Tunnel, octets
 from .recording import Recording
 from .s1 import S1
 
@@ -27,6 +27,7 @@ __all__ = [
     "Path",
     "Phone",
     "Recording",
+    "Tunnel",
     "octets",
     "wait_for",
 ]

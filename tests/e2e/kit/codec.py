@@ -51,7 +51,8 @@ class Codec:
 
     def table(self, message):
         """The message's IEs by id, in the order that the specification requires."""
-        field = getattr(self.part("PDU_Contents"), message)._cont["protocolIEs"]._cont
+        contents = getattr(self.part("PDU_Contents"), message.replace("-", "_"))
+        field = contents._cont["protocolIEs"]._cont
         return {ie["id"]: ie for ie in field._cont["value"]._const_tab._val.root}
 
     def encode(self, message, ies, order=None):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from .codec import codec
 from .frames import CORE, OTHER, RAN, Path
-from .phone import Phone, new_tmsi, octets, serial
+from .phone import Phone, Tunnel, new_tmsi, octets, serial
 from .sctp import CHUNK, Association
 
 
@@ -74,7 +74,7 @@ class Link:
     def connect(self, phone, nas, *, named=False, ies=None, **ids):
         """INITIAL UE MESSAGE. With `named`, the RAN adds the phone's S-TMSI."""
         ue = Connection(self, phone, **ids)
-        own = self.initial_ies(phone if named else None)
+        own, nas = self.initial_ies(phone if named else None), self.nas.numbered(phone, nas)
         ies = {self.RAN_ID: ue.ran_id, self.NAS_PDU: nas, **own, **(ies or {})}
         ue.initial = self.send(RAN, "InitialUEMessage", ies)
         return ue
@@ -123,7 +123,7 @@ class Connection:
         return self.link.send(side, message, {**self.ids, **(ies or {})}, **options)
 
     def uplink(self, nas):
-        ies = {self.link.NAS_PDU: nas, **self.link.location()}
+        ies = {self.link.NAS_PDU: self.link.nas.numbered(self.phone, nas), **self.link.location()}
         return self.send(RAN, "UplinkNASTransport", ies)
 
     def downlink(self, nas, ies=None):
@@ -132,6 +132,7 @@ class Connection:
     def secure(self):
         """The security mode procedure, with ciphering if the phone is `ciphered`."""
         nas = self.link.nas
+        self.phone.new_security_context()
         self.downlink(nas.security_mode_command(self.phone))
         self.uplink(nas.protect(self.phone, nas.security_mode_complete(), header=4))
 
@@ -161,6 +162,19 @@ class Connection:
         if respond:
             self.send(RAN, "InitialContextSetupResponse", self.link.context_response_ies())
         return sent
+
+    def add_tunnel(self, tunnel=None):
+        """E-RAB SETUP or PDU SESSION RESOURCE SETUP, of one more bearer or session."""
+        self.phone.tunnels.append(tunnel or Tunnel())
+        return self.send(CORE, *self.link.tunnel_setup(self.phone, self.session_nas()))
+
+    def move_tunnel(self, tunnel=None):
+        """E-RAB MODIFY or PDU SESSION RESOURCE MODIFY, which gives the first a new tunnel."""
+        self.phone.tunnels[0] = tunnel or Tunnel()
+        return self.send(CORE, *self.link.tunnel_modification(self.phone, self.session_nas()))
+
+    def session_nas(self):
+        return self.link.nas.protect(self.phone, self.link.nas.SESSION_MESSAGE)
 
     def report_ies(self, ies=None):
         link, phone = self.link, self.phone

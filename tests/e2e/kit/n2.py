@@ -4,7 +4,7 @@ from .frames import CORE, RAN
 from .link import Link
 from .nas import FiveGs
 from .phone import PLMN
-from .s1 import KEY, NB_IOT_TAC, TAC
+from .s1 import KEY, NB_IOT_TAC, TAC, single
 
 SLICES = [{"s-NSSAI": {"sST": b"\x01"}}]
 GNB = ("globalGNB-ID", {"pLMNIdentity": PLMN, "gNB-ID": ("gNB-ID", (1, 32))})
@@ -13,12 +13,42 @@ CAUSE = ("radioNetwork", "user-inactivity")
 NEXT_HOP = {"nextHopChainingCount": 1, "nextHopNH": KEY}
 TUNNEL = ("gTPTunnel", {"transportLayerAddress": (0x0A00_0064, 32), "gTP-TEID": bytes(4)})
 FLOWS = [{"qosFlowIdentifier": 1}]
+PRIORITY = {
+    "priorityLevelARP": 8,
+    "pre-emptionCapability": "shall-not-trigger-pre-emption",
+    "pre-emptionVulnerability": "not-pre-emptable",
+}
+QOS = {
+    "qosCharacteristics": ("nonDynamic5QI", {"fiveQI": 9}),
+    "allocationAndRetentionPriority": PRIORITY,
+}
+SESSION_RATES = {f"pDUSessionAggregateMaximumBitRate{way}": 10**8 for way in ("DL", "UL")}
 
 
 def session(transfer, value, **more):
     """A list of one PDU session."""
     name = transfer[0].upper() + transfer[1:]
     return [{"pDUSessionID": 1, transfer: (more.pop("type_name", name), value), **more}]
+
+
+def gtp(tunnel):
+    return "gTPTunnel", tunnel.fields()
+
+
+def sessions(phone, transfer="pDUSessionResourceSetupRequestTransfer"):
+    """A list of the phone's PDU sessions to set up, with their uplink tunnels."""
+
+    def request(tunnel):
+        flows = [{**FLOWS[0], "qosFlowLevelQosParameters": QOS}]
+        ies = single(130, "PDUSessionAggregateMaximumBitRate", SESSION_RATES)
+        ies += single(139, "UPTransportLayerInformation", gtp(tunnel))
+        ies += single(134, "PDUSessionType", "ipv4") + single(136, "QosFlowSetupRequestList", flows)
+        return "PDUSessionResourceSetupRequestTransfer", {"protocolIEs": ies}
+
+    return [
+        {"pDUSessionID": number, **SLICES[0], transfer: request(tunnel)}
+        for number, tunnel in enumerate(phone.tunnels, 1)
+    ]
 
 
 class N2(Link):
@@ -73,7 +103,19 @@ class N2(Link):
         return {f"{rat}{use}Algorithms": bits for rat in ("nR", "eUTRA") for use in uses}
 
     def context_ies(self, phone, nas):
-        return {28: self.guami(), 0: SLICES, 119: self.algorithms(phone), 94: KEY, 38: nas}
+        context = {28: self.guami(), 0: SLICES, 119: self.algorithms(phone), 94: KEY, 38: nas}
+        return context | ({110: BIT_RATES, 71: sessions(phone)} if phone.tunnels else {})
+
+    def tunnel_setup(self, phone, nas):
+        item = {**sessions(phone)[-1], "pDUSessionNAS-PDU": nas}
+        return "PDUSessionResourceSetupRequest", {74: [item]}
+
+    def tunnel_modification(self, phone, nas):
+        pair = {"uL-NGU-UP-TNLInformation": gtp(phone.tunnels[0])}
+        pair["dL-NGU-UP-TNLInformation"] = TUNNEL
+        request = {"protocolIEs": single(140, "UL-NGU-UP-TNLModifyList", [pair])}
+        items = session("pDUSessionResourceModifyRequestTransfer", request, **{"nAS-PDU": nas})
+        return "PDUSessionResourceModifyRequest", {64: items}
 
     def context_response_ies(self):
         return {}
@@ -94,21 +136,28 @@ class N2(Link):
         shared = {29: "intra5gs", 15: CAUSE, 101: container}
         target = ("targetRANNodeID", {"globalRANNodeID": GNB, "selectedTAI": self.tai()})
         setup = {"type_name": "PDUSessionResourceSetupRequestTransfer", **SLICES[0]}
-        sessions = session("handoverRequestTransfer", {"protocolIEs": []}, **setup)
+        items = sessions(phone, "handoverRequestTransfer")
+        items = items or session("handoverRequestTransfer", {"protocolIEs": []}, **setup)
         context = {110: BIT_RATES, 119: self.algorithms(phone), 93: NEXT_HOP, 28: self.guami()}
         admitted = {"dL-NGU-UP-TNLInformation": TUNNEL, "qosFlowSetupResponseList": FLOWS}
         return (
             {**shared, 105: target, 61: session("handoverRequiredTransfer", {})},
-            {**shared, **context, 73: sessions, 0: SLICES},
+            {**shared, **context, 73: items, 0: SLICES},
             {53: session("handoverRequestAcknowledgeTransfer", admitted), 106: b"\x00\x01\x00"},
         )
 
     def path_switch_ies(self, ue):
         accepted = {"dL-NGU-UP-TNLInformation": TUNNEL, "qosFlowAcceptedList": FLOWS}
         request = {100: ue.core_id, **self.location(), 119: self.algorithms(ue.phone)}
+        tunnels = ue.phone.tunnels
+        uplinks = [{"uL-NGU-UP-TNLInformation": gtp(tunnel)} for tunnel in tunnels] or [{}]
+        switched = [
+            session("pathSwitchRequestAcknowledgeTransfer", uplink, pDUSessionID=number)[0]
+            for number, uplink in enumerate(uplinks, 1)
+        ]
         return (
             {**request, 76: session("pathSwitchRequestTransfer", accepted)},
-            {93: NEXT_HOP, 77: session("pathSwitchRequestAcknowledgeTransfer", {}), 0: SLICES},
+            {93: NEXT_HOP, 77: switched, 0: SLICES},
         )
 
     def reset(self, side, ue=None):

@@ -1,5 +1,6 @@
 """A phone and its SIM."""
 
+import ipaddress
 import itertools
 import random
 from dataclasses import dataclass, field
@@ -37,6 +38,23 @@ def gprs_capability(size=6):
     return (int(bits, 2).to_bytes(4) + octets(max(size - 4, 0)))[:size]
 
 
+@dataclass(frozen=True)
+class Tunnel:
+    """The core's end of a GTP-U tunnel. TEID 0 is none. A gateway may have two addresses."""
+
+    teid: int = field(default_factory=serial)
+    gateway: str = "10.0.0.100"
+
+    @property
+    def address(self):
+        """As a Transport Layer Address (TS 36.414 5.3)."""
+        packed = b"".join(ipaddress.ip_address(one).packed for one in self.gateway.split())
+        return int.from_bytes(packed), 8 * len(packed)
+
+    def fields(self):
+        return {"transportLayerAddress": self.address, "gTP-TEID": self.teid.to_bytes(4)}
+
+
 @dataclass
 class Phone:
     imsi: str = field(default_factory=lambda: f"00101{serial():010}")
@@ -49,6 +67,14 @@ class Phone:
     # The M-TMSI, 5G-TMSI or P-TMSI that it was last given.
     tmsi: int | None = None
     ciphered: bool = False
+    # The uplink tunnel of each bearer or PDU session.
+    tunnels: list = field(default_factory=list)
+    # The key set identifier, and the uplink NAS COUNT of the next protected message.
+    key_set: int | None = None
+    count: int = 0
+
+    def new_security_context(self):
+        self.key_set, self.count = 0 if self.key_set is None else (self.key_set + 1) % 7, 0
 
     @property
     def masked_imeisv(self):

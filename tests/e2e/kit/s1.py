@@ -3,7 +3,7 @@
 from .frames import CORE, RAN
 from .link import Link
 from .nas import Eps
-from .phone import PLMN, bcd
+from .phone import PLMN, Tunnel, bcd
 
 TAC, NB_IOT_TAC = 1, 9
 KEY = (int.from_bytes(b"\x5e" * 32), 256)
@@ -23,6 +23,14 @@ NEXT_HOP = {"nextHopChainingCount": 1, "nextHopParameter": KEY}
 def single(id_, name, value, criticality="reject"):
     """A list of one IE."""
     return [{"id": id_, "criticality": criticality, "value": (name, value)}]
+
+
+def bearers(phone, id_, name, criticality="reject", **fields):
+    """A list of the phone's E-RABs, with their uplink tunnels."""
+    return [
+        single(id_, name, {"e-RAB-ID": bearer, **tunnel.fields(), **fields}, criticality)[0]
+        for bearer, tunnel in enumerate(phone.tunnels or [Tunnel(0)], 5)
+    ]
 
 
 class S1(Link):
@@ -67,9 +75,24 @@ class S1(Link):
         return {"encryptionAlgorithms": bits, "integrityProtectionAlgorithms": bits}
 
     def context_ies(self, phone, nas):
-        bearer = {**TUNNEL, "e-RABlevelQoSParameters": QOS, **({"nAS-PDU": nas} if nas else {})}
-        bearers = single(52, "E-RABToBeSetupItemCtxtSUReq", bearer)
-        return {66: BIT_RATES, 24: bearers, 107: self.algorithms(phone), 73: KEY}
+        qos = {"e-RABlevelQoSParameters": QOS}
+        items = bearers(phone, 52, "E-RABToBeSetupItemCtxtSUReq", **qos)
+        if nas:
+            items[0]["value"][1]["nAS-PDU"] = nas
+        return {66: BIT_RATES, 24: items, 107: self.algorithms(phone), 73: KEY}
+
+    def tunnel_setup(self, phone, nas):
+        fields = {"e-RABlevelQoSParameters": QOS, "nAS-PDU": nas}
+        items = bearers(phone, 17, "E-RABToBeSetupItemBearerSUReq", **fields)
+        return "E-RABSetupRequest", {16: items[-1:]}
+
+    def tunnel_modification(self, phone, nas):
+        tunnel = phone.tunnels[0]
+        moved = {"transportLayerAddress": tunnel.address, "uL-GTP-TEID": tunnel.teid.to_bytes(4)}
+        extension = {"criticality": "reject", "extensionValue": ("TransportInformation", moved)}
+        item = {"e-RAB-ID": 5, "e-RABLevelQoSParameters": QOS, "nAS-PDU": nas}
+        item["iE-Extensions"] = [{"id": 185, **extension}]
+        return "E-RABModifyRequest", {30: single(36, "E-RABToBeModifiedItemBearerModReq", item)}
 
     def context_response_ies(self):
         return {51: single(50, "E-RABSetupItemCtxtSURes", TUNNEL, "ignore")}
@@ -90,17 +113,18 @@ class S1(Link):
     def handover_ies(self, phone, container):
         shared = {1: "intralte", 2: CAUSE, 104: container}
         target = ("targeteNB-ID", {"global-ENB-ID": ENB, "selected-TAI": self.tai()})
-        bearers = single(27, "E-RABToBeSetupItemHOReq", {**TUNNEL, "e-RABlevelQosParameters": QOS})
+        items = bearers(phone, 27, "E-RABToBeSetupItemHOReq", **{"e-RABlevelQosParameters": QOS})
         return (
             {**shared, 4: target},
-            {**shared, 66: BIT_RATES, 53: bearers, 107: self.algorithms(phone), 40: NEXT_HOP},
+            {**shared, 66: BIT_RATES, 53: items, 107: self.algorithms(phone), 40: NEXT_HOP},
             {18: single(20, "E-RABAdmittedItem", TUNNEL, "ignore"), 123: b"\x00\x01\x00"},
         )
 
     def path_switch_ies(self, ue):
-        bearers = single(23, "E-RABToBeSwitchedDLItem", TUNNEL)
-        request = {22: bearers, 88: ue.core_id, **self.location(), 107: self.algorithms(ue.phone)}
-        return request, {40: NEXT_HOP}
+        items = single(23, "E-RABToBeSwitchedDLItem", TUNNEL)
+        request = {22: items, 88: ue.core_id, **self.location(), 107: self.algorithms(ue.phone)}
+        uplink = bearers(ue.phone, 94, "E-RABToBeSwitchedULItem", "ignore")
+        return request, {95: uplink if ue.phone.tunnels else None, 40: NEXT_HOP}
 
     def reset(self, side, ue=None):
         """RESET of one connection, or of all."""

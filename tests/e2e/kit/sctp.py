@@ -10,6 +10,7 @@ from scapy.layers.sctp import (
     SCTPChunkInit,
     SCTPChunkInitAck,
     SCTPChunkParamStateCookie,
+    SCTPChunkSACK,
 )
 
 from .frames import CORE, OTHER, RAN, SCTP_PROTOCOL, with_checksum
@@ -17,6 +18,7 @@ from .phone import serial
 
 # What fits one DATA chunk under an MTU of 1500, with room for IPv6 extension headers.
 CHUNK = 1400
+WINDOW = 1 << 20
 
 
 @dataclass
@@ -40,12 +42,12 @@ class Association:
         self.tsns = {side: first_tsn or serial() * 1000 for side in OTHER}
         self.sequence = dict.fromkeys(OTHER, 0)
 
-    def handshake(self, params=None):
+    def handshake(self, params=None, window=WINDOW):
         """INIT to COOKIE ACK. `params` are each side's parameters."""
         params = {RAN: [], CORE: [], **(params or {})}
         params[CORE] = [*params[CORE], SCTPChunkParamStateCookie(cookie=b"cookie..")]
         for side, kind, tag in (RAN, SCTPChunkInit, 0), (CORE, SCTPChunkInitAck, None):
-            streams = {"n_out_streams": 4, "n_in_streams": 4, "a_rwnd": 1 << 20}
+            streams = {"n_out_streams": 4, "n_in_streams": 4, "a_rwnd": window}
             chunk = kind(init_tag=self.tags[side], init_tsn=self.tsns[side], **streams)
             chunk.params = params[side]
             self.send(side, chunk, tag=tag)
@@ -63,6 +65,11 @@ class Association:
             self.tsns[side] = (self.tsns[side] + 1) % 2**32
         self.sequence[side] = (self.sequence[side] + 1) % 2**16
         return chunks
+
+    def sack(self, side, window=WINDOW, upto=None):
+        """Acknowledges the other side's chunks: all of them, or those up to a TSN."""
+        upto = self.tsns[OTHER[side]] - 1 if upto is None else upto
+        return self.send(side, SCTPChunkSACK(cumul_tsn_ack=upto % 2**32, a_rwnd=window))
 
     def frames(self, side, *chunks, tag=None, path=None, fragment_size=None):
         """The frames of one packet."""
