@@ -17,4 +17,4 @@ pub use describe::{describe, normal_form};
 pub use gprs::is_technology;
 pub use memo::Memo;
 pub use summary::{Rat, Summary, UNWRAPPED};
-pub use text::plain;
+pub use text::{LINES, plain};

@@ -5,7 +5,7 @@ use serde_json::Value;
 use std::fmt;
 
 /// Each field of the JSON form, its label, and the prefix of its values.
-const LINES: [(&str, &str, &str); 19] = [
+pub const LINES: [(&str, &str, &str); 19] = [
     ("warning", "Warning", ""),
     ("rats", "RATs", ""),
     ("containers", "Containers", ""),

@@ -35,13 +35,15 @@ pub struct Phone {
 }
 
 /// One decision. It serialises to a line of `replay --json`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, schemars::JsonSchema)]
 pub struct Event {
     /// The frame's number in a capture, or on a live port its number on `worker`. 0 if no frame caused it.
     pub frame: u64,
     /// None only in a trace, for a frame of no known link.
     #[serde(serialize_with = "interface")]
+    #[schemars(with = "Option<String>", extend("enum" = ["gb", "s1", "n2", null]))]
     pub interface: Option<System>,
+    #[schemars(with = "String", extend("enum" = Outcome::ALL))]
     pub event: Outcome,
     /// As the specification writes it, such as `INITIAL CONTEXT SETUP REQUEST`; empty if there is none.
     pub message: &'static str,
@@ -52,6 +54,7 @@ pub struct Event {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kind: Option<Kind>,
     #[serde(skip_serializing_if = "Option::is_none", serialize_with = "octets")]
+    #[schemars(with = "Option<String>", description = "Hex.")]
     pub capability: Option<Vec<u8>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<Reason>,

@@ -23,7 +23,7 @@ pub struct RowError {
 }
 
 /// What is valid, but gives no entry.
-#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, schemars::JsonSchema)]
 pub struct Skipped {
     /// Rows with only a temporary identity, which may be another phone's by now.
     pub without_imsi: u64,

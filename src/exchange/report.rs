@@ -3,7 +3,8 @@
 use serde::{Deserialize, Serialize};
 use std::io::{self, Write};
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
+#[schemars(rename = "Inventory")]
 pub struct Report {
     /// Those that have a radio capability and pass the filter.
     pub subscribers: u64,
@@ -19,7 +20,7 @@ pub struct Report {
     pub tacs: Vec<Count>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Count {
     pub value: String,
     pub subscribers: u64,

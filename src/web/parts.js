@@ -98,7 +98,7 @@ const note = (...content) => el("p.note", content);
 const code = (...content) => el("code", content);
 const empty = (text) => el("p.empty", text);
 const badge = (tone, ...content) => el(`span.badge.${tone}`, content);
-const banner = (tone, title, ...content) => el(`div.banner.${tone}`, el("strong", title), content);
+const banner = (tone, title, ...content) => el(`div.banner.${tone}`, title && el("strong", title), content);
 const folded = (summary, ...content) => el("details", el("summary", summary), content);
 
 /** Large figures: [{label, value, note, tone}]. */
@@ -214,10 +214,12 @@ function lines(times, series, { format = compact, formatTime = clock, top, empty
   const x = (index) => (last > first ? (100 * (times[index] - first)) / (last - first) : 100);
 
   const path = (item, index) => {
-    // The empty segment draws a lone value as a dot.
-    const step = (value, at) => `${isNumber(item.values[at - 1]) ? "L" : "M"}${x(at).toFixed(2)} ${(100 - (100 * value) / top).toFixed(2)}h0`;
-    const d = item.values.map((value, at) => (isNumber(value) ? step(value, at) : "")).join("");
-    return svg("path", { d, class: colour(item, index) });
+    const known = (at) => isNumber(item.values[at]);
+    const point = (at) => `${x(at).toFixed(2)} ${(100 - (100 * item.values[at]) / top).toFixed(2)}`;
+    const d = (step) => item.values.map((_, at) => (known(at) ? step(at) : "")).join("");
+    const line = d((at) => `${known(at - 1) ? "L" : "M"}${point(at)}`);
+    const loneValues = d((at) => (known(at - 1) || known(at + 1) ? "" : `M${point(at)}h0`));
+    return svg("g", { class: colour(item, index) }, svg("path", { d: line }), svg("path", { d: loneValues, class: "dots" }));
   };
   const rules = svg("path", { d: "M0 0H100M0 50H100M0 100H100", class: "rule" });
   const cursor = svg("path", { class: "cursor" });
@@ -225,7 +227,7 @@ function lines(times, series, { format = compact, formatTime = clock, top, empty
   const plot = svg("svg", frame, rules, cursor, ...series.map(path));
 
   const key = el("div");
-  const show = (at) => fill(key, legend(series, ({ values }) => format(values[at])));
+  const show = (at) => fill(key, legend(series, ({ values }) => format(at === undefined ? values.findLast(isNumber) : values[at])));
   plot.onpointermove = ({ clientX }) => {
     const { left, width } = plot.getBoundingClientRect();
     const at = Math.max(0, times.findLastIndex((_, index) => x(index) <= (100 * (clientX - left)) / width));
@@ -234,10 +236,10 @@ function lines(times, series, { format = compact, formatTime = clock, top, empty
   };
   plot.onpointerleave = () => {
     cursor.removeAttribute("d");
-    show(times.length - 1);
+    show();
   };
 
   const axis = (name, labels) => el(`div.${name}`, labels.map((label) => el("span", label)));
   const chart = el("div.lines", axis("y", [top, top / 2, 0].map((value) => format(value))), plot, axis("x", [first, last].map((time) => formatTime(time))));
-  return el("div", chart, show(times.length - 1));
+  return el("div", chart, show());
 }

@@ -174,3 +174,29 @@ def test_the_log_holds_an_imsi_only_if_asked_and_the_metrics_never(new_api, aske
     log = api.appliance.log.read_text()
     assert "GET /v1/subscribers/" in log
     assert (phone.imsi in log) == asked
+
+
+@pytest.mark.parametrize("piece", [1000, 1 << 20], ids=["in pieces", "at once"])
+def test_a_head_may_take_64_kib_and_no_more(api, piece):
+    def status(size):
+        head = b"GET /healthz HTTP/1.1\r\nConnection: close\r\nPadding: ".ljust(size - 4, b"x")
+        head += b"\r\n\r\n"
+        with api.connect() as stream:
+            with contextlib.suppress(ConnectionError):
+                for at in range(0, size, piece):
+                    stream.sendall(head[at : at + piece])
+            return int(stream.recv(12).split()[1])
+
+    assert [status(size) for size in (65535, 65536, 65537, 100_000)] == [200, 200, 431, 431]
+
+
+def test_head_a_final_slash_and_a_wrong_method_are_answered_on_every_route(api):
+    api.put("001010000000001", "eps", b"held")
+    values = {"identity": "001010000000001", "kind": "eps", "temporary": "tlli-c0000001"}
+    for template, methods in api.document["paths"].items():
+        for path in template.format(**values), template.format(**values).rstrip("/") + "/":
+            refused = api.call("PATCH", path)
+            assert refused.problem == (405, "method_not_allowed"), path
+            assert set(refused.headers["Allow"].lower().split(", ")) == set(methods)
+            with api.open("HEAD", path) as response:
+                assert response.status == (200 if "get" in methods else 405), path

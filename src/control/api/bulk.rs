@@ -1,15 +1,66 @@
 //! Export, import and inventory.
 
-use super::dispatch::{Server, Turn};
+use super::call::Call;
+use super::dispatch::{Lane, Server};
+use super::operation::{Content, Operation, Route};
 use super::reply::{self, JSON_LINES, Piece, Problem, Reply};
-use super::route::Call;
 use crate::cache::Record;
-use crate::exchange::{Filter, Format, Inventory, Reader, Writer};
+use crate::exchange::{Filter, Format, Inventory, Reader, Report, Skipped, Writer};
 use crate::runtime::{Cursor, Handle, Stopped};
-use hyper::body::Bytes;
-use serde_json::json;
+use crate::types::{Kind, System};
+use axum::body::Bytes;
+use axum::http::Method;
+use schemars::{JsonSchema, json_schema};
+use serde::Serialize;
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Write};
 use tokio::sync::mpsc::Sender;
+
+const CSV: &str = "text/csv";
+
+pub fn operations() -> Vec<Operation> {
+    let route = |method, path, id, summary| Route::new(method, path, id, summary).lane(Lane::Bulk);
+    vec![
+        route(Method::GET, "/v1/export", "export", "Streams every record that has a capability")
+            .parameter_with("format", "JSON Lines or CSV.", |_| {
+                json_schema!({"type": "string", "enum": ["jsonl", "csv"], "default": "jsonl"})
+            })
+            .reply(
+                "CSV, or JSON Lines whose schema is that of one line. A response that is cut short lacks its last chunk.",
+                &[Content::of::<ExportLine>(JSON_LINES), Content::of::<String>(CSV)],
+                export,
+            ),
+        route(Method::POST, "/v1/import", "import", "Sets the capabilities of a file's rows, or none if a row is invalid")
+            .body(Content::of::<String>(JSON_LINES))
+            .body(Content::of::<String>(CSV))
+            .json("What became of the rows.", import),
+        route(Method::GET, "/v1/inventory", "getInventory", "Counts subscribers by RAT, band and device type")
+            .parameter::<Vec<String>>("band", "Such as n78 or b20.")
+            .parameter::<Vec<String>>("rat", "Such as nr or eutra.")
+            .parameter::<Vec<String>>("tac", "The first 8 digits of an IMEI.")
+            .parameter::<Vec<System>>("system", "Only the records of these systems.")
+            .parameter_with("en_dc", "Only subscribers with EN-DC.", |_| json_schema!({"type": "boolean", "enum": [true]}))
+            .json("The counts.", inventory),
+    ]
+}
+
+/// One subscriber on one system.
+#[derive(JsonSchema)]
+#[expect(dead_code, reason = "it describes what `Writer` writes")]
+struct ExportLine {
+    imsi: Option<String>,
+    imeisv: Option<String>,
+    temporary: Option<String>,
+    unconfirmed: bool,
+    /// Hex, by kind.
+    capabilities: BTreeMap<Kind, String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Imported {
+    imported: u64,
+    skipped: Skipped,
+}
 
 /// Every record, a segment at a time.
 fn segments(handle: &Handle) -> impl Iterator<Item = Result<Vec<Record>, Stopped>> {
@@ -55,13 +106,14 @@ impl Write for Sink {
     }
 }
 
-pub fn export(server: &Server, call: &Call, turn: Turn) -> Result<Reply, Problem> {
+fn export(server: &Server, call: &Call) -> Result<Reply, Problem> {
     let (format, content_type) = match call.parameter::<String>("format")?.as_deref() {
         None | Some("jsonl") => (Format::JsonLines, JSON_LINES),
-        Some("csv") => (Format::Csv, "text/csv"),
+        Some("csv") => (Format::Csv, CSV),
         Some(_) => return Err(Problem::invalid("format is jsonl or csv")),
     };
     let ((sender, reply), handle) = (reply::streamed(content_type), server.handle.clone());
+    let turn = call.turn.clone();
     let walk = move || -> io::Result<()> {
         let _turn = turn;
         let mut writer = Writer::new(Sink(sender), format);
@@ -76,7 +128,7 @@ pub fn export(server: &Server, call: &Call, turn: Turn) -> Result<Reply, Problem
 }
 
 /// Nothing is written until all of the body is read and has room in the store.
-pub fn import(server: &Server, call: &Call) -> Result<Reply, Problem> {
+fn import(server: &Server, call: &Call) -> Result<Imported, Problem> {
     // The limit on a body would not bound what it unpacks to.
     if call.body.starts_with(b"\x1f\x8b") {
         return Err(Problem::unsupported(
@@ -92,16 +144,16 @@ pub fn import(server: &Server, call: &Call) -> Result<Reply, Problem> {
         imported += 1;
     }
     server.write(changes)?;
-    Ok(reply::json(&json!({"imported": imported, "skipped": reader.skipped()})))
+    Ok(Imported { imported, skipped: reader.skipped().clone() })
 }
 
-pub fn inventory(server: &Server, call: &Call) -> Result<Reply, Problem> {
+fn inventory(server: &Server, call: &Call) -> Result<Report, Problem> {
     let filter = Filter::from_pairs(call.query.iter().cloned()).map_err(Problem::invalid)?;
     in_background(|| {
         let mut inventory = Inventory::new(filter);
         for records in segments(&server.handle) {
             records?.iter().for_each(|record| inventory.add(record, &server.memo));
         }
-        Ok(reply::json(&json!(inventory.report())))
+        Ok(inventory.report())
     })?
 }

@@ -1,13 +1,13 @@
 //! Accepts connections, and ends those of clients that stall.
 
 use super::dispatch::Server;
-use super::gate::Gate;
 use super::listen::{Listener, Transport};
+use super::router::router;
 use crate::control::client::tune;
+use axum::Router;
 use hyper::server::conn::http1;
-use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use std::convert::Infallible;
+use hyper_util::service::TowerToHyperService;
 use std::io::{self, ErrorKind};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -24,23 +24,23 @@ use tokio_rustls::TlsAcceptor;
 const LONGEST_HEAD: usize = 64 << 10;
 
 /// Serves a listener until the task is aborted.
-pub fn accept(listener: Listener, server: Arc<Server>) -> io::Result<JoinHandle<()>> {
-    let (gate, shared) = (Arc::new(listener.gate), server.clone());
+pub fn accept(listener: Listener, server: Arc<Server>) -> anyhow::Result<JoinHandle<()>> {
+    let (router, patience) = (router(server.clone(), listener.gate)?, server.timeout);
     Ok(match listener.transport {
         Transport::Unix => {
             let socket = UnixListener::from_std(listener.socket.into())?;
             tokio::spawn(each_connection(
-                shared,
+                server,
                 move |context| socket.poll_accept(context),
-                move |(stream, _)| serve(stream, gate.clone(), server.clone()),
+                move |(stream, _)| serve(stream, router.clone(), patience),
             ))
         }
         Transport::Tcp(tls) => {
             let socket = TcpListener::from_std(listener.socket.into())?;
             tokio::spawn(each_connection(
-                shared,
+                server,
                 move |context| socket.poll_accept(context),
-                move |(stream, _)| serve_tcp(stream, tls.clone(), gate.clone(), server.clone()),
+                move |(stream, _)| serve_tcp(stream, tls.clone(), router.clone(), patience),
             ))
         }
     })
@@ -79,30 +79,29 @@ async fn each_connection<C, F>(
 async fn serve_tcp(
     stream: TcpStream,
     tls: Option<TlsAcceptor>,
-    gate: Arc<Gate>,
-    server: Arc<Server>,
+    router: Router,
+    patience: Duration,
 ) -> io::Result<()> {
-    tune(&stream, server.timeout)?;
+    tune(&stream, patience)?;
     match tls {
-        Some(tls) => serve(timeout(server.timeout, tls.accept(stream)).await??, gate, server).await,
-        None => serve(stream, gate, server).await,
+        Some(tls) => serve(timeout(patience, tls.accept(stream)).await??, router, patience).await,
+        None => serve(stream, router, patience).await,
     }
 }
 
 async fn serve(
     stream: impl AsyncRead + AsyncWrite + Unpin,
-    gate: Arc<Gate>,
-    server: Arc<Server>,
+    router: Router,
+    patience: Duration,
 ) -> io::Result<()> {
-    let stream = Impatient { stream, patience: server.timeout, deadline: None };
-    let service =
-        service_fn(|request| async { Ok::<_, Infallible>(server.respond(&gate, request).await) });
+    let stream = Impatient { stream, patience, deadline: None };
     http1::Builder::new()
         .timer(TokioTimer::new())
-        .header_read_timeout(server.timeout)
+        .header_read_timeout(patience)
+        .max_header_size(LONGEST_HEAD)
         .max_buf_size(LONGEST_HEAD)
         .title_case_headers(true)
-        .serve_connection(TokioIo::new(stream), service)
+        .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router))
         .await
         .map_err(io::Error::other)
 }

@@ -1,247 +1,40 @@
-//! Streams the workers' events to those who watch. While nobody does, the workers make none.
+//! The route that streams decisions.
 
-use super::focus::Focus;
-use super::reply::{self, JSON_LINES, Piece, Problem, Reply};
-use super::route::Call;
-use super::view;
-use crate::engine::{Counter, Detail, Event, Outcome};
-use crate::runtime::{Handle, Stopped};
+use super::call::Call;
+use super::dispatch::{Lane, Server};
+use super::operation::{Content, Operation, Route};
+use super::reply::{JSON_LINES, Problem, Reply};
+use super::watchers::Line;
+use crate::engine::Detail;
 use crate::types::Identity;
-use serde::Serialize;
-use std::collections::HashSet;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
-use tokio::sync::mpsc::Sender;
+use axum::http::Method;
+use schemars::json_schema;
 
-const MOST_WATCHERS: usize = 16;
 const MOST_FRAMES: usize = 100_000;
-/// The octets that may wait for one watcher, beside those on their way. Beyond, its events are lost.
-const BACKLOG: usize = 1 << 20;
-const TICK: Duration = Duration::from_millis(5);
-/// How often the workers are asked how many events they dropped.
-const SLOW_TICK: Duration = Duration::from_millis(200);
 
-#[derive(Clone)]
-pub struct Watchers {
-    handle: Handle,
-    hub: Arc<Mutex<Hub>>,
+pub fn operations() -> Vec<Operation> {
+    let route =
+        Route::new(Method::GET, "/v1/events", "streamEvents", "Streams decisions as they are made")
+            .lane(Lane::Watching)
+            .parameter::<Identity>(
+                "subscriber",
+                "Only this subscriber's events, under any of its identities.",
+            )
+            .parameter::<bool>("trace", "Also a forwarded event for each other frame or message.")
+            .parameter_with(
+                "frames",
+                "End after the events of this many frames.",
+                |_| json_schema!({"type": "integer", "minimum": 1, "maximum": MOST_FRAMES}),
+            );
+    let lines = [Content::of::<Line>(JSON_LINES)];
+    vec![route.reply("JSON Lines. The schema is that of one line.", &lines, stream)]
 }
 
-#[derive(Default)]
-struct Hub {
-    watchers: Vec<Watcher>,
-    pumping: bool,
-    detail: Detail,
-    /// Whose events the workers report; everybody's if empty.
-    focus: Vec<Identity>,
-    /// What the workers had dropped when they were last asked, and when that was.
-    dropped: u64,
-    asked: Option<Instant>,
-}
-
-struct Watcher {
-    sender: Sender<Piece>,
-    detail: Detail,
-    focus: Option<Focus>,
-    frames: Option<Frames>,
-    lines: Vec<u8>,
-    lost: u64,
-}
-
-/// The frames that a watcher asked for.
-struct Frames {
-    wanted: usize,
-    seen: HashSet<(usize, u64)>,
-    /// Set a tick after the last frame's first event, so that its other events are not cut off.
-    complete: bool,
-}
-
-#[derive(Serialize)]
-struct Line<'a> {
-    time: String,
-    worker: usize,
-    #[serde(flatten)]
-    event: &'a Event,
-}
-
-impl Watchers {
-    pub fn new(handle: &Handle) -> Self {
-        Self { handle: handle.clone(), hub: Arc::default() }
-    }
-
-    fn hub(&self) -> MutexGuard<'_, Hub> {
-        self.hub.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub fn count(&self) -> usize {
-        self.hub().watchers.len()
-    }
-
-    /// The workers report from before the reply's head is sent.
-    pub fn add(&self, call: &Call) -> Result<Reply, Problem> {
-        let (sender, reply) = reply::streamed(JSON_LINES);
-        let trace = call.parameter("trace")?.unwrap_or(false);
-        let mut watcher = Watcher {
-            sender,
-            detail: if trace { Detail::Trace } else { Detail::Events },
-            focus: call.parameter("subscriber")?.map(Focus::new),
-            frames: call.number("frames", 1..=MOST_FRAMES)?.map(|wanted| Frames {
-                wanted,
-                seen: HashSet::new(),
-                complete: false,
-            }),
-            lines: Vec::new(),
-            lost: 0,
-        };
-        if let Some(focus) = &mut watcher.focus {
-            focus.refresh(&self.handle)?;
-        }
-        let mut hub = self.hub();
-        // What happened before now is not for this watcher.
-        hub.asked = None;
-        hub.deliver(&self.handle)?;
-        if hub.watchers.len() == MOST_WATCHERS {
-            return Err(Problem::unavailable(
-                "busy",
-                format!("{MOST_WATCHERS} clients are watching already"),
-            ));
-        }
-        if !hub.pumping {
-            let watchers = self.clone();
-            let thread = std::thread::Builder::new()
-                .name("api-events".into())
-                .spawn(move || watchers.pump());
-            thread.map_err(Problem::internal)?;
-            hub.pumping = true;
-        }
-        hub.watchers.push(watcher);
-        hub.adjust(&self.handle)?;
-        Ok(reply)
-    }
-
-    fn pump(self) {
-        loop {
-            std::thread::sleep(TICK);
-            let mut hub = self.hub();
-            if hub.deliver(&self.handle).is_err() || hub.watchers.is_empty() {
-                hub.watchers.clear();
-                hub.pumping = false;
-                return;
-            }
-        }
-    }
-}
-
-impl Hub {
-    /// Hands the waiting events out, and parts with the watchers that are done or gone.
-    fn deliver(&mut self, handle: &Handle) -> Result<(), Stopped> {
-        let mut events = Vec::new();
-        handle.take_events(&mut events);
-        events.sort_by_key(|event| event.stamp);
-        let due = self.asked.is_none_or(|asked| asked.elapsed() >= SLOW_TICK);
-        let mut dropped = 0;
-        if due {
-            let total: u64 =
-                handle.counters()?.iter().map(|counters| counters[Counter::EventsDropped]).sum();
-            dropped = total.saturating_sub(std::mem::replace(&mut self.dropped, total));
-            self.asked = Some(Instant::now());
-        }
-        for watcher in &mut self.watchers {
-            if let Some(focus) = &mut watcher.focus {
-                focus.refresh(handle)?;
-            }
-            watcher.take(&events, dropped);
-        }
-        self.watchers.retain_mut(Watcher::send);
-        self.adjust(handle)
-    }
-
-    /// Has the workers report no more than is wanted, so that others' events cannot crowd one subscriber's out.
-    fn adjust(&mut self, handle: &Handle) -> Result<(), Stopped> {
-        let followed: Option<Vec<_>> =
-            self.watchers.iter().map(|watcher| watcher.focus.as_ref()).collect();
-        let mut focus: Vec<_> =
-            followed.into_iter().flatten().flat_map(Focus::identities).collect();
-        focus.sort();
-        if focus != self.focus && !self.watchers.is_empty() {
-            handle.set_focus(&focus)?;
-            self.focus = focus;
-        }
-        let wanted =
-            self.watchers.iter().map(|watcher| watcher.detail).max().unwrap_or(Detail::Off);
-        if std::mem::replace(&mut self.detail, wanted) != wanted {
-            handle.set_detail(wanted)?;
-        }
-        Ok(())
-    }
-}
-
-impl Watcher {
-    fn take(&mut self, events: &[Event], dropped: u64) {
-        if self.frames.as_ref().is_some_and(|frames| frames.complete) {
-            return;
-        }
-        let was_full = self.frames.as_ref().is_some_and(Frames::is_full);
-        self.lost += if was_full { 0 } else { dropped };
-        self.report_losses();
-        for event in events {
-            let wanted = self.focus.as_mut().is_none_or(|focus| focus.admits(event))
-                && (self.detail == Detail::Trace || event.event != Outcome::Forwarded)
-                && self.frames.as_mut().is_none_or(|frames| frames.admits(event));
-            if wanted && self.lines.len() >= BACKLOG {
-                self.lost += 1;
-            } else if wanted {
-                let (time, worker) = (view::time(event.stamp), event.worker);
-                self.push(&Line { time, worker, event });
-            }
-        }
-        if let Some(frames) = &mut self.frames {
-            frames.complete = was_full;
-        }
-    }
-
-    fn push(&mut self, line: &impl Serialize) {
-        if serde_json::to_writer(&mut self.lines, line).is_ok() {
-            self.lines.push(b'\n');
-        }
-    }
-
-    fn report_losses(&mut self) {
-        if self.lost > 0 && self.lines.len() < BACKLOG {
-            let count = std::mem::take(&mut self.lost);
-            self.push(&serde_json::json!({"event": "lost", "count": count}));
-        }
-    }
-
-    /// Sends what the client has room for, and tells whether there is more to come.
-    fn send(&mut self) -> bool {
-        self.report_losses();
-        let complete = self.frames.as_ref().is_some_and(|frames| frames.complete);
-        if let Ok(room) = self.sender.try_reserve() {
-            if !self.lines.is_empty() {
-                room.send(Piece::Octets(std::mem::take(&mut self.lines).into()));
-            } else if complete {
-                room.send(Piece::End);
-                return false;
-            }
-        }
-        !self.sender.is_closed()
-    }
-}
-
-impl Frames {
-    fn is_full(&self) -> bool {
-        self.seen.len() == self.wanted
-    }
-
-    fn admits(&mut self, event: &Event) -> bool {
-        let frame = (event.worker, event.frame);
-        if self.is_full() {
-            return self.seen.contains(&frame);
-        }
-        if event.frame != 0 {
-            self.seen.insert(frame);
-        }
-        true
-    }
+fn stream(server: &Server, call: &Call) -> Result<Reply, Problem> {
+    let trace = call.parameter("trace")?.unwrap_or(false);
+    server.watchers.add(
+        if trace { Detail::Trace } else { Detail::Events },
+        call.parameter("subscriber")?,
+        call.number("frames", 1..=MOST_FRAMES)?,
+    )
 }

@@ -1,8 +1,7 @@
 //! Who may ask, and how often. Each listener has its own gate.
 
 use super::reply::Problem;
-use super::route::Route;
-use hyper::{HeaderMap, StatusCode, header};
+use axum::http::{HeaderMap, StatusCode, header};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 use subtle::ConstantTimeEq;
@@ -10,6 +9,14 @@ use subtle::ConstantTimeEq;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Caller {
     Stranger,
+    Monitor,
+    Operator,
+}
+
+/// The least that a route asks of its caller.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Anyone,
     Monitor,
     Operator,
 }
@@ -49,16 +56,15 @@ impl Gate {
         }
     }
 
-    /// `route` is none for a request that matches no route.
-    pub fn admit(&self, caller: Caller, route: Option<Route>) -> Result<(), Problem> {
-        let rate = match (caller, route) {
-            (_, Some(Route::Health | Route::Readiness)) => return Ok(()),
+    pub fn admit(&self, caller: Caller, access: Access) -> Result<(), Problem> {
+        let rate = match (caller, access) {
+            (_, Access::Anyone) => return Ok(()),
             (Caller::Stranger, _) => {
                 let detail = "the token is missing or wrong; send that of api.token_file as Authorization: Bearer TOKEN";
                 let problem = Problem::new(StatusCode::UNAUTHORIZED, "unauthorized", detail);
                 return Err(problem.with_header(header::WWW_AUTHENTICATE, "Bearer"));
             }
-            (_, Some(Route::Metrics)) => &self.scrapes,
+            (_, Access::Monitor) => &self.scrapes,
             (Caller::Monitor, _) => {
                 let detail = "this token opens only /metrics";
                 return Err(Problem::new(StatusCode::FORBIDDEN, "forbidden", detail));

@@ -1,14 +1,35 @@
 //! The records, a page at a time.
 
-use super::reply::{self, Problem, Reply};
-use super::route::Call;
+use super::call::Call;
+use super::dispatch::Server;
+use super::operation::{Operation, Route};
+use super::reply::Problem;
 use super::view;
 use crate::cache::Record;
-use crate::runtime::{Cursor, Handle};
-use serde_json::json;
+use crate::runtime::Cursor;
+use axum::http::Method;
+use schemars::{JsonSchema, json_schema};
+use serde::Serialize;
 
 const USUAL_PAGE: usize = 100;
 const LONGEST_PAGE: usize = 10_000;
+
+pub fn operations() -> Vec<Operation> {
+    let route = Route::new(Method::GET, "/v1/subscribers", "listSubscribers", "Lists the records, a page at a time")
+        .parameter_with("limit", "The most records on the page.", |_| {
+            json_schema!({"type": "integer", "minimum": 1, "maximum": LONGEST_PAGE, "default": USUAL_PAGE})
+        })
+        .parameter::<String>("cursor", "The next_cursor of the page before. It is good until the appliance restarts.");
+    vec![route.json("A page.", page)]
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Page {
+    /// A subscriber has a record on each system. One that exists throughout is given exactly once, in no particular order.
+    subscribers: Vec<view::ListItem>,
+    /// Null on the last page.
+    next_cursor: Option<String>,
+}
 
 /// A segment of a scan, and the first key in it that has not been given. Going on by key, not by
 /// count, keeps changes between two pages from hiding or repeating other records.
@@ -48,7 +69,7 @@ impl Place {
     }
 }
 
-pub fn page(handle: &Handle, call: &Call) -> Result<Reply, Problem> {
+fn page(Server { handle, .. }: &Server, call: &Call) -> Result<Page, Problem> {
     let limit = call.number("limit", 1..=LONGEST_PAGE)?.unwrap_or(USUAL_PAGE);
     let run = handle.clock().started();
     let mut next = Some(match call.parameter::<String>("cursor")? {
@@ -61,14 +82,12 @@ pub fn page(handle: &Handle, call: &Call) -> Result<Reply, Problem> {
         records.retain(|record| view::is_present(record) && rank(record) >= from);
         records.sort_unstable_by_key(rank);
         let room = limit - items.len();
-        items.extend(records.iter().take(room).map(view::brief));
+        items.extend(records.iter().take(room).map(view::ListItem::of));
         if let Some(left) = records.get(room) {
             next = Some(Place { segment, from: rank(left) });
             break;
         }
         next = following.map(|segment| Place { segment, from: (0, 0) });
     }
-    Ok(reply::json(
-        &json!({"subscribers": items, "next_cursor": next.map(|place| place.text(run))}),
-    ))
+    Ok(Page { subscribers: items, next_cursor: next.map(|place| place.text(run)) })
 }

@@ -1,11 +1,16 @@
 //! Responses: whole, streamed, or a problem (RFC 9457).
 
+use super::values::NodeName;
 use crate::cache::StoreFull;
 use crate::runtime::Stopped;
-use hyper::body::{Bytes, Frame, SizeHint};
-use hyper::header::{self, HeaderName, HeaderValue};
-use hyper::{Response, StatusCode};
-use serde_json::{Value, json};
+use crate::types::Imsi;
+use axum::body::{Body, Bytes, HttpBody};
+use axum::http::StatusCode;
+use axum::http::header::{self, HeaderName, HeaderValue};
+use hyper::body::Frame;
+use schemars::JsonSchema;
+use serde::Serialize;
+use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::io::{self, ErrorKind};
 use std::pin::Pin;
@@ -15,49 +20,36 @@ use tokio::sync::mpsc;
 pub const JSON: &str = "application/json";
 pub const JSON_LINES: &str = "application/x-ndjson";
 pub const OCTETS: &str = "application/octet-stream";
+pub const PROBLEM: &str = "application/problem+json";
 
-pub type Reply = Response<Body>;
+pub type Reply = axum::response::Response;
 
 pub enum Piece {
     Octets(Bytes),
     End,
 }
 
-pub enum Body {
-    Whole(Bytes),
-    /// If the sender goes before [`Piece::End`], the connection is cut, so that the client knows.
-    Streamed(mpsc::Receiver<Piece>),
-}
+/// If the sender goes before [`Piece::End`], the connection is cut, so that the client knows.
+struct Streamed(mpsc::Receiver<Piece>);
 
-impl hyper::body::Body for Body {
+impl HttpBody for Streamed {
     type Data = Bytes;
     type Error = io::Error;
 
     fn poll_frame(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        Poll::Ready(match self.get_mut() {
-            Self::Whole(octets) if octets.is_empty() => None,
-            Self::Whole(octets) => Some(Ok(Frame::data(std::mem::take(octets)))),
-            Self::Streamed(pieces) => match ready!(pieces.poll_recv(context)) {
-                Some(Piece::Octets(octets)) => Some(Ok(Frame::data(octets))),
-                Some(Piece::End) => None,
-                None => Some(Err(ErrorKind::UnexpectedEof.into())),
-            },
+        Poll::Ready(match ready!(self.0.poll_recv(context)) {
+            Some(Piece::Octets(octets)) => Some(Ok(Frame::data(octets))),
+            Some(Piece::End) => None,
+            None => Some(Err(ErrorKind::UnexpectedEof.into())),
         })
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        match self {
-            Self::Whole(octets) => SizeHint::with_exact(octets.len() as u64),
-            Self::Streamed(_) => SizeHint::default(),
-        }
     }
 }
 
 fn typed(content_type: &'static str, body: Body) -> Reply {
-    let mut reply = Response::new(body);
+    let mut reply = Reply::new(body);
     let headers = reply.headers_mut();
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
@@ -65,42 +57,83 @@ fn typed(content_type: &'static str, body: Body) -> Reply {
 }
 
 pub fn whole(content_type: &'static str, octets: impl Into<Bytes>) -> Reply {
-    typed(content_type, Body::Whole(octets.into()))
+    typed(content_type, Body::from(octets.into()))
 }
 
-pub fn json(value: &Value) -> Reply {
-    whole(JSON, format!("{value}\n"))
+pub fn json(value: &impl Serialize) -> Result<Reply, Problem> {
+    Ok(whole(JSON, serde_json::to_string(value).map_err(Problem::internal)? + "\n"))
 }
 
 pub fn streamed(content_type: &'static str) -> (mpsc::Sender<Piece>, Reply) {
     let (sender, pieces) = mpsc::channel(4);
-    (sender, typed(content_type, Body::Streamed(pieces)))
+    (sender, typed(content_type, Body::new(Streamed(pieces))))
 }
 
 pub fn no_content() -> Reply {
-    let mut reply = Response::new(Body::Whole(Bytes::new()));
+    let mut reply = Reply::default();
     *reply.status_mut() = StatusCode::NO_CONTENT;
     reply
 }
 
-#[derive(Debug)]
+/// Keeps a browser from showing the reply within another site's page, or as another type than its own.
+pub fn forbid_embedding(reply: &mut Reply) {
+    let headers = reply.headers_mut();
+    headers.insert(header::X_FRAME_OPTIONS, HeaderValue::from_static("DENY"));
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+}
+
+/// Alarms, or the parts that are not ready, each with its cause.
+pub type Causes = BTreeMap<&'static str, Option<String>>;
+
+/// One of the subscribers that a temporary identity names.
+#[derive(Serialize, JsonSchema)]
+pub struct Candidate {
+    pub node: NodeName,
+    pub imsi: Option<Imsi>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Problem")]
+pub struct ProblemDocument {
+    r#type: &'static str,
+    title: &'static str,
+    status: u16,
+    /// The cause, for programs. It never changes.
+    code: &'static str,
+    /// The cause, for people.
+    detail: String,
+    /// With the code ambiguous.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    candidates: Vec<Candidate>,
+    /// With the code not_ready, what each part waits for. A caller without a token gets null for each cause.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    waiting: Causes,
+}
+
 pub struct Problem {
     status: StatusCode,
-    document: Value,
-    header: Option<Box<(HeaderName, String)>>,
+    document: Box<ProblemDocument>,
+    header: Option<(HeaderName, String)>,
 }
 
 impl Problem {
-    /// `code` is for programs, and never changes; `detail` is for people.
     pub fn new(status: StatusCode, code: &'static str, detail: impl Display) -> Self {
-        let document = json!({
-            "type": "about:blank",
-            "title": status.canonical_reason(),
-            "status": status.as_u16(),
-            "code": code,
-            "detail": detail.to_string(),
+        let document = Box::new(ProblemDocument {
+            r#type: "about:blank",
+            title: status.canonical_reason().unwrap_or_default(),
+            status: status.as_u16(),
+            code,
+            detail: detail.to_string(),
+            candidates: Vec::new(),
+            waiting: Causes::new(),
         });
         Self { status, document, header: None }
+    }
+
+    pub fn method_not_allowed(allowed: String) -> Self {
+        let detail = format!("this route takes {allowed}");
+        Self::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", detail)
+            .with_header(header::ALLOW, allowed)
     }
 
     pub fn invalid(detail: impl Display) -> Self {
@@ -123,13 +156,18 @@ impl Problem {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, code, detail)
     }
 
-    pub fn with_field(mut self, name: &str, value: Value) -> Self {
-        self.document[name] = value;
+    pub fn with_candidates(mut self, candidates: Vec<Candidate>) -> Self {
+        self.document.candidates = candidates;
+        self
+    }
+
+    pub fn with_waiting(mut self, waiting: Causes) -> Self {
+        self.document.waiting = waiting;
         self
     }
 
     pub fn with_header(mut self, name: HeaderName, value: impl Into<String>) -> Self {
-        self.header = Some(Box::new((name, value.into())));
+        self.header = Some((name, value.into()));
         self
     }
 
@@ -139,9 +177,9 @@ impl Problem {
     }
 
     pub fn into_reply(self) -> Reply {
-        let mut reply = whole("application/problem+json", format!("{}\n", self.document));
+        let mut reply = whole(PROBLEM, format!("{}\n", serde_json::json!(self.document)));
         *reply.status_mut() = self.status;
-        let header = self.header.and_then(|header| Some((header.0, header.1.try_into().ok()?)));
+        let header = self.header.and_then(|(name, value)| Some((name, value.try_into().ok()?)));
         reply.headers_mut().extend::<Option<(HeaderName, HeaderValue)>>(header);
         reply
     }

@@ -1,16 +1,81 @@
 //! Reads and writes one subscriber, by any identity.
 
+use super::call::Call;
 use super::dispatch::Server;
-use super::reply::{self, OCTETS, Problem, Reply};
-use super::route::{self, Call, node_text};
+use super::operation::{Content, Operation, Route};
+use super::reply::{self, Candidate, JSON, OCTETS, Problem, Reply};
+use super::values::NodeName;
 use super::view;
 use crate::cache::Change;
 use crate::runtime::{Handle, Subscriber};
-use crate::types::{Identity, Imsi, Key, Kind, Node, QMC_CONFIG, System};
+use crate::types::{Identity, Imsi, Key, Kind, Node, QMC_CONFIG, System, TemporarySchema};
 use crate::wire::qmc;
-use hyper::{StatusCode, header};
+use axum::http::{Method, StatusCode, header};
+use schemars::{JsonSchema, json_schema};
 use serde::Deserialize;
-use serde_json::json;
+
+const SUBSCRIBER: &str = "/v1/subscribers/{identity}";
+const CAPABILITY: &str = "/v1/subscribers/{identity}/capabilities/{kind}";
+const BINDING: &str = "/v1/subscribers/{identity}/identities/{temporary}";
+const NODE: &str = "The node of a temporary identity, as a record shows it.";
+
+pub fn operations() -> Vec<Operation> {
+    let about = |method, path, id, summary| {
+        Route::new(method, path, id, summary)
+            .parameter::<Identity>("identity", "An IMSI or a temporary identity.")
+            .parameter::<NodeName>("node", NODE)
+    };
+    let capability = |method, id, summary| {
+        about(method, CAPABILITY, id, summary).parameter::<Kind>("kind", "Which capability.")
+    };
+    let octets = Content(
+        OCTETS,
+        |_| json_schema!({"type": "string", "format": "binary", "description": "The value of the IE, without type or length."}),
+    );
+    vec![
+        about(Method::GET, SUBSCRIBER, "getSubscriber", "Gives all that is held of a subscriber")
+            .json("The subscriber.", get),
+        about(
+            Method::DELETE,
+            SUBSCRIBER,
+            "deleteSubscriber",
+            "Removes a subscriber's records on every system, if there are any",
+        )
+        .change(delete),
+        capability(Method::GET, "getCapability", "Gives a capability's octets").reply(
+            "The octets as they were stored.",
+            &[octets],
+            get_capability,
+        ),
+        capability(
+            Method::PUT,
+            "putCapability",
+            "Sets a capability, and makes the record if it is absent",
+        )
+        .body(octets)
+        .change(put_capability),
+        capability(Method::DELETE, "deleteCapability", "Removes a capability, if it is there")
+            .change(delete_capability),
+        Route::new(
+            Method::PUT,
+            BINDING,
+            "bind",
+            "Binds a temporary identity to an IMSI, in place of its former one on that system",
+        )
+        .parameter::<Imsi>("identity", "The subscriber.")
+        .parameter::<TemporarySchema>("temporary", "The identity that it was given.")
+        .parameter::<NodeName>("node", NODE)
+        .change(bind),
+        Route::new(
+            Method::POST,
+            "/v1/bindings",
+            "bindMany",
+            "Makes many bindings, or none if one is invalid",
+        )
+        .body(Content::of::<Vec<Binding>>(JSON))
+        .change(bind_many),
+    ]
+}
 
 /// Whom a request is about.
 #[derive(Clone, Copy)]
@@ -49,17 +114,19 @@ impl Whom {
                 first.record.key
             }
             several => {
-                let nodes: Vec<_> = several.iter().map(|found| node_text(node_of(found))).collect();
+                let nodes: Vec<_> =
+                    several.iter().map(|found| NodeName(node_of(found)).to_string()).collect();
                 let detail = format!(
                     "the identity names {} subscribers, at the nodes {}; name one of the nodes, or use the IMSI",
                     nodes.len(),
                     nodes.join(", ")
                 );
-                let candidates = several.iter().zip(&nodes);
-                let candidates = candidates
-                    .map(|(found, node)| json!({"node": node, "imsi": found.record.imsi()}));
+                let candidates = several.iter().map(|found| Candidate {
+                    node: NodeName(node_of(found)),
+                    imsi: found.record.imsi(),
+                });
                 let problem = Problem::new(StatusCode::CONFLICT, "ambiguous", detail);
-                return Err(problem.with_field("candidates", candidates.collect()));
+                return Err(problem.with_candidates(candidates.collect()));
             }
         };
         Ok(key.as_imsi().map_or(Self::Nameless(key), Self::Imsi))
@@ -96,19 +163,18 @@ fn temporary(identity: Identity, node: Option<Node>) -> Result<Key, Problem> {
     })
 }
 
-pub fn get(server: &Server, call: &Call) -> Result<Reply, Problem> {
+fn get(server: &Server, call: &Call) -> Result<view::Subscriber, Problem> {
     let records = Whom::of(&server.handle, call)?.records(&server.handle)?;
-    Ok(reply::json(&view::subscriber(server, &records)))
+    Ok(view::Subscriber::of(server, &records))
 }
 
-pub fn delete(server: &Server, call: &Call) -> Result<Reply, Problem> {
+fn delete(server: &Server, call: &Call) -> Result<(), Problem> {
     let whom = Whom::of(&server.handle, call)?;
     let keys = System::ALL.into_iter().filter_map(|system| whom.key(system));
-    server.write(keys.map(|key| Change::Remove { key, before: u64::MAX }).collect())?;
-    Ok(reply::no_content())
+    server.write(keys.map(|key| Change::Remove { key, before: u64::MAX }).collect())
 }
 
-pub fn get_capability(server: &Server, call: &Call) -> Result<Reply, Problem> {
+fn get_capability(server: &Server, call: &Call) -> Result<Reply, Problem> {
     let kind: Kind = call.segment("{kind}")?;
     let records = Whom::of(&server.handle, call)?.records(&server.handle)?;
     let found = records.iter().find(|found| found.record.key.system() == kind.system());
@@ -121,7 +187,7 @@ pub fn get_capability(server: &Server, call: &Call) -> Result<Reply, Problem> {
     }
 }
 
-pub fn put_capability(server: &Server, call: &Call) -> Result<Reply, Problem> {
+fn put_capability(server: &Server, call: &Call) -> Result<(), Problem> {
     let kind: Kind = call.segment("{kind}")?;
     let whom = Whom::of(&server.handle, call)?;
     check_capability(kind, call)?;
@@ -132,8 +198,7 @@ pub fn put_capability(server: &Server, call: &Call) -> Result<Reply, Problem> {
         Problem::new(StatusCode::CONFLICT, "other_system", detail)
     })?;
     let capability = Some(server.handle.store().intern(&call.body)?);
-    server.write(vec![Change::Set { key, kind, capability }])?;
-    Ok(reply::no_content())
+    server.write(vec![Change::Set { key, kind, capability }])
 }
 
 fn check_capability(kind: Kind, call: &Call) -> Result<(), Problem> {
@@ -158,36 +223,37 @@ fn check_capability(kind: Kind, call: &Call) -> Result<(), Problem> {
     }
 }
 
-pub fn delete_capability(server: &Server, call: &Call) -> Result<Reply, Problem> {
+fn delete_capability(server: &Server, call: &Call) -> Result<(), Problem> {
     let kind: Kind = call.segment("{kind}")?;
     let key = Whom::of(&server.handle, call)?.key(kind.system());
     let change = key.map(|key| Change::Set { key, kind, capability: None });
-    server.write(change.into_iter().collect())?;
-    Ok(reply::no_content())
+    server.write(change.into_iter().collect())
 }
 
-pub fn bind(server: &Server, call: &Call) -> Result<Reply, Problem> {
+fn bind(server: &Server, call: &Call) -> Result<(), Problem> {
     let Identity::Imsi(imsi) = call.identity()? else {
         return Err(Problem::invalid(
             "a temporary identity is bound to an IMSI; name the subscriber by it",
         ));
     };
     let temporary = temporary(call.segment("{temporary}")?, call.node()?)?;
-    server.write(vec![Change::Bind { temporary, imsi }])?;
-    Ok(reply::no_content())
+    server.write(vec![Change::Bind { temporary, imsi }])
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Binding {
+    #[schemars(with = "Imsi")]
     imsi: Identity,
+    #[schemars(with = "TemporarySchema")]
     temporary: Identity,
+    #[schemars(with = "Option<NodeName>", skip_serializing_if = "Option::is_none")]
     node: Option<String>,
 }
 
 impl Binding {
     fn parse(self) -> Result<(Key, Imsi), &'static str> {
-        let node = self.node.as_deref().map_or(Ok(Node::ANY), route::node)?;
+        let NodeName(node) = self.node.as_deref().unwrap_or("any").parse()?;
         match (Key::of_temporary(self.temporary, node), self.imsi) {
             (Some(temporary), Identity::Imsi(imsi)) => Ok((temporary, imsi)),
             _ => Err("imsi must be an IMSI, and temporary a temporary identity"),
@@ -195,7 +261,7 @@ impl Binding {
     }
 }
 
-pub fn bind_many(server: &Server, call: &Call) -> Result<Reply, Problem> {
+fn bind_many(server: &Server, call: &Call) -> Result<(), Problem> {
     let bindings: Vec<Binding> = serde_json::from_slice(&call.body).map_err(|cause| {
         Problem::invalid(format!(
             r#"{cause}; send [{{"imsi": "001010000000001", "temporary": "s-tmsi-01c0000001"}}]"#
@@ -213,6 +279,5 @@ pub fn bind_many(server: &Server, call: &Call) -> Result<Reply, Problem> {
         }
         changes.push(Change::Bind { temporary, imsi });
     }
-    server.write(changes)?;
-    Ok(reply::no_content())
+    server.write(changes)
 }

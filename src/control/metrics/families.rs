@@ -1,30 +1,11 @@
 //! Each metric's name, labels, description and samples. The reference in the manual is made from these.
 
+use super::hit_rate;
 use super::snapshot::Snapshot;
 use crate::config::Mode;
 use crate::engine::{Counter, Counters, Gauge, Outcome};
 use crate::runtime::PortStatus;
 use crate::types::{Reason, System};
-
-/// Why a capability that was wanted, and that the rules allow, is not supplied.
-pub const MISSES: [Reason; 16] = [
-    Reason::NoIdentity,
-    Reason::UnknownSubscriber,
-    Reason::NoCapability,
-    Reason::NoImsi,
-    Reason::LinkNotShown,
-    Reason::ImeisvDiffers,
-    Reason::SecurityDiffers,
-    Reason::IdentityDiffers,
-    Reason::Unconfirmed,
-    Reason::Loading,
-    Reason::GroupUnreachable,
-    Reason::NotFetched,
-    Reason::SctpAuth,
-    Reason::Fragmented,
-    Reason::WouldNotFit,
-    Reason::UnsupportedHeader,
-];
 
 /// A metric and its samples, each with a value for each label.
 pub struct Family {
@@ -90,12 +71,9 @@ fn links(snapshot: &Snapshot, all: &mut Families) {
     for system in System::ALL {
         let (interface, count) =
             (system.interface(), |outcome, reason| sum.events(system, outcome, reason));
-        hits.push(([interface], count(Outcome::Answered, None) + count(Outcome::Enriched, None)));
-        misses.extend(MISSES.map(|reason| {
-            let times =
-                count(Outcome::Skipped, Some(reason)) + count(Outcome::Answered, Some(reason));
-            ([interface, reason.name()], times)
-        }));
+        hits.push(([interface], hit_rate::hits(&sum, system)));
+        let by_reason = hit_rate::misses(&sum, system);
+        misses.extend(by_reason.map(|(reason, times)| ([interface, reason.name()], times)));
         for &outcome in Outcome::ALL.iter().filter(|&&outcome| outcome != Outcome::Forwarded) {
             let reasons =
                 Reason::ALL.iter().copied().map(Some).filter(|&reason| count(outcome, reason) > 0);

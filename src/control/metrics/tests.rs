@@ -1,4 +1,5 @@
-use super::families::{MISSES, families};
+use super::families::families;
+use super::hit_rate::MISSES;
 use super::{Snapshot, exposition};
 use crate::engine::{Counter, Counters, Outcome};
 use crate::types::{Reason, System};
