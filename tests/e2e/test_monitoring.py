@@ -11,12 +11,14 @@ from urllib.parse import urlencode
 import yaml
 from kit import N2, S1, Gb, Phone, wait_for
 from kit.api import SOCKET, Api
+from kit.group import Group, Redis
 from kit.phone import new_tmsi
 from kit.tools import ROOT, need, run
 
 MONITORING = ROOT / "monitoring"
 RULES = yaml.safe_load((MONITORING / "alerts.yml").read_text())["groups"][0]["rules"]
-PANELS = json.loads((MONITORING / "dashboard.json").read_text())["panels"]
+LAYOUT = json.loads((MONITORING / "dashboard.json").read_text())["panels"]
+PANELS = [panel for item in LAYOUT for panel in [item, *item.get("panels", [])]]
 
 
 def exercise(appliance):
@@ -50,10 +52,13 @@ def test_the_metrics_count_the_traffic_and_pass_promtool(new_api):
     run("promtool", "check", "metrics", input=api.call("GET", "/metrics").body.decode())
 
 
-def test_prometheus_scrapes_the_appliance_and_runs_every_query(new_appliance, box):
+def test_prometheus_scrapes_the_appliance_and_runs_every_query(new_appliance, box, tmp_path):
     need("prometheus", "promtool")
     tokens = {"token_file": "api.token", "metrics_token_file": "metrics.token"}
-    appliance = new_appliance(api=SOCKET | tokens | {"listen": "127.0.0.1:9470"}, state="state")
+    # A long window keeps a busy machine from isolating the member.
+    group = Group(new_appliance, [Redis(box, tmp_path).start()], window_ms=10_000)
+    appliance = group.new(state="state")
+    appliance.configure(api=SOCKET | tokens | {"listen": "127.0.0.1:9470"})
     folder = appliance.folder
     for name in tokens.values():
         (folder / name).write_text(secrets.token_hex(16) + "\n")
@@ -65,6 +70,7 @@ def test_prometheus_scrapes_the_appliance_and_runs_every_query(new_appliance, bo
     options += " --web.listen-address=127.0.0.1:9090"
     box.start("prometheus", *options.split(), log=folder / "prometheus.log", cwd=folder)
     api = Api(appliance.start())
+    api.await_metric("capcache_ready", 1)
 
     def query(text):
         text = text.replace("$instance", "127.0.0.1:9470").replace("$__rate_interval", "5m")
