@@ -1,4 +1,4 @@
-//! The keys in Redis, and every command on them. docs/group.md describes this layout.
+//! The keys in Redis, and every command on them. docs/formats.md describes this layout.
 
 use super::row::{Digest, key_octets, read_key};
 use super::server::Server;

@@ -1,4 +1,4 @@
-//! The headers and blocks of state files. docs/state.md describes them; version 1 never changes.
+//! The headers and blocks of state files. docs/formats.md describes them; version 1 never changes.
 
 use crate::types::Stamp;
 use std::io::{self, Read};

@@ -1,6 +1,6 @@
 //! State on disk: a snapshot, and a journal that workers write through rings in shared memory.
 //!
-//! docs/state.md has the promises and the format.
+//! docs/state.md has the promises, and docs/formats.md the format.
 
 mod decode;
 mod encode;
