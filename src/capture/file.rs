@@ -125,10 +125,11 @@ impl Capture {
 
     /// See [`pcap::Header::take_while`]. `take` must decline a tunnel.
     #[inline(always)]
-    pub(super) fn take_while(&mut self, take: impl FnMut(u64, &[u8]) -> bool) {
-        if let Format::Pcap(header) = &self.format {
-            self.tally.frames += header.take_while(&mut self.input, take);
-        }
+    pub(super) fn take_while(&mut self, take: impl FnMut(u64, &[u8]) -> bool) -> usize {
+        let Format::Pcap(header) = &self.format else { return 0 };
+        let count = header.take_while(&mut self.input, take);
+        self.tally.frames += count as u64;
+        count
     }
 
     pub fn tally(&self) -> &Tally {

@@ -182,15 +182,11 @@ impl<'a> Merge<'a> {
         Ok(Some(Merged { frame, file: *file, clock, is_copy }))
     }
 
-    /// The short way for the frames that follow the last one, where they need no work: gives up to
-    /// `most` of them, as far as the clock `until`, and returns the clock after them.
-    #[inline(always)]
-    pub fn take_ordinary(
-        &mut self,
-        mut most: usize,
-        until: u64,
-        mut take: impl FnMut(&[u8]),
-    ) -> u64 {
+    /// The short way for the frames that follow the last one, where they need no work: copies them to
+    /// `buffers`, as far as the clock `until`. Gives their number, and the clock after them.
+    #[inline(never)]
+    pub fn take_ordinary(&mut self, buffers: &mut [Vec<u8>], until: u64) -> (usize, u64) {
+        let mut count = 0;
         if let [Open { survey, capture, .. }] = &mut self.open[..]
             && !survey.is_doubled
             && survey.made_up_tags.is_empty()
@@ -201,17 +197,19 @@ impl<'a> Merge<'a> {
                 until.saturating_sub(self.lead).min(self.horizon.saturating_sub(OTHER_FILE_WINDOW)),
                 0,
             );
-            capture.take_while(|time, frame| {
-                let is_taken = most > 0 && time <= until && is_ordinary(frame);
-                if is_taken {
-                    take(frame);
-                    (most, last) = (most - 1, time);
-                }
-                is_taken
+            let mut buffers = buffers.iter_mut();
+            count = capture.take_while(|time, frame| {
+                let buffer =
+                    (time <= until && is_ordinary(frame)).then(|| buffers.next()).flatten();
+                let Some(buffer) = buffer else { return false };
+                buffer.clear();
+                buffer.extend_from_slice(frame);
+                last = time;
+                true
             });
             self.latest = self.latest.max(last.saturating_add(self.lead));
         }
-        self.latest
+        (count, self.latest)
     }
 
     /// Moves an open file to its next frame, or closes it.

@@ -58,16 +58,17 @@ impl Header {
     /// The short way through a little-endian file of whole Ethernet frames. It offers each buffered
     /// frame and its time until `take` declines one, and gives the number taken.
     #[inline(always)]
-    pub fn take_while(&self, input: &mut Input, mut take: impl FnMut(u64, &[u8]) -> bool) -> u64 {
+    pub fn take_while(&self, input: &mut Input, mut take: impl FnMut(u64, &[u8]) -> bool) -> usize {
         let Flavour { order: Order::Little, record_header: 16, nanoseconds_a_tick, .. } =
             self.flavour
         else {
             return 0;
         };
+        if self.link != LinkType::ETHERNET {
+            return 0;
+        }
         let (mut rest, mut count) = (input.buffered(), 0);
-        while self.link == LinkType::ETHERNET
-            && let Some((header, after)) = rest.split_first_chunk::<16>()
-        {
+        while let Some((header, after)) = rest.split_first_chunk::<16>() {
             let field = |index: usize| u64::from(u32::from_le_bytes(header.as_chunks().0[index]));
             let Some((frame, after)) = after.split_at_checked(field(2) as usize) else { break };
             if field(2) < field(3)

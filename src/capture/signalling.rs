@@ -60,27 +60,30 @@ pub(super) fn fingerprint(packet: &Packet<'_>, made_up_tags: &[u32], naming: usi
 #[inline(always)]
 pub(super) fn is_ordinary(frame: &[u8]) -> bool {
     const VLAN: [u8; 2] = [0x81, 0];
-    #[inline(always)]
-    fn is_ordinary_transport(protocol: u8, header: &[u8]) -> bool {
-        match (protocol, header.first_chunk::<18>()) {
-            (ip::SCTP, Some(&[_, _, _, _, a, b, c, d, .., tsn_high, tsn_low])) => {
-                [a, b, c, d] != [0; 4] && [tsn_high, tsn_low] != [0; 2]
-            }
-            (ip::UDP, Some(header)) => {
-                !tunnel::is_tunnel_port(u16::from_be_bytes([header[2], header[3]]))
-            }
-            _ => false,
-        }
+    match frame.get(12..).and_then(<[u8]>::split_first_chunk) {
+        Some((&VLAN, tagged)) => tagged.get(2..).is_some_and(is_ordinary_ip),
+        Some(_) => is_ordinary_ip(&frame[12..]),
+        None => false,
     }
+}
 
-    let untagged = frame.get(12..).unwrap_or_default();
-    let rest =
-        if untagged.starts_with(&VLAN) { untagged.get(4..).unwrap_or_default() } else { untagged };
-    match rest.split_first_chunk::<22>() {
-        Some((head @ [0x08, 0, 0x45, ..], header)) => is_ordinary_transport(head[11], header),
-        Some((head @ [0x86, 0xdd, ..], header)) => {
-            is_ordinary_transport(head[8], header.get(20..).unwrap_or_default())
+/// `packet` starts with its EtherType.
+#[inline(always)]
+fn is_ordinary_ip(packet: &[u8]) -> bool {
+    let Some(head) = packet.first_chunk::<40>() else { return false };
+    let (protocol, header) = match u32::from_be_bytes(head.as_chunks().0[0]) >> 8 {
+        0x08_0045 => (head[11], head.last_chunk::<18>()),
+        start if start >> 4 == 0x8_6dd6 => {
+            (head[8], packet.get(42..).and_then(<[u8]>::first_chunk))
         }
+        _ => return false,
+    };
+    let Some(header) = header else { return false };
+    let half = |index: usize| u16::from_be_bytes(header.as_chunks().0[index]);
+    match protocol {
+        // The verification tag, and the upper half of the first chunk's TSN.
+        ip::SCTP => header.as_chunks::<4>().0[1] != [0; 4] && half(8) != 0,
+        ip::UDP => !tunnel::is_tunnel_port(half(1)),
         _ => false,
     }
 }

@@ -3,12 +3,18 @@
 use super::progress;
 use crate::control::client::{Client, Target};
 use crate::exchange::Format;
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use flate2::{Compression, write::GzEncoder};
 use std::fs::{self, File};
 use std::io::{self, BufReader, Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+
+/// Names that promise what an export is not.
+const OTHER_FORMATS: [&str; 14] = [
+    "xlsx", "xlsm", "xlsb", "xls", "ods", "numbers", "parquet", "xml", "zip", "7z", "tar", "zst",
+    "xz", "bz2",
+];
 
 /// Writes every subscriber of a running appliance as JSON Lines or CSV.
 #[derive(clap::Args)]
@@ -28,8 +34,14 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     crate::memory::lower_thread_priority();
     let name = args.file.to_string_lossy().to_ascii_lowercase();
     let compressed = name.ends_with(".gz");
-    let named_csv = name.trim_end_matches(".gz").ends_with(".csv");
-    let csv = args.format.map_or(named_csv, |format| format == Format::Csv);
+    let extension =
+        name.trim_end_matches(".gz").rsplit_once('.').map_or("", |(_, extension)| extension);
+    ensure!(
+        !OTHER_FORMATS.contains(&extension) && (extension != "tsv" || args.format.is_some()),
+        "capcache does not write .{extension} files; name it .csv, which spreadsheets open, or .jsonl, \
+         and add .gz to compress it"
+    );
+    let csv = args.format.map_or(extension == "csv", |format| format == Format::Csv);
     let client = Client::new(&args.target)?;
     let rows = client.get(if csv { "/v1/export?format=csv" } else { "/v1/export?format=jsonl" })?;
     let bar = progress::octets("Exporting", None);

@@ -124,22 +124,24 @@ impl<'a> Inputs<'a> {
 
     /// Runs the frames in bursts, as a live worker does, with nobody watching.
     pub fn feed_in_bursts(mut self, engine: &mut Offline) -> Result<Totals> {
-        let (mut until, mut clock) = (0, 0);
+        let (mut count, mut until, mut clock) = (0, 0, 0);
         while let Some(merged) =
             self.merge.next_frame().map_err(|error| named(self.files, error))?
         {
-            if merged.clock > until || engine.queued() == BURST {
-                engine.run_burst(Duration::from_nanos(clock));
+            if merged.clock > until || count == BURST {
+                engine.run_burst(std::mem::take(&mut count), Duration::from_nanos(clock));
                 until = merged.clock.saturating_add(BURST_SPAN);
             }
+            let buffers = engine.buffers();
             if !merged.is_copy {
-                engine.queue(merged.frame.octets);
+                merged.frame.octets.clone_into(&mut buffers[count]);
+                count += 1;
             }
-            clock = self
-                .merge
-                .take_ordinary(BURST - engine.queued(), until, |frame| engine.queue(frame));
+            let more;
+            (more, clock) = self.merge.take_ordinary(&mut buffers[count..], until);
+            count += more;
         }
-        engine.run_burst(Duration::from_nanos(clock));
+        engine.run_burst(count, Duration::from_nanos(clock));
         Ok(self.finish(engine))
     }
 

@@ -28,6 +28,9 @@ pub struct Args {
     /// How to print the counts
     #[arg(long, default_value = "table")]
     format: Format,
+    /// How many device types the table shows; JSON and CSV have all
+    #[arg(long, value_name = "N", default_value_t = 10)]
+    top: usize,
     /// The same as --format json
     #[arg(long, conflicts_with = "format")]
     json: bool,
@@ -52,7 +55,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     };
     let mut out = io::BufWriter::new(io::stdout().lock());
     match if args.json { Format::Json } else { args.format } {
-        Format::Table => report.write_table(&mut out)?,
+        Format::Table => report.write_table(args.top, &mut out)?,
         Format::Json => writeln!(out, "{}", serde_json::to_string_pretty(&report)?)?,
         Format::Csv => report.write_csv(&mut out)?,
     }

@@ -132,7 +132,7 @@ impl Api {
     /// The token in a file.
     pub fn token(path: &Path) -> Result<String, String> {
         let name = path.display();
-        let octets = std::fs::read(path).map_err(|cause| format!("cannot read {name}: {cause}"))?;
+        let octets = text::read(path).map_err(|cause| format!("cannot read {name}: {cause}"))?;
         let text = text::decode(&octets).map_err(|cause| format!("{name}: {cause}"))?;
         let token = text.trim();
         if token.len() < SHORTEST_TOKEN || !token.bytes().all(|c| c.is_ascii_graphic()) {

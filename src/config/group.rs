@@ -188,7 +188,7 @@ impl Group {
     fn certificates(&self) -> Result<TlsCertificates, Problem> {
         const FIX: &str = "name a PEM file; a key must not be encrypted";
         let read = |key, path: &Path| {
-            std::fs::read(path).map_err(|cause| {
+            text::read(path).map_err(|cause| {
                 Problem::new(key, format!("cannot read {}: {cause}", path.display()), FIX)
             })
         };
@@ -226,7 +226,7 @@ fn password_in(path: &Path) -> Result<Secret, Problem> {
             "name a file that holds the password on one line",
         )
     };
-    let octets = std::fs::read(path).map_err(|cause| problem(&cause))?;
+    let octets = text::read(path).map_err(|cause| problem(&cause))?;
     let text = text::decode(&octets).map_err(|cause| problem(&cause))?;
     match text.trim_end_matches('\n') {
         "" => Err(problem(&"it is empty")),

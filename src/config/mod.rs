@@ -182,7 +182,7 @@ impl Config {
         path: &Path,
         more: impl Fn(&Self) -> Result<(), Problem>,
     ) -> Result<Self, ConfigError> {
-        let octets = std::fs::read(path).map_err(|cause| ConfigError::unreadable(path, cause))?;
+        let octets = text::read(path).map_err(|cause| ConfigError::unreadable(path, cause))?;
         let text = text::decode(&octets).map_err(|cause| ConfigError::unreadable(path, cause))?;
         let mut config: Self =
             toml::from_str(&text).map_err(|cause| ConfigError::syntax(path, &text, &cause))?;

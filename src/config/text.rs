@@ -1,5 +1,21 @@
 //! Text files as editors save them: UTF-8 or UTF-16, with or without a byte-order mark.
 
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+const LONGEST_FILE: u64 = 4 << 20;
+
+/// Reads a configuration or a file that it names. A wrong path may be that of a huge or endless one.
+pub fn read(path: &Path) -> io::Result<Vec<u8>> {
+    let mut octets = Vec::new();
+    File::open(path)?.take(LONGEST_FILE + 1).read_to_end(&mut octets)?;
+    if octets.len() as u64 > LONGEST_FILE {
+        return Err(io::Error::other("the file is longer than 4 MiB"));
+    }
+    Ok(octets)
+}
+
 /// The text of a file. Octets that are not UTF-8 are read as Latin-1, as old editors write comments.
 pub fn decode(octets: &[u8]) -> Result<String, &'static str> {
     let text = match octets {

@@ -1,5 +1,6 @@
 //! Reads what a capability says. Storing and supplying never depend on this.
 
+mod bare;
 mod describe;
 mod flags;
 mod gprs;
@@ -13,6 +14,7 @@ mod summary;
 mod tests;
 mod text;
 
+pub use bare::{describe_paste, explain, recognise};
 pub use describe::{describe, normal_form};
 pub use gprs::is_technology;
 pub use memo::Memo;

@@ -48,14 +48,18 @@ pub fn imsi(text: &str) -> Result<Imsi, String> {
     Ok(imsi)
 }
 
-/// An IMEISV or IMEI, in the form of `Record::device`.
+/// An IMEISV or IMEI, in the form of `Record::device`: with f for each digit that is not known.
 pub fn imeisv(text: &str) -> Result<u64, String> {
+    const SOFTWARE_VERSION: u64 = 0xff;
     refuse_number("IMEISV", text)?;
-    let valid = (14..=16).contains(&text.len()) && text.bytes().all(|c| c.is_ascii_hexdigit());
-    let device = u64::from_str_radix(&format!("{text:f<16}"), 16).ok().filter(|_| valid);
-    device.ok_or_else(|| {
-        "an IMEISV has 16 digits, with f for a masked one, and an IMEI 14 or 15".into()
-    })
+    let text = strip_prefix(text, "imeisv-").or(strip_prefix(text, "imei-")).unwrap_or(text);
+    let digits = text.replace(['-', ' ', '/'], "");
+    let valid = (14..=16).contains(&digits.len()) && digits.bytes().all(|c| c.is_ascii_hexdigit());
+    let device = u64::from_str_radix(&format!("{digits:f<16}"), 16).ok().filter(|_| valid);
+    let device =
+        device.ok_or("an IMEISV has 16 digits, with f for a masked one, and an IMEI 14 or 15")?;
+    // TS 23.003 6.2.1: an IMEI's 15th digit is a check digit, and no part of a software version.
+    Ok(if device & 0xf == 0xf { device | SOFTWARE_VERSION } else { device })
 }
 
 /// The text that [`imeisv`] reads.

@@ -1,6 +1,6 @@
 //! What one row of an import says.
 
-use super::cells;
+use super::{cells, paste};
 use crate::cache::{Change, Store, StoreFull};
 use crate::types::{Imsi, Key, Kind, QMC_CONFIG, System};
 use crate::wire::qmc;
@@ -53,8 +53,8 @@ impl Column {
     pub fn named(name: &str) -> Option<Self> {
         let name = cells::bare(name).to_ascii_lowercase().replace(['_', ' '], "-");
         Some(match name.as_str() {
-            "imsi" => Self::Imsi,
-            "imeisv" | "imei" => Self::Imeisv,
+            "imsi" | "supi" => Self::Imsi,
+            "imeisv" | "imei" | "pei" => Self::Imeisv,
             "temporary" => Self::Temporary,
             "unconfirmed" => Self::Unconfirmed,
             "kind" => Self::Kind,
@@ -105,7 +105,7 @@ pub fn assemble<'a>(row: impl Iterator<Item = (Column, &'a str)>) -> Result<Outc
 }
 
 fn add(capabilities: &mut Vec<(Kind, Vec<u8>)>, kind: Kind, cell: &str) -> Result<(), String> {
-    let octets = cells::hex_octets(cell).map_err(|cause| format!("{kind}: {cause}"))?;
+    let octets = paste::one(kind, cell).map_err(|cause| format!("{kind}: {cause}"))?;
     if !(1..=kind.max_len()).contains(&octets.len()) {
         return Err(format!("{kind} takes 1 to {} octets, not {}", kind.max_len(), octets.len()));
     }

@@ -3,11 +3,13 @@
 //! The csv crate would take the rest of a file for one cell after a quote that is never closed,
 //! without a word or a bound, and does not count lines that end in CR.
 
-use super::text::Text;
-use std::io::{self, BufRead};
+use super::text::{self, Text};
+use std::io::{self, BufRead, Read};
 
 /// A row with every kind at its largest, as spaced hex, is under 5 MiB.
 const LONGEST_ROW: usize = 8 << 20;
+/// As many as a spreadsheet has. Cells beyond them are joined to the last.
+const MOST_CELLS: usize = 16_384;
 
 pub struct Lines<'a> {
     text: Text<'a>,
@@ -17,12 +19,13 @@ pub struct Lines<'a> {
 }
 
 impl<'a> Lines<'a> {
-    pub fn new(text: Text<'a>) -> Self {
-        Self { text, after_cr: false, number: 0 }
+    /// Reads any Unicode encoding, plain or under gzip.
+    pub fn open(source: impl Read + 'a) -> io::Result<Self> {
+        Ok(Self { text: text::open(source)?, after_cr: false, number: 0 })
     }
 
     /// The next line, whether LF, CRLF or CR ends it. Octets that are not UTF-8 are replaced.
-    pub fn next(&mut self) -> io::Result<Option<String>> {
+    pub fn read(&mut self) -> io::Result<Option<String>> {
         if std::mem::take(&mut self.after_cr) && self.text.fill_buf()?.starts_with(b"\n") {
             self.text.consume(1);
         }
@@ -56,7 +59,7 @@ impl<'a> Lines<'a> {
         let mut length = line.len();
         row.feed(line, delimiter);
         while row.quoted {
-            let line = self.next()?.filter(|_| length <= LONGEST_ROW);
+            let line = self.read()?.filter(|_| length <= LONGEST_ROW);
             let line = line.ok_or_else(|| io::Error::other("a quote is never closed"))?;
             length += line.len() + 1;
             row.cell.push('\n');
@@ -101,7 +104,7 @@ impl Row {
                     after
                 };
             }
-            let split = rest.split_once(delimiter);
+            let split = rest.split_once(delimiter).filter(|_| self.cells.len() < MOST_CELLS);
             self.cell.push_str(split.map_or(rest, |(cell, _)| cell));
             self.cells.push(std::mem::take(&mut self.cell));
             let Some((_, after)) = split else { return };

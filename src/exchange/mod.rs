@@ -3,8 +3,10 @@
 mod cells;
 mod entry;
 mod filter;
+mod hex_dump;
 mod inventory;
 mod lines;
+pub mod paste;
 mod reader;
 mod report;
 #[cfg(test)]
@@ -13,10 +15,11 @@ mod text;
 pub mod wireshark;
 mod writer;
 
-pub use cells::{hex_octets, imeisv_text};
+pub use cells::imeisv_text;
 pub use entry::Entry;
 pub use filter::Filter;
 pub use inventory::Inventory;
+pub use lines::Lines;
 pub use reader::{Reader, RowError, Skipped};
 pub use report::Report;
 pub use writer::{Format, Writer};

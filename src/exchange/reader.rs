@@ -3,7 +3,6 @@
 use super::cells::bare;
 use super::entry::{Column, Entry, Outcome, assemble};
 use super::lines::{self, Lines};
-use super::text;
 use crate::types::Kind;
 use serde_json::Value;
 use std::collections::BTreeSet;
@@ -46,6 +45,7 @@ pub struct Reader<'a> {
     lines: Option<io::Result<Lines<'a>>>,
     syntax: Syntax,
     skipped: Skipped,
+    line: u64,
 }
 
 enum Fault {
@@ -67,8 +67,13 @@ impl From<io::Error> for Fault {
 
 impl<'a> Reader<'a> {
     pub fn new(source: impl Read + 'a) -> Self {
-        let lines = Some(text::open(source).map(Lines::new));
-        Self { lines, syntax: Syntax::Unknown { titles: 0 }, skipped: Skipped::default() }
+        let lines = Some(Lines::open(source));
+        Self { lines, syntax: Syntax::Unknown { titles: 0 }, skipped: Skipped::default(), line: 0 }
+    }
+
+    /// The line on which the last entry starts.
+    pub fn line(&self) -> u64 {
+        self.line
     }
 
     pub fn skipped(&self) -> &Skipped {
@@ -102,10 +107,8 @@ impl<'a> Reader<'a> {
                         .filter_map(|(column, cell)| Some(((*column)?, cell.as_str())))
                 };
                 // Files that were joined repeat their header.
-                let is_header = named().any(|(column, cell)| {
-                    column == Column::Imsi && bare(cell).eq_ignore_ascii_case("imsi")
-                }) && named()
-                    .all(|(column, cell)| Column::named(cell) == Some(column));
+                let is_header = named().any(|(column, _)| column == Column::Imsi)
+                    && named().all(|(column, cell)| Column::named(cell) == Some(column));
                 if is_header || !cells.iter().any(filled) {
                     return Ok(None);
                 }
@@ -232,7 +235,8 @@ impl Iterator for Reader<'_> {
         };
         let item = loop {
             let number = lines.number + 1;
-            let row = match lines.next() {
+            self.line = number;
+            let row = match lines.read() {
                 Ok(Some(line)) => self.row(&line, &mut lines),
                 Ok(None) if matches!(self.syntax, Syntax::Unknown { titles: 1.. }) => {
                     return error(0, no_header());

@@ -33,16 +33,25 @@ impl Report {
         [("rat", &self.rats), ("band", &self.bands), ("tac", &self.tacs)]
     }
 
-    pub fn write_table(&self, out: &mut impl Write) -> io::Result<()> {
+    /// Of the device types, only the `top` most common get a row.
+    pub fn write_table(&self, top: usize, out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "Subscribers            {}", self.subscribers)?;
         writeln!(out, "  with EN-DC           {}", self.en_dc)?;
         writeln!(out, "  cannot be decoded    {}", self.undecodable)?;
         writeln!(out, "Distinct capabilities  {}", self.capabilities)?;
         for (group, counts) in self.groups().into_iter().filter(|(_, counts)| !counts.is_empty()) {
             writeln!(out, "\n{:<10} SUBSCRIBERS   SHARE  CAPABILITIES", group.to_uppercase())?;
-            for Count { value, subscribers, capabilities } in counts {
-                let share = 100.0 * *subscribers as f64 / self.subscribers as f64;
+            let share = |subscribers: u64| 100.0 * subscribers as f64 / self.subscribers as f64;
+            let (shown, others) =
+                counts.split_at(if group == "tac" { top.min(counts.len()) } else { counts.len() });
+            for Count { value, subscribers, capabilities } in shown {
+                let share = share(*subscribers);
                 writeln!(out, "{value:<10} {subscribers:>11} {share:>6.1}% {capabilities:>13}")?;
+            }
+            if !others.is_empty() {
+                let subscribers = others.iter().map(|count| count.subscribers).sum();
+                let (label, share) = (format!("{} more", others.len()), share(subscribers));
+                writeln!(out, "{label:<10} {subscribers:>11} {share:>6.1}%")?;
             }
         }
         Ok(())

@@ -46,6 +46,9 @@ pub fn write<'a>(
 }
 
 fn pdus(kind: Kind, octets: &[u8]) -> Option<Vec<Pdu>> {
+    if let Some(bare) = decode::recognise(kind, octets) {
+        return Some(vec![(bare.dissector, bare.pdu)]);
+    }
     let rrc = |dissector| (dissector, octets.to_vec());
     let gmm = |iei: &[u8]| ("gsm_a_dtap", [UPDATE_REQUEST, iei, octets].concat());
     let length = u8::try_from(octets.len()).ok();

@@ -90,23 +90,20 @@ impl Offline {
         self.settle();
     }
 
-    /// Adds a frame to the next burst.
-    #[inline(always)]
-    pub fn queue(&mut self, frame: &[u8]) {
-        let mut buffer = self.out.spent.pop().unwrap_or_default();
-        buffer.clear();
-        buffer.extend_from_slice(frame);
-        self.burst.push(buffer);
-    }
-
+    /// [`BURST`] buffers, for the frames of the next burst.
     #[inline]
-    pub fn queued(&self) -> usize {
-        self.burst.len()
+    pub fn buffers(&mut self) -> &mut [Vec<u8>] {
+        if self.out.spent.len() != BURST {
+            self.out.spent.resize_with(BURST, Vec::new);
+        }
+        &mut self.out.spent
     }
 
-    /// Runs the queued frames to their end, on the first worker.
-    pub fn run_burst(&mut self, time: Duration) {
+    /// Runs the frames in the first `count` buffers to their end, on the first worker.
+    pub fn run_burst(&mut self, count: usize, time: Duration) {
         self.advance(time);
+        std::mem::swap(&mut self.burst, &mut self.out.spent);
+        self.out.spent.extend(self.burst.drain(count.min(self.burst.len())..));
         let engine = &mut self.workers[0].0;
         engine.set_time(self.now);
         engine.receive(Side::Unknown, &mut self.burst, &mut self.out);

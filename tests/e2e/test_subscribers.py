@@ -131,6 +131,26 @@ def test_a_bad_file_changes_nothing(appliance, source):
     assert exported(appliance) == []
 
 
+def test_an_import_says_what_did_not_fit(new_appliance):
+    small = new_appliance(api={"socket": "capcache.sock"}, capacity=100).start()
+    rows = [f"00101{n:010},eps,{LTE[0].hex()}\n" for n in range(3000)]
+    assert command(small, "import", "-", input=HEADER + "".join(rows[:50])).stderr == ""
+    said = command(small, "import", "-", input=HEADER + "".join(rows)).stderr
+    assert f"{3000 - len(exported(small))} records" in said
+    assert "capacity is 100 " in said
+
+
+def test_the_inventory_shows_the_top_device_types(wire):
+    link = S1(wire)
+    for model in [1, 1, 1, 2, 2, *range(3, 14)]:
+        link.register(Phone(imeisv=f"35{model:06}12345601", capability=LTE[0]), masked=True)
+    tables = capcache("inventory", wire.save()).stdout.split("\n\n")
+    assert [table.split()[0] for table in tables[1:]] == ["RAT", "BAND", "TAC"]
+    rows = [row.split() for row in tables[3].splitlines()[1:]]
+    assert (len(rows), rows[0][:2], rows[-1][:3]) == (11, ["35000001", "3"], ["3", "more", "3"])
+    assert "more" not in capcache("inventory", wire.save(), "--top", 13).stdout
+
+
 def test_the_manual_works_as_printed(appliance):
     manual = (ROOT / "docs/subscribers.md").read_text()
     script = "".join(re.findall(r"```sh\n(.*?)```", manual, re.DOTALL))
