@@ -133,6 +133,6 @@ fn churn_with_a_full_store_leaves_memory_flat_and_keeps_learning() {
     }
     let peak = |rounds: &[isize]| *rounds.iter().max().unwrap();
     assert!(peak(&live[20..]) < peak(&live[5..15]) + (1 << 20), "{live:?}");
-    let counters = wire.wire.engine.counters();
+    let counters = wire.wire.counters();
     assert!(counters[Counter::RecordsEvicted] > 1000 && counters[Gauge::Subscribers] > 100);
 }

@@ -51,13 +51,13 @@ pub fn stages(criterion: &mut Criterion) {
         let mut lab = LazyCell::new(|| {
             let mut wire = taught(Population::new(subscribers, 32));
             let first = Key::temporary(System::Gprs, Population::tmsi(0).into(), Node::ANY);
-            let node = wire.engine.shard().find(first, None).expect("it was taught").key.node;
+            let node = wire.engine().shard().find(first, None).expect("it was taught").key.node;
             (wire, node)
         });
         let mut random = fastrand::Rng::with_seed(1);
         criterion.bench_function(&format!("lookup/one_at_a_time/{subscribers}"), |bencher| {
             let (wire, node) = &mut *lab;
-            let shard = wire.engine.shard();
+            let shard = wire.engine().shard();
             bencher.iter(|| {
                 let key = Key::temporary(
                     System::Gprs,

@@ -11,6 +11,7 @@ mod import;
 mod inventory;
 mod load;
 mod manual;
+mod measure;
 mod progress;
 mod replay;
 #[cfg(feature = "dpdk")]
@@ -50,6 +51,8 @@ enum Command {
     Load(load::Args),
     #[command(hide = true)]
     Scaling(scaling::Args),
+    #[command(hide = true)]
+    Measure(measure::Args),
     #[cfg(feature = "dpdk")]
     Doctor(doctor::Args),
     Completions(manual::CompletionsArgs),
@@ -72,6 +75,7 @@ pub fn main() -> ExitCode {
         Command::Export(args) => export::run(&args),
         Command::Ask(args) => ask::run(&args),
         Command::Scaling(args) => scaling::run(&args),
+        Command::Measure(args) => measure::run(&args),
         Command::Load(args) => load::run(&args),
         #[cfg(feature = "dpdk")]
         Command::Doctor(args) => doctor::run(&args),

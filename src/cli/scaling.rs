@@ -6,8 +6,8 @@
 use crate::config::{Config, Dpdk, Machine};
 use crate::engine::Counter;
 use crate::load::gb::Gb;
-use crate::load::in_process::Intake;
-use crate::load::{Population, Script, Side, Tally, Traffic};
+use crate::load::in_process::copy_of;
+use crate::load::{Population, Script, Side, Sink, Tally, Traffic};
 use crate::runtime::{BURST, Habits, Ports, Startup, Workers};
 use anyhow::{Result, ensure};
 use std::process::ExitCode;
@@ -34,6 +34,20 @@ struct Progress {
     taught: AtomicU64,
     answered: AtomicU64,
     failed: AtomicU64,
+}
+
+/// Frames on their way in, by side.
+#[derive(Default)]
+struct Intake {
+    bursts: [Vec<Vec<u8>>; 2],
+    spare: Vec<Vec<u8>>,
+}
+
+impl Sink for Intake {
+    #[inline]
+    fn push(&mut self, side: Side, _flow: u32, frame: &[u8]) {
+        self.bursts[side as usize].push(copy_of(frame, &mut self.spare));
+    }
 }
 
 struct Generator {

@@ -42,7 +42,7 @@ pub struct Outcome {
     pub started: u64,
     #[serde(flatten)]
     pub tally: Tally,
-    /// Transactions that never ended.
+    /// Transactions that never ended, and frames outside any that never came back.
     pub lost: u64,
     pub seconds: f64,
     pub frames_per_second: f64,
@@ -68,6 +68,7 @@ pub fn drive(traffic: &mut impl Traffic, wire: &mut impl Wire, pace: &Pace) -> O
     let window = (pace.window / traffic.frames_in_flight()).max(1) as u64;
     let (mut started, mut first_frame_at) = (0_u64, None);
     let mut just_sent = 0;
+    let mut stragglers;
     let (mut now, mut backlogged, mut last_progress) =
         (Duration::ZERO, Duration::ZERO, Duration::ZERO);
     let start = Instant::now();
@@ -87,7 +88,9 @@ pub fn drive(traffic: &mut impl Traffic, wire: &mut impl Wire, pace: &Pace) -> O
         let backlog = out > just_sent + wire.unread() as u64;
 
         let last = if now < pace.duration { pace.count } else { started };
-        if tally.completed >= last && started == last {
+        let ended = tally.completed >= last && started == last;
+        stragglers = if ended { traffic.wind_down() } else { 0 };
+        if ended && stragglers == 0 {
             break;
         }
         let due = pace.rate.map_or(last, |rate| last.min((now.as_secs_f64() * rate) as u64 + 1));
@@ -110,7 +113,7 @@ pub fn drive(traffic: &mut impl Traffic, wire: &mut impl Wire, pace: &Pace) -> O
         if backlog {
             backlogged += now - then;
         }
-        if received > 0 || tally.completed >= started {
+        if worked || tally.completed >= started && stragglers == 0 {
             last_progress = now;
         } else if then - last_progress > pace.timeout {
             break;
@@ -119,7 +122,7 @@ pub fn drive(traffic: &mut impl Traffic, wire: &mut impl Wire, pace: &Pace) -> O
     let seconds = start.elapsed().as_secs_f64();
     Outcome {
         started,
-        lost: started.saturating_sub(tally.completed),
+        lost: started.saturating_sub(tally.completed) + stragglers as u64,
         seconds,
         frames_per_second: tally.frames as f64 / seconds,
         completed_per_second: tally.completed as f64 / seconds,

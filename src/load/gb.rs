@@ -2,7 +2,8 @@
 
 use super::ip::{self, MIN_FRAME, Patch, array_at, u16_at, u32_at};
 use super::population::version;
-use super::{CHECKSUM_SAMPLE, Population, Script, Share, Side, Sink, Tally, Traffic};
+use super::traffic::{CHECKSUM_SAMPLE, Share};
+use super::{Answer, Population, Script, Side, Sink, Tally, Traffic};
 
 pub const MAX_CAPABILITY: usize = 255;
 /// Subscribers are spread over this many BSSs, each with one address and one BVC.
@@ -44,26 +45,15 @@ pub enum Verdict {
     Wrong,
 }
 
-/// The fields of an RA-CAPABILITY-UPDATE-ACK with the cause OK.
-#[derive(Debug, serde::Serialize)]
-pub struct Answer {
-    pub tlli: String,
-    pub tag: u8,
-    pub imsi: String,
-    pub capability: String,
-}
-
-impl Answer {
-    #[cold]
-    fn read(frame: &[u8], capability_size: usize) -> Self {
-        let digits = frame[ACK_MSIN - 3..ACK_MSIN + 5].iter().map(|octet| octet.rotate_left(4));
-        Self {
-            tlli: hex::encode(&frame[TLLI..TLLI + 4]),
-            tag: frame[TAG],
-            // The first half-octet is the identity's type.
-            imsi: hex::encode(digits.collect::<Vec<_>>()).split_off(1),
-            capability: hex::encode(&frame[frame.len() - capability_size..]),
-        }
+#[cold]
+fn read_answer(frame: &[u8], capability_size: usize) -> Answer {
+    let digits = frame[ACK_MSIN - 3..ACK_MSIN + 5].iter().map(|octet| octet.rotate_left(4));
+    Answer {
+        tlli: hex::encode(&frame[TLLI..TLLI + 4]),
+        tag: frame[TAG],
+        // The first half-octet is the identity's type.
+        imsi: hex::encode(digits.collect::<Vec<_>>()).split_off(1),
+        capability: hex::encode(&frame[frame.len() - capability_size..]),
     }
 }
 
@@ -308,7 +298,7 @@ impl Traffic for Gb {
                 tally.answered += 1;
                 tally
                     .first_answer
-                    .get_or_insert_with(|| Answer::read(frame, self.population.capability_size));
+                    .get_or_insert_with(|| read_answer(frame, self.population.capability_size));
             }
             Verdict::Unanswered => tally.unanswered += 1,
             Verdict::Taught => {

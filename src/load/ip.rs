@@ -126,8 +126,10 @@ fn udp_sum(frame: &[u8]) -> u32 {
     u32::from(UDP) + (frame.len() - TRANSPORT) as u32 + sum(0, &frame[ADDRESSES.start..])
 }
 
+#[inline(always)]
 pub fn header_is_intact(frame: &[u8]) -> bool {
-    sum(IP, &frame[IP..TRANSPORT]).is_multiple_of(0xffff)
+    let words = frame[IP..TRANSPORT].as_chunks().0.iter();
+    words.map(|&word| u64::from(u32::from_le_bytes(word))).sum::<u64>().is_multiple_of(0xffff)
 }
 
 /// Whether the IP and UDP checksums are right.

@@ -1,6 +1,6 @@
 //! The checker against a stand-in appliance: it must pass what is right and catch each altered octet.
 
-use super::calls::{Calls, System};
+use super::calls::Calls;
 use super::gb::Gb;
 use super::other::Other;
 use super::*;

@@ -17,6 +17,7 @@ pub use handle::{Cursor, Handle, Hardware, PortStatus, Stopped, Subscriber};
 #[cfg(feature = "dpdk")]
 pub use nic::{Nic, port_config};
 pub use offline::Offline;
+pub use rings::Rings;
 pub use startup::Startup;
 pub use worker::{BURST, Habits, Ports};
 pub use workers::Workers;

@@ -3,19 +3,12 @@
 //! The network is 001 01. NAS is integrity-protected in form, and ciphered with the null algorithm.
 
 use super::template::{Cell, Cells, Field, cells, fixed};
-use crate::load::{Population, ip};
+use crate::load::{Population, System, ip};
 
 const REJECT: u8 = 0x00;
 const IGNORE: u8 = 0x40;
 const KEY: &str = "5e5e5e5e5e5e5e5e5e5e5e5e5e5e5e5e5e5e5e5e5e5e5e5e5e5e5e5e5e5e5e5e";
 const MASKED_IMEISV: &str = "0010 <model> 00ffff01";
-
-/// S1 or N2.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum System {
-    Eps,
-    FiveGs,
-}
 
 /// One system's messages.
 pub(super) struct Messages {

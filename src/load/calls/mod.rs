@@ -8,11 +8,12 @@ mod flows;
 mod messages;
 mod template;
 
-pub use messages::System;
+pub use super::traffic::System;
 
 use super::ip::{self, u16_at, u32_at};
 use super::population::version;
-use super::{CHECKSUM_SAMPLE, Population, Script, Share, Side, Sink, Tally, Traffic};
+use super::traffic::{CHECKSUM_SAMPLE, Share};
+use super::{Population, Script, Side, Sink, Tally, Traffic};
 use association::{Association, Sender, Stage};
 use flows::{Flow, Flows};
 use messages::Messages;
