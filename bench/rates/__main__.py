@@ -1,4 +1,10 @@
-"""Measures capcache beside its baselines, and prints the table of docs/performance.md."""
+"""Measures capcache beside its baselines, and prints the table of docs/performance.md.
+
+Two commands count instead of timing, and have a --help of their own:
+
+  scripts/bench instructions   the engine's instructions for each kind of frame, and profiles
+  scripts/bench hit-rate       the share of messages that are filled on a ciphered network
+"""
 
 import argparse
 import dataclasses
@@ -11,7 +17,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from . import offline, operation, report, traffic
-from .figures import ROWS, Result
+from .counted import COMMANDS
+from .figures import HEADINGS, ROWS, Result
 from .lab import Failed, Lab
 from .soak import soak
 from .traffic import M
@@ -112,6 +119,8 @@ def measure(lab: Lab, names: list[str]) -> tuple[list[Result], bool]:
 
 
 def main() -> bool:
+    if len(sys.argv) > 1 and sys.argv[1] in COMMANDS:
+        return COMMANDS[sys.argv[1]](sys.argv[2:])
     arguments, lab = parse()
     if arguments.soak:
         summary = report.paragraph(soak(lab, arguments.soak))
@@ -120,7 +129,8 @@ def main() -> bool:
             report.rewrite("soak", summary)
         return True
     results, whole = measure(lab, arguments.rows or list(MEASUREMENTS))
-    print(f"\n{report.for_terminal(results)}\n\n{report.machine(lab)}")
+    table = report.for_terminal(HEADINGS, [result.cells() for result in results])
+    print(f"\n{table}\n\n{report.machine(lab)}")
     if lab.quick:
         print("Quick mode only shows that each row works: its figures mean little.")
     if arguments.json:

@@ -24,15 +24,12 @@ def line(cells: list[str]) -> str:
     return "| " + " | ".join(cells) + " |"
 
 
-def table(headings: list[str], lines: list[str]) -> str:
-    return "\n".join([line(headings), "|---" * len(headings) + "|", *lines])
+def table(headings: list[str], rows: list[list[str]]) -> str:
+    return "\n".join([line(headings), "|---" * len(headings) + "|", *map(line, rows)])
 
 
-def for_terminal(results: list[Result]) -> str:
-    rows = [
-        HEADINGS,
-        *([re.sub("[*`]", "", cell) for cell in result.cells()] for result in results),
-    ]
+def for_terminal(headings: list[str], cells: list[list[str]]) -> str:
+    rows = [headings, *([re.sub("[*`]", "", cell) for cell in row] for row in cells)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
@@ -83,7 +80,7 @@ def sizing(results: dict[str, Result]) -> str:
             f"{math.ceil(rate / median(results[name].values))} ({show(rate, '/s')})"
             for rate in rates
         ]
-        lines.append(line([traffic, f"{octets:.0f}", *cells]))
+        lines.append([traffic, f"{octets:.0f}", *cells])
     return table(["Traffic", "Octets a frame", "10 GbE", "25 GbE", "100 GbE"], lines)
 
 
@@ -120,11 +117,11 @@ def update(lab: Lab, measured: list[Result]) -> None:
     check(measured, "nothing was measured")
     results = {result.name: result for result in measured}
     old = {
-        text.split(" | ")[0][2:]: text
+        text.split(" | ")[0][2:]: text[2:-2].split(" | ")
         for text in section(PAGE.read_text(), "table")[0].splitlines()
     }
     lines = [
-        line(results[name].cells()) if name in results else old.get(row.title)
+        results[name].cells() if name in results else old.get(row.title)
         for name, row in ROWS.items()
     ]
     rewrite("table", table(HEADINGS, [text for text in lines if text]))

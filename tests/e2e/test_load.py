@@ -48,6 +48,8 @@ def test_one_side_can_be_written_alone(tmp_path):
         ("--write=x --capability-size=256", "--capability-size is from 16 to 255"),
         ("--write=x --subscribers=1.5", "expected a whole number"),
         ("--write=x --subscribers=300M", "add up to 268435456 at most"),
+        ("--write=x --core-keeps=0", "need --traffic busy-hour"),
+        ("--write=x --traffic=busy-hour --no-teach", "phones must attach in the same run"),
         ("--write=/dev/full", "cannot write /dev/full: No space left"),
         (
             f"--ran={ABSENT} --core={ABSENT} --timeout=0.1",

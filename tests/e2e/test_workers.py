@@ -78,3 +78,12 @@ def test_calls_are_enriched_on_any_number_of_workers(lab, size):
     sure = CALLS * 0.8 / lab.workers
     assert calls["answered"] >= (sure if lab.workers == 1 else sure / 2)
     assert lab.stop()["mbufs_in_use"] == 0
+
+
+def test_the_busy_hour_runs_on_any_number_of_workers(lab):
+    options = "--traffic=busy-hour", "--associations=20", "--count=600"
+    hour = lab.load(*options, subscribers=100)
+    assert (hour["completed"], hour["wrong"], hour["lost"]) == (600, 0, 0)
+    assert hour["taught"] == hour["unanswered"]
+    assert min(hour[link]["setups"]["filled"] for link in ("s1", "n2")) > 0
+    assert lab.stop()["mbufs_in_use"] == 0

@@ -55,7 +55,7 @@ fn initial_ue<'a>(call: &Call, out: &'a mut Writer) -> &'a mut Writer {
     }
     out.fixed_ie(134, IGNORE, [0x30]);
     if tmsi != 0 {
-        out.ie(75, IGNORE, |out| out.put([0]).put(nas::registered_mme(call)));
+        out.ie(75, REJECT, |out| out.put([0]).put(nas::registered_mme(call)));
     }
     out
 }

@@ -36,14 +36,14 @@ def capcache(*arguments, **options):
     return run(CAPCACHE, *arguments, **options)
 
 
-def tshark(capture, where, *fields):
+def tshark(capture, where, *fields, options=()):
     """The fields of each frame that matches, with checksums verified."""
     need("tshark")
-    options = ["sctp.checksum:CRC-32C", "ip.check_checksum:TRUE", "udp.check_checksum:TRUE"]
+    checksums = "sctp.checksum:CRC-32C", "ip.check_checksum:TRUE", "udp.check_checksum:TRUE"
     done = run(
         *("tshark", "-n", "-r", capture, "-Y", where, "-T", "fields"),
         *("-d", "udp.port==23000,gprs-ns", "-d", "udp.port==2157-2158,gprs-ns"),
-        *(f"-o{option}" for option in options),
+        *(f"-o{option}" for option in (*checksums, *options)),
         *(f"-e{field}" for field in fields),
     )
     return [line.split("\t") for line in done.stdout.splitlines()]
