@@ -1,7 +1,10 @@
 //! The environment abstraction layer: memory, devices and threads.
 
+use crate::config::PortConfig;
+use crate::error::{Error, Result, c_string};
 use crate::logs::{self, call, errno_if};
-use crate::{Error, PortConfig, PortSpec, Result, c_string, sys};
+use crate::spec::PortSpec;
+use capcache_dpdk_sys as sys;
 use std::ffi::{CStr, c_void};
 use std::marker::PhantomData;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -119,6 +122,12 @@ impl Drop for Lcore {
         // SAFETY: `Lcore` is not `Send`, so this is the thread that registered.
         unsafe { sys::rte_thread_unregister() }
     }
+}
+
+/// The folder from which DPDK loads its drivers.
+pub fn driver_folder() -> std::path::PathBuf {
+    // SAFETY: the shim returns a string literal.
+    unsafe { CStr::from_ptr(sys::capcache_driver_folder()) }.to_string_lossy().as_ref().into()
 }
 
 /// Runs `job` on DPDK's interrupt thread, where it cannot race with a driver's handlers.

@@ -1,11 +1,16 @@
 //! Ports that a DPDK driver runs: PCI devices and vdevs.
 
+use crate::config::PortConfig;
 use crate::eal::on_interrupt_thread;
+use crate::error::{Error, Result, c_string, lock};
 use crate::gate::{self, Gate};
 use crate::logs::{call, call_at};
-use crate::queue::{Rx, Tx};
-use crate::{Error, Link, Mbuf, Offloads, Pool, PortConfig, PortSpec, Result, RxQueue, Stats};
-use crate::{TxQueue, c_string, lock, memif, sys};
+use crate::mbuf::Mbuf;
+use crate::memif::{arguments::Arguments, connector::Connector};
+use crate::pool::Pool;
+use crate::spec::PortSpec;
+use crate::status::{Link, Offloads, Stats};
+use capcache_dpdk_sys as sys;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
@@ -23,15 +28,18 @@ pub(crate) struct Ethdev {
     id: u16,
     info: sys::rte_eth_dev_info,
     pci: bool,
-    memif: Option<memif::Arguments>,
-    connector: Option<memif::Connector>,
+    memif: Option<Arguments>,
+    connector: Option<Connector>,
     pub(crate) offloads: Offloads,
+    pub(crate) promiscuity_error: Option<Error>,
+    /// The ids of the extended counters of frames that were too long.
+    oversize_counters: Vec<u64>,
     unsendable: AtomicU64,
     /// The last counters read. Its lock serialises this port's control calls.
     counters: Mutex<Stats>,
 }
 
-// SAFETY: the pointers in `info` are used only on drop, and control calls hold `counters`.
+// SAFETY: the pointers in `info` are used only at start and on drop, and control calls hold `counters`.
 unsafe impl Send for Ethdev {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Ethdev {}
@@ -48,7 +56,7 @@ impl Ethdev {
             if find() == 0 {
                 return Err(Error("another port has this name".into()));
             }
-            memif = memif::Arguments::parse(text)?;
+            memif = Arguments::parse(text)?;
             let text = match &mut memif {
                 Some(arguments) => {
                     on_interrupt_thread(gate::guard_this_thread)?;
@@ -69,8 +77,18 @@ impl Ethdev {
             return Err(Error("it is open already".into()));
         }
         open.push(id);
-        let (offloads, unsendable, counters) = Default::default();
-        Ok(Self { id, info, pci, memif, connector: None, offloads, unsendable, counters })
+        Ok(Self {
+            id,
+            info,
+            pci,
+            memif,
+            connector: None,
+            offloads: Offloads::default(),
+            promiscuity_error: None,
+            oversize_counters: Vec::new(),
+            unsendable: 0.into(),
+            counters: Mutex::default(),
+        })
     }
 
     pub(crate) fn check_queues(&self, config: &PortConfig) -> Result<()> {
@@ -105,8 +123,8 @@ impl Ethdev {
         }
         // SAFETY: the port exists.
         call("watch for resets", || unsafe { sys::capcache_watch_for_reset(id) })?;
-        if self.memif.as_ref().is_some_and(memif::Arguments::is_client) {
-            self.connector = Some(memif::Connector::start(id)?);
+        if self.memif.as_ref().is_some_and(Arguments::is_client) {
+            self.connector = Some(Connector::start(id)?);
             return Ok(());
         }
         let level = self.log_level();
@@ -114,15 +132,60 @@ impl Ethdev {
         let start =
             move || call_at(level, "start the device", || unsafe { sys::rte_eth_dev_start(id) });
         if self.memif.is_some() { on_interrupt_thread(start)? } else { start() }?;
-        // SAFETY: the port exists.
-        let promiscuous = call("receive every frame (is the VF trusted?)", || unsafe {
-            sys::rte_eth_allmulticast_enable(id);
-            sys::rte_eth_promiscuous_enable(id)
-        });
-        if let (Err(error), true) = (promiscuous, self.pci) {
-            log::warn!("port {id}: {error}");
+        if self.pci {
+            // A VF's counters are the NIC's, and run on from the last process.
+            // SAFETY: the port exists.
+            unsafe { sys::rte_eth_stats_reset(id) };
+            self.oversize_counters = oversize_counters(id);
+        }
+        self.set_filters(config)
+    }
+
+    fn set_filters(&mut self, config: &PortConfig) -> Result<()> {
+        let id = self.id;
+        if config.promiscuous || !self.pci {
+            // SAFETY: the port exists.
+            let result = call("receive every frame", || unsafe {
+                sys::rte_eth_allmulticast_enable(id);
+                sys::rte_eth_promiscuous_enable(id)
+            });
+            self.promiscuity_error = result.err().filter(|_| self.pci);
+        } else if self.info.rx_offload_capa & sys::CAPCACHE_ETH_RX_OFFLOAD_VLAN_FILTER != 0 {
+            for &vlan in &config.vlans {
+                let what = format!("receive VLAN {vlan} (has the PF given this VF a VLAN?)");
+                // SAFETY: the port exists.
+                call(&what, || unsafe { sys::rte_eth_dev_vlan_filter(id, vlan, 1) })?;
+            }
         }
         Ok(())
+    }
+
+    pub(crate) fn mac(&self) -> Result<[u8; 6]> {
+        let mut mac = sys::rte_ether_addr::default();
+        // SAFETY: `mac` is valid for the call.
+        call("read the MAC address", || unsafe { sys::rte_eth_macaddr_get(self.id, &mut mac) })?;
+        Ok(mac.addr_bytes)
+    }
+
+    pub(crate) fn accept(&self, groups: &[[u8; 6]]) -> Result<()> {
+        if !self.pci || groups.is_empty() {
+            return Ok(());
+        }
+        let _control = lock(&self.counters);
+        let mut groups: Vec<_> =
+            groups.iter().map(|&addr_bytes| sys::rte_ether_addr { addr_bytes }).collect();
+        // SAFETY: the port exists, and the driver copies the list.
+        call("receive multicast frames", || unsafe {
+            match sys::rte_eth_dev_set_mc_addr_list(
+                self.id,
+                groups.as_mut_ptr(),
+                groups.len() as u32,
+            ) {
+                0 => 0,
+                // The drivers of some whole ports keep no such list.
+                _ => sys::rte_eth_allmulticast_enable(self.id),
+            }
+        })
     }
 
     /// A VF's driver only logs some refusals by its PF, such as that of an MTU, and goes on.
@@ -142,6 +205,12 @@ impl Ethdev {
         if pool.segment_size() < config.frame_room().into() {
             rx |= sys::CAPCACHE_ETH_RX_OFFLOAD_SCATTER;
         }
+        if self.pci && !config.vlans.is_empty() {
+            rx |= sys::CAPCACHE_ETH_RX_OFFLOAD_VLAN_FILTER;
+        }
+        // SAFETY: the pointer is into the port's own data, which lives as long as the port.
+        let flags = u64::from(unsafe { *info.dev_flags });
+        conf.intr_conf.set_rmv((flags & sys::CAPCACHE_ETH_DEV_INTR_RMV != 0).into());
         rx &= info.rx_offload_capa;
         conf.rxmode.offloads = rx;
         // A NIC that may be given chains loses its vector transmit function.
@@ -150,14 +219,16 @@ impl Ethdev {
         }
 
         // Addresses alone: with ports in the hash, a fragment would leave its flow's queue.
-        let hash = sys::CAPCACHE_ETH_RSS_IP & info.flow_type_rss_offloads;
+        let mut hash = sys::CAPCACHE_ETH_RSS_IP & info.flow_type_rss_offloads;
+        if hash & sys::CAPCACHE_ETH_RSS_IPV4 == 0 {
+            // An X710 hashes only the packet types that are named, each with its ports.
+            let transports = sys::CAPCACHE_ETH_RSS_UDP | sys::CAPCACHE_ETH_RSS_SCTP;
+            hash |= transports & info.flow_type_rss_offloads;
+        }
         let key_len = if info.hash_key_size == 0 { 40 } else { info.hash_key_size };
         let rss = config.queues > 1 && hash != 0;
-        if self.pci && config.queues > 1 && hash & sys::CAPCACHE_ETH_RSS_IPV4 == 0 {
-            log::warn!(
-                "port {}: it cannot spread UDP and SCTP by address, so one worker may receive it all",
-                self.id
-            );
+        if self.pci && config.queues > 1 && !rss {
+            log::warn!("port {}: it has no RSS, so one worker receives every frame", self.id);
         }
         if rss {
             // The device keeps the pointer, and reads the key again at each start.
@@ -193,18 +264,18 @@ impl Ethdev {
         Ok(())
     }
 
-    pub(crate) fn queue(self: &Arc<Self>, index: u16, config: &PortConfig) -> (RxQueue, TxQueue) {
+    pub(crate) fn queue(self: &Arc<Self>, index: u16, config: &PortConfig) -> Queue {
         let longest =
             if self.pci { self.info.max_rx_pktlen as usize } else { config.frame_room().into() };
-        let queue = || Queue {
+        Queue {
             device: self.clone(),
             port: self.id,
             index,
             gate: self.memif.as_ref().map(|_| Gate::new()),
             pci: self.pci,
+            restores_tags: self.pci && !config.vlans.is_empty(),
             longest,
-        };
-        (RxQueue(Rx::Ethdev(queue())), TxQueue(Tx::Ethdev(queue())))
+        }
     }
 
     pub(crate) fn numa_node(&self) -> Option<u32> {
@@ -219,7 +290,7 @@ impl Ethdev {
 
     pub(crate) fn link(&self) -> Link {
         let _control = lock(&self.counters);
-        link(self.id)
+        Link::of_ethdev(self.id)
     }
 
     pub(crate) fn set_link(&self, up: bool) -> Result<()> {
@@ -234,6 +305,19 @@ impl Ethdev {
         let mut now = sys::rte_eth_stats::default();
         // SAFETY: `now` is valid for the call.
         unsafe { sys::rte_eth_stats_get(self.id, &mut now) };
+        let ids = &self.oversize_counters;
+        let mut oversized = vec![0; ids.len()];
+        if !ids.is_empty() {
+            // SAFETY: both arrays have the length given.
+            unsafe {
+                sys::rte_eth_xstats_get_by_id(
+                    self.id,
+                    ids.as_ptr(),
+                    oversized.as_mut_ptr(),
+                    ids.len() as u32,
+                )
+            };
+        }
         // A memif reports zeros while it has no peer.
         let unsendable = self.unsendable.load(Ordering::Relaxed);
         *last = Stats {
@@ -241,6 +325,7 @@ impl Ethdev {
             rx_octets: last.rx_octets.max(now.ibytes),
             rx_missed: last.rx_missed.max(now.imissed),
             rx_errors: last.rx_errors.max(now.ierrors),
+            rx_oversized: last.rx_oversized.max(oversized.iter().sum()),
             rx_no_mbuf: last.rx_no_mbuf.max(now.rx_nombuf),
             tx_frames: last.tx_frames.max(now.opackets),
             tx_octets: last.tx_octets.max(now.obytes),
@@ -267,15 +352,17 @@ impl Drop for Ethdev {
     }
 }
 
-pub(crate) fn link(port: u16) -> Link {
-    let mut link = sys::rte_eth_link::default();
-    // SAFETY: `link` is valid for the call, and stays down if the call fails.
-    unsafe { sys::rte_eth_link_get_nowait(port, &mut link) };
-    let up = link.link_status() != 0;
-    Link {
-        up,
-        megabits: Some(link.link_speed).filter(|&speed| up && speed != 0 && speed != u32::MAX),
-    }
+/// Drivers count frames that were too long only among their extended counters, by several names.
+fn oversize_counters(port: u16) -> Vec<u64> {
+    // SAFETY: a null array asks only for the number of counters.
+    let count = unsafe { sys::rte_eth_xstats_get_names(port, std::ptr::null_mut(), 0) }.max(0);
+    let mut names = vec![sys::rte_eth_xstat_name::default(); count as usize];
+    // SAFETY: the array has the length given.
+    unsafe { sys::rte_eth_xstats_get_names(port, names.as_mut_ptr(), count as u32) };
+    let is_oversize = |name: &sys::rte_eth_xstat_name| {
+        name.name.map(|octet| octet as u8).starts_with(b"rx_oversize")
+    };
+    (0..).zip(&names).filter(|(_, name)| is_oversize(name)).map(|(id, _)| id).collect()
 }
 
 /// One direction of one queue.
@@ -286,6 +373,7 @@ pub(crate) struct Queue {
     /// Only a memif has one.
     gate: Option<Gate>,
     pci: bool,
+    restores_tags: bool,
     longest: usize,
 }
 
@@ -297,9 +385,9 @@ impl Queue {
             return burst(port, index).into();
         };
         // A queue that the peer gave no ring would use the first ring, along with its owner.
-        // SAFETY: the port is a memif, and is started if its link is up.
-        let connected =
-            || link(port).up && unsafe { sys::capcache_memif_has_ring(port, index, transmit) };
+        // SAFETY: the port is a memif, and this is called only while its link is up.
+        let has_ring = || unsafe { sys::capcache_memif_has_ring(port, index, transmit) };
+        let connected = || Link::of_ethdev(port).up && has_ring();
         gate.pass(connected, || burst(port, index)).into()
     }
 
@@ -315,6 +403,9 @@ impl Queue {
         });
         // SAFETY: the driver wrote `count` pointers and gave their mbufs up.
         unsafe { frames.set_len(frames.len() + count) };
+        if self.restores_tags {
+            frames.iter_mut().rev().take(count).for_each(Mbuf::restore_vlan_tag);
+        }
         count
     }
 

@@ -4,14 +4,24 @@
 //! interrupt thread, without waiting for a burst that is under way: the worker would crash. The
 //! driver has no hook there, so the shim wraps `munmap`, and on that thread it waits here first.
 
-use crate::{lock, sys};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering, compiler_fence};
-use std::sync::{Arc, Mutex, Weak};
+use crate::error::lock;
+use capcache_dpdk_sys as sys;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering, compiler_fence, fence};
+use std::sync::{Arc, LazyLock, Mutex, Weak};
 use std::time::Duration;
 
 /// Rises whenever a connection may have ended.
 static EPOCH: AtomicU64 = AtomicU64::new(1);
 static GATES: Mutex<Vec<Weak<Busy>>> = Mutex::new(Vec::new());
+
+/// Whether the kernel will run a fence on every thread of this process when one of them asks.
+static HAS_MEMBARRIER: LazyLock<bool> =
+    LazyLock::new(|| membarrier(libc::MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED));
+
+fn membarrier(command: libc::c_int) -> bool {
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::syscall(libc::SYS_membarrier, command, 0, 0) == 0 }
+}
 
 #[repr(align(128))]
 struct Busy(AtomicBool);
@@ -21,6 +31,8 @@ pub(crate) struct Gate {
     busy: Arc<Busy>,
     /// The epoch in which the queue was last found connected.
     connected_in: u64,
+    /// Without `membarrier`, each burst pays for a fence of its own.
+    fences: bool,
 }
 
 impl Gate {
@@ -29,7 +41,7 @@ impl Gate {
         let mut gates = lock(&GATES);
         gates.retain(|gate| gate.strong_count() > 0);
         gates.push(Arc::downgrade(&busy));
-        Self { busy, connected_in: 0 }
+        Self { busy, connected_in: 0, fences: !*HAS_MEMBARRIER }
     }
 
     /// Runs `burst` if the queue is connected, and otherwise returns 0.
@@ -40,8 +52,11 @@ impl Gate {
         burst: impl FnOnce() -> u16,
     ) -> u16 {
         self.busy.0.store(true, Ordering::Relaxed);
-        // `wait_for_bursts` pays for the processor's half of this fence.
-        compiler_fence(Ordering::SeqCst);
+        if self.fences {
+            fence(Ordering::SeqCst)
+        } else {
+            compiler_fence(Ordering::SeqCst)
+        }
         let epoch = EPOCH.load(Ordering::Acquire);
         let mut count = 0;
         if self.connected_in == epoch || connected() {
@@ -60,14 +75,20 @@ pub(crate) fn guard_this_thread() {
 }
 
 extern "C" fn wait_for_bursts() {
-    const PAUSE: Duration = Duration::from_millis(1);
+    const PAUSE: Duration = Duration::from_micros(50);
     EPOCH.fetch_add(1, Ordering::SeqCst);
-    // A burst that read the old epoch has its flag out of the store buffer long before this ends.
-    std::thread::sleep(PAUSE);
+    // After the fence, a burst has either shown its flag or will read the new epoch.
+    fence(Ordering::SeqCst);
+    if *HAS_MEMBARRIER {
+        // Once registered, it fails only for want of memory.
+        while !membarrier(libc::MEMBARRIER_CMD_PRIVATE_EXPEDITED) {
+            std::thread::sleep(PAUSE);
+        }
+    }
     let gates = lock(&GATES);
     for gate in gates.iter().filter_map(Weak::upgrade) {
         while gate.0.load(Ordering::Acquire) {
-            std::thread::sleep(PAUSE / 20);
+            std::thread::sleep(PAUSE);
         }
     }
 }

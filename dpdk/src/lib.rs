@@ -5,7 +5,9 @@
 
 #![deny(missing_docs, clippy::undocumented_unsafe_blocks)]
 
+mod config;
 mod eal;
+mod error;
 mod ethdev;
 mod gate;
 mod linux;
@@ -16,31 +18,15 @@ mod pool;
 mod port;
 mod queue;
 mod spec;
+mod status;
 
-pub use eal::{Eal, Lcore};
+pub use config::PortConfig;
+pub use eal::{Eal, Lcore, driver_folder};
+pub use error::{Error, Result};
 pub use mbuf::{Checksum, Mbuf};
 pub use memif::MemifClient;
 pub use pool::Pool;
-pub use port::{Link, Offloads, Port, PortConfig, Stats};
+pub use port::Port;
 pub use queue::{RxQueue, TxQueue};
 pub use spec::PortSpec;
-
-use capcache_dpdk_sys as sys;
-
-/// What failed and why, in words for an operator.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Error(String);
-
-/// The result of setting up or controlling a port.
-pub type Result<T> = std::result::Result<T, Error>;
-
-/// An operator's text as a C string.
-fn c_string(text: &str) -> Result<std::ffi::CString> {
-    std::ffi::CString::new(text).map_err(|_| Error(format!("{text:?} holds a NUL character")))
-}
-
-/// Locks a mutex whose data stays valid if a holder panics.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}
+pub use status::{Link, Offloads, Stats};

@@ -1,6 +1,7 @@
 //! DPDK's log: part of the error when a call fails, and otherwise passed to the `log` crate.
 
-use crate::{Error, Result, sys};
+use crate::error::{Error, Result};
+use capcache_dpdk_sys as sys;
 use std::cell::RefCell;
 use std::ffi::{CStr, c_char, c_int};
 

@@ -1,11 +1,11 @@
 //! An owned frame.
 
-use crate::sys;
+use capcache_dpdk_sys as sys;
 use std::{ptr::NonNull, slice};
 
 /// A frame in one or more segments, which go back to their pool on drop.
 #[repr(transparent)]
-pub struct Mbuf(NonNull<sys::rte_mbuf>);
+pub struct Mbuf(NonNull<sys::capcache_mbuf>);
 
 // SAFETY: an `Mbuf` is the only reference to its segments, and any thread may free to a pool.
 unsafe impl Send for Mbuf {}
@@ -23,13 +23,13 @@ pub enum Checksum {
 
 impl Mbuf {
     #[inline(always)]
-    fn raw(&self) -> &sys::rte_mbuf {
+    fn raw(&self) -> &sys::capcache_mbuf {
         // SAFETY: `self` owns the mbuf, and pools are never freed.
         unsafe { self.0.as_ref() }
     }
 
     #[inline(always)]
-    fn raw_mut(&mut self) -> &mut sys::rte_mbuf {
+    fn raw_mut(&mut self) -> &mut sys::capcache_mbuf {
         // SAFETY: as in `raw`, and `self` is borrowed exclusively.
         unsafe { self.0.as_mut() }
     }
@@ -159,8 +159,7 @@ impl Mbuf {
     /// The port's verdict on the UDP or SCTP checksum. See [`crate::Offloads`] for which it checks.
     #[inline(always)]
     pub fn l4_checksum(&self) -> Checksum {
-        // SAFETY: every member of the union is plain bits.
-        let kind = u64::from(unsafe { self.raw().__bindgen_anon_1.packet_type });
+        let kind = u64::from(self.raw().packet_type);
         // Intel's drivers say "good" whenever no error bit is set, also of what the NIC cannot parse.
         match kind & (sys::CAPCACHE_PTYPE_L4_MASK | sys::CAPCACHE_PTYPE_TUNNEL_MASK) {
             sys::CAPCACHE_PTYPE_L4_UDP | sys::CAPCACHE_PTYPE_L4_SCTP => self.verdict(
@@ -205,9 +204,23 @@ impl Mbuf {
         data[udp + 6..udp + 8].copy_from_slice(&sum.to_be_bytes());
         let raw = self.raw_mut();
         raw.ol_flags |= flags | sys::CAPCACHE_MBUF_F_TX_UDP_CKSUM;
-        raw.__bindgen_anon_3.tx_offload =
-            ip as u64 | ((udp - ip) as u64) << sys::CAPCACHE_MBUF_L2_LEN_BITS;
+        raw.tx_offload = ip as u64 | ((udp - ip) as u64) << sys::CAPCACHE_MBUF_L2_LEN_BITS;
         true
+    }
+
+    /// Puts back a VLAN tag that the NIC took out, as some PFs have their VFs do unasked.
+    #[inline]
+    pub(crate) fn restore_vlan_tag(&mut self) {
+        const ADDRESSES: usize = 12;
+        let (flags, [high, low]) = (self.raw().ol_flags, self.raw().vlan_tci.to_be_bytes());
+        if flags & sys::CAPCACHE_MBUF_F_RX_VLAN_STRIPPED != 0
+            && self.data().len() >= ADDRESSES
+            && self.prepend(4)
+        {
+            self.raw_mut().ol_flags &= !sys::CAPCACHE_MBUF_F_RX_VLAN_STRIPPED;
+            self.data_mut().copy_within(4..4 + ADDRESSES, 0);
+            self.data_mut()[ADDRESSES..][..4].copy_from_slice(&[0x81, 0, high, low]);
+        }
     }
 
     /// Adds zeros to a frame that is shorter than `len`. False if it is chained or lacks the room.
@@ -246,7 +259,7 @@ impl Drop for Mbuf {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: `self` owns the chain.
-        unsafe { sys::capcache_free(self.0.as_ptr()) }
+        unsafe { sys::capcache_free(self.0.as_ptr().cast()) }
     }
 }
 
@@ -257,12 +270,12 @@ impl std::fmt::Debug for Mbuf {
 }
 
 #[inline(always)]
-fn start_of(raw: &sys::rte_mbuf) -> *mut u8 {
+fn start_of(raw: &sys::capcache_mbuf) -> *mut u8 {
     raw.buf_addr.cast::<u8>().wrapping_add(raw.data_off.into())
 }
 
 #[inline(always)]
-fn data_of(raw: &sys::rte_mbuf) -> &[u8] {
+fn data_of(raw: &sys::capcache_mbuf) -> &[u8] {
     // SAFETY: DPDK and this module keep `data_off + data_len` within the segment's buffer.
     unsafe { slice::from_raw_parts(start_of(raw), raw.data_len.into()) }
 }

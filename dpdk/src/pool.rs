@@ -1,12 +1,13 @@
 //! Pools of mbufs.
 
+use crate::config::POOL_CACHE;
+use crate::eal::Eal;
+use crate::error::{Error, Result, c_string};
 use crate::logs::{call, errno_if};
-use crate::{Eal, Error, Mbuf, Result, c_string, sys};
+use crate::mbuf::Mbuf;
+use capcache_dpdk_sys as sys;
 use std::mem::MaybeUninit;
 use std::sync::atomic::{AtomicU32, Ordering};
-
-/// The mbufs that each registered thread keeps to itself, at most half as many again.
-pub(crate) const CACHE: u32 = 256;
 
 /// A pool of mbufs. It lives until the process ends, so no [`Mbuf`] can outlive it.
 #[derive(Clone, Copy, Debug)]
@@ -32,7 +33,7 @@ impl Pool {
             .filter(|_| segment_size > 0)
             .ok_or_else(|| Error(format!("an mbuf cannot hold {segment_size} octets")))?;
         let mut raw = std::ptr::null_mut();
-        let cache = CACHE.min(capacity / 4);
+        let cache = POOL_CACHE.min(capacity / 4);
         let mut create = |socket| {
             call(&format!("make a pool of {capacity} mbufs of {segment_size} octets"), || {
                 // SAFETY: the EAL is initialised, and the name is copied.

@@ -1,6 +1,7 @@
 //! The queues through which one thread receives and sends bursts.
 
-use crate::{Mbuf, ethdev, linux};
+use crate::mbuf::Mbuf;
+use crate::{ethdev, linux};
 
 pub(crate) enum Rx {
     Ethdev(ethdev::Queue),

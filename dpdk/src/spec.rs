@@ -1,6 +1,7 @@
 //! The three ways to name a port.
 
-use crate::{Error, Result, memif};
+use crate::error::{Error, Result};
+use crate::memif::arguments::Arguments;
 use std::{fmt, str::FromStr};
 
 /// A port as an operator names it. Parsing touches no device.
@@ -52,7 +53,7 @@ impl FromStr for PortSpec {
         } else if fits(name, "xx:xx.x") {
             Ok(Self::Pci(format!("0000:{}{arguments}", name.to_ascii_lowercase())))
         } else if !arguments.is_empty() || DRIVERS.iter().any(|driver| name.starts_with(driver)) {
-            memif::Arguments::parse(text)?;
+            Arguments::parse(text)?;
             Ok(Self::Vdev(text.to_owned()))
         } else if (1..libc::IFNAMSIZ).contains(&name.len()) && !name.contains([':', '/', ' ', '\0'])
         {

@@ -6,7 +6,8 @@ const FUNCTIONS: &str = "capcache_.*|rte_strerror|rte_eal_(init|alarm_set|get_ru
     |rte_thread_(un)?register|rte_dev_(probe|remove)|rte_mempool_avail_count|rte_pktmbuf_free_bulk\
     |rte_eth_dev_(get_port_by_name|info_get|socket_id|configure|adjust_nb_rx_tx_desc)\
     |rte_eth_dev_(start|stop|close|set_link_up|set_link_down)|rte_eth_[rt]x_queue_setup\
-    |rte_eth_(promiscuous_enable|allmulticast_enable|link_get_nowait|stats_get|macaddr_get)";
+    |rte_eth_(promiscuous_enable|allmulticast_enable|macaddr_get|stats_(get|reset))\
+    |rte_eth_dev_(set_mc_addr_list|vlan_filter)|rte_eth_xstats_get_(names|by_id)";
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=src/shim.c");
@@ -16,8 +17,9 @@ fn main() -> Result<(), Box<dyn Error>> {
         .cargo_metadata(false)
         .probe("libdpdk")
         .unwrap_or_else(|error| {
-            eprintln!("{error}\nDPDK 22.11 was not found. Install libdpdk-dev, libclang-dev and");
-            eprintln!("pkg-config, or build with --no-default-features for the offline commands.");
+            eprintln!("{error}\nDPDK 22.11 or later was not found. Install libdpdk-dev,");
+            eprintln!("libclang-dev and pkg-config, or build with --no-default-features for the");
+            eprintln!("offline commands.");
             std::process::exit(1)
         });
 
@@ -40,13 +42,18 @@ fn main() -> Result<(), Box<dyn Error>> {
     for library in ["rte_ethdev", "rte_mbuf", "rte_mempool", "rte_eal"] {
         println!("cargo::rustc-link-lib={library}");
     }
+    // Logging left the EAL for a library of its own in 23.11.
+    if dpdk.libs.iter().any(|library| library == "rte_log") {
+        println!("cargo::rustc-link-lib=rte_log");
+    }
 
     bindgen::builder()
         .header("src/shim.h")
         .clang_args(&flags)
         .allowlist_function(FUNCTIONS)
+        .allowlist_type("capcache_mbuf")
         .allowlist_var("CAPCACHE_.*|RTE_PKTMBUF_HEADROOM|RTE_ETHER_CRC_LEN")
-        .opaque_type("rte_mempool|rte_device")
+        .opaque_type("rte_mempool|rte_device|rte_mbuf")
         .derive_default(true)
         .derive_debug(false)
         .generate_comments(false)

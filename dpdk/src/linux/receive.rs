@@ -1,8 +1,9 @@
 //! Receives from a TPACKET_V2 ring, and gives each frame as it would be on a wire.
 
-use super::Channel;
-use crate::mbuf::ones_complement_sum;
-use crate::{Mbuf, Pool, PortConfig};
+use super::channel::Channel;
+use crate::config::PortConfig;
+use crate::mbuf::{Mbuf, ones_complement_sum};
+use crate::pool::Pool;
 use libc::{SOL_PACKET, tpacket2_hdr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -79,7 +80,11 @@ impl Receiver {
                     frames.push(frame);
                 }
                 Some(None) => _ = counters.rx_no_mbuf.fetch_add(1, Ordering::Relaxed),
-                None => _ = counters.rx_errors.fetch_add(1, Ordering::Relaxed),
+                None => {
+                    let oversized = header.tp_snaplen < header.tp_len;
+                    counters.rx_oversized.fetch_add(oversized.into(), Ordering::Relaxed);
+                    counters.rx_errors.fetch_add(1, Ordering::Relaxed);
+                }
             }
             status.store(libc::TP_STATUS_KERNEL, Ordering::Release);
             self.next = (self.next + 1) % self.slots;

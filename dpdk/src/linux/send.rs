@@ -1,7 +1,7 @@
 //! Sends bursts through the interface's qdisc, so that tc and tcpdump see them.
 
-use super::Channel;
-use crate::Mbuf;
+use super::channel::Channel;
+use crate::mbuf::Mbuf;
 use std::io;
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 

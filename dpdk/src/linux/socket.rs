@@ -169,3 +169,9 @@ pub(super) fn query(name: &str, request: libc::c_ulong) -> io::Result<Argument> 
 pub(super) fn set_flags(name: &str, ifru_flags: i16) -> io::Result<()> {
     ioctl(name, libc::SIOCSIFFLAGS, Argument { ifru_flags }).map(drop)
 }
+
+/// The MTU of the interface, if there is one of this name.
+pub(crate) fn mtu(name: &str) -> Option<u32> {
+    // SAFETY: this request fills in the MTU.
+    query(name, libc::SIOCGIFMTU).ok().map(|reply| unsafe { reply.ifru_mtu } as u32)
+}

@@ -3,8 +3,9 @@
 //! A load generator on DPDK's driver copies each frame through an mbuf, as its server does, and so
 //! can never be the faster of the two. This one needs no EAL and no mbuf.
 
-use super::{Arguments, control::Control};
-use crate::{Error, PortSpec, Result};
+use super::{arguments::Arguments, control::Control};
+use crate::error::{Error, Result};
+use crate::spec::PortSpec;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};

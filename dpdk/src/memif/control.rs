@@ -1,6 +1,6 @@
 //! The client's side of memif's control channel, version 2.0.
 
-use super::Arguments;
+use super::arguments::Arguments;
 use std::io::{self, Read};
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd};
 use std::os::unix::net::UnixStream;

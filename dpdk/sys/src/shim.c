@@ -6,7 +6,34 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#define SAME_PLACE(field)                                                                          \
+    _Static_assert(offsetof(struct capcache_mbuf, field) == offsetof(struct rte_mbuf, field) &&    \
+                       sizeof((struct capcache_mbuf *)0)->field ==                                 \
+                           sizeof((struct rte_mbuf *)0)->field,                                    \
+                   "this DPDK has moved the mbuf's " #field)
+SAME_PLACE(buf_addr);
+SAME_PLACE(data_off);
+SAME_PLACE(nb_segs);
+SAME_PLACE(ol_flags);
+SAME_PLACE(packet_type);
+SAME_PLACE(pkt_len);
+SAME_PLACE(data_len);
+SAME_PLACE(vlan_tci);
+SAME_PLACE(buf_len);
+SAME_PLACE(next);
+SAME_PLACE(tx_offload);
+
 int capcache_errno(void) { return rte_errno; }
+
+const char *capcache_driver_folder(void) { return RTE_EAL_PMD_PATH; }
+
+bool capcache_link(uint16_t port, uint32_t *speed)
+{
+    struct rte_eth_link link = {0};
+    bool up = rte_eth_link_get_nowait(port, &link) == 0 && link.link_status == RTE_ETH_LINK_UP;
+    *speed = link.link_speed;
+    return up;
+}
 
 uint16_t capcache_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)
 {
@@ -49,12 +76,17 @@ static int note_reset(uint16_t port, enum rte_eth_event_type event __rte_unused,
 int capcache_watch_for_reset(uint16_t port)
 {
     __atomic_store_n(&was_reset[port], false, __ATOMIC_RELAXED);
-    return rte_eth_dev_callback_register(port, RTE_ETH_EVENT_INTR_RESET, note_reset, NULL);
+    const enum rte_eth_event_type events[] = {RTE_ETH_EVENT_INTR_RESET, RTE_ETH_EVENT_INTR_RMV,
+                                              RTE_ETH_EVENT_RECOVERY_FAILED};
+    int code = 0;
+    for (size_t index = 0; code == 0 && index < RTE_DIM(events); index++)
+        code = rte_eth_dev_callback_register(port, events[index], note_reset, NULL);
+    return code;
 }
 
 bool capcache_was_reset(uint16_t port)
 {
-    return __atomic_load_n(&was_reset[port], __ATOMIC_RELAXED);
+    return __atomic_load_n(&was_reset[port], __ATOMIC_RELAXED) || rte_eth_dev_is_removed(port);
 }
 
 static void (*log_sink)(const char *, size_t);

@@ -16,11 +16,16 @@ EXPORT(ETH_RX_OFFLOAD_IPV4_CKSUM);
 EXPORT(ETH_RX_OFFLOAD_UDP_CKSUM);
 EXPORT(ETH_RX_OFFLOAD_SCTP_CKSUM);
 EXPORT(ETH_RX_OFFLOAD_SCATTER);
+EXPORT(ETH_RX_OFFLOAD_VLAN_FILTER);
 EXPORT(ETH_TX_OFFLOAD_IPV4_CKSUM);
 EXPORT(ETH_TX_OFFLOAD_UDP_CKSUM);
 EXPORT(ETH_TX_OFFLOAD_MULTI_SEGS);
 EXPORT(ETH_RSS_IP);
 EXPORT(ETH_RSS_IPV4);
+EXPORT(ETH_RSS_UDP);
+EXPORT(ETH_RSS_SCTP);
+EXPORT(ETH_DEV_INTR_RMV);
+EXPORT(MBUF_F_RX_VLAN_STRIPPED);
 EXPORT(MBUF_F_RX_IP_CKSUM_GOOD);
 EXPORT(MBUF_F_RX_IP_CKSUM_BAD);
 EXPORT(MBUF_F_RX_L4_CKSUM_GOOD);
@@ -37,7 +42,28 @@ EXPORT(PTYPE_TUNNEL_MASK);
 #undef EXPORT
 static const uint32_t CAPCACHE_ETH_MQ_RX_RSS = RTE_ETH_MQ_RX_RSS;
 
+/* The fields of rte_mbuf that Rust uses. They have kept their places since 22.11, which shim.c
+ * asserts, but each release wraps them in other anonymous unions, which bindgen would name. */
+struct capcache_mbuf {
+    void *buf_addr;
+    uint64_t unused_1;
+    uint16_t data_off, unused_2, nb_segs, unused_3;
+    uint64_t ol_flags;
+    uint32_t packet_type, pkt_len;
+    uint16_t data_len, vlan_tci, unused_4[5], buf_len;
+    void *unused_5;
+    struct capcache_mbuf *next;
+    uint64_t tx_offload;
+};
+
 int capcache_errno(void);
+
+/* The folder from which the EAL loads drivers; empty if they are linked in. */
+const char *capcache_driver_folder(void);
+
+/* Whether the port's link is up, and its speed in Mbit/s. */
+bool capcache_link(uint16_t port, uint32_t *speed);
+
 uint16_t capcache_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
 uint16_t capcache_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
 int capcache_alloc_bulk(struct rte_mempool *pool, struct rte_mbuf **mbufs, unsigned count);
@@ -47,7 +73,8 @@ void capcache_free(struct rte_mbuf *mbuf);
 struct rte_mempool *capcache_pool_create(const char *name, unsigned count, unsigned cache,
                                          uint16_t room, int socket, bool dma);
 
-/* Starts to watch for a reset of the port by its PF or firmware, and tells whether one came. */
+/* Starts to watch for a reset of the port by its PF or firmware, or its removal, and tells whether
+ * one came. */
 int capcache_watch_for_reset(uint16_t port);
 bool capcache_was_reset(uint16_t port);
 
