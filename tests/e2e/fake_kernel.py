@@ -3,6 +3,7 @@
 Run as one of those commands, this file does what Linux would, and refuses what Linux would.
 """
 
+import json
 import os
 import re
 import shutil
@@ -10,7 +11,7 @@ import sys
 from pathlib import Path
 
 COMMANDS = ["tee", "ip", "ethtool", "modprobe", "chown"]
-VF_DRIVERS = {"i40e": "iavf", "mlx5_core": "mlx5_core"}
+VF_DRIVERS = {"i40e": "iavf", "ixgbe": "ixgbevf", "mlx5_core": "mlx5_core"}
 PAGES_PER_NODE = 2048
 
 
@@ -66,14 +67,16 @@ class Kernel:
         put(device / "numa_node", node)
         put(device / "sriov_totalvfs", vfs)
         put(device / "sriov_numvfs", 0)
-        (device / "net" / name).mkdir(parents=True)
         self.add_interface(name)
+        (device / "net").mkdir()
+        (device / "net" / name).symlink_to(self.net / name)
         (self.net / name / "device").symlink_to(device)
         if driver == "i40e":
             put(self.net / name / "private/vf-true-promisc-support", "off")
 
     def add_interface(self, name, over=None):
         put(self.net / name / "flags", "0x1002")
+        put(self.net / name / "address", "3c:fd:fe:00:00:01")
         if over:
             (self.net / name / f"lower_{over}").symlink_to(self.net / over)
 
@@ -85,7 +88,7 @@ class Kernel:
         """Every setting, for comparing before and after."""
         return {
             path: path.readlink() if path.is_symlink() else get(path)
-            for folder in ("sys", "dev", "run")
+            for folder in ("sys", "proc", "dev", "run")
             for path in (self.root / folder).rglob("*")
             if path.is_symlink() or path.is_file()
         }
@@ -111,6 +114,7 @@ class Kernel:
             require(not link.exists(), "Device or resource busy")
             address = device.name.replace(":00.", ":02.")
             link.symlink_to(self.add_function(address, VF_DRIVERS[self.driver(device.name)]))
+            (link / "physfn").symlink_to(device)
         else:
             shutil.rmtree(link.resolve())
             link.unlink()
@@ -140,6 +144,15 @@ class Kernel:
                 print(get(self.root / f"routes{family}"))
             case ["link", "set", "dev", name, "up" | "down" as state]:
                 put(self.net / name / "flags", "0x1003" if state == "up" else "0x1002")
+            case ["link", "set", "dev", name, "promisc", state]:
+                flags = int(get(self.net / name / "flags"), 16) & ~0x100
+                put(self.net / name / "flags", hex(flags | 0x100 * (state == "on")))
+            case [family, "-oneline", "address", "show", "dev", name, *_]:
+                print(get(self.net / name / f"addresses{family}"))
+            case ["-json", "link", "show", "dev", name]:
+                vf = self.net / name / "device/virtfn0"
+                trust, spoofchk = get(vf / "trust") == "on", get(vf / "spoofchk") != "off"
+                print(json.dumps([{"vfinfo_list": [{"trust": trust, "spoofchk": spoofchk}]}]))
             case ["link", "set", "dev", name, "vf", "0", setting, value]:
                 vf = self.net / name / "device/virtfn0"
                 require(vf.exists(), "Invalid argument")

@@ -1,7 +1,9 @@
 """scripts/nic, on a fake sysfs."""
 
 import os
+import shutil
 import subprocess
+import threading
 from pathlib import Path
 
 import pytest
@@ -62,6 +64,69 @@ def test_prepare_makes_trusted_vfs_and_undo_restores_everything(kernel):
     assert nic(kernel, "undo") == plan
     assert kernel.snapshot() == before
     assert "nothing to undo" in nic(kernel, "undo")
+
+
+def test_routed_vfs_stay_untrusted_and_linux_keeps_off_the_link(kernel):
+    settings = {"ipv6/conf/ran/accept_ra": "1", "ipv6/conf/ran/disable_ipv6": "0"}
+    settings |= {"ipv4/conf/ran/arp_ignore": "0", "ipv4/conf/ran/rp_filter": "0"}
+    files = [kernel.root / "proc/sys/net" / name for name in settings]
+    for file, value in zip(files, settings.values(), strict=True):
+        put(file, value)
+    before = kernel.snapshot()
+    steps = nic(kernel, "prepare", "--routed", "ran")
+    assert "trust on" not in steps and "spoofchk" not in steps
+    assert get(kernel.pci / "devices" / RAN_VF / "mac") == "3a:fd:fe:00:00:01"
+    assert [get(file) for file in files] == ["0", "1", "8", "1"]
+    assert steps.index("disable_ipv6") < steps.index("dev ran up")
+    nic(kernel, "undo")
+    assert kernel.snapshot() == before
+
+
+def test_an_x550_port_is_made_promiscuous_and_an_x520_is_refused(kernel):
+    kernel.add_port("ten", "0000:5e:00.0", driver="ixgbe")
+    put(kernel.net / "ten/device/vendor", "0x8086")
+    put(kernel.net / "ten/device/sriov_vf_device", "10ed")
+    message = refusal(kernel, "prepare", "ten")
+    assert "cannot be promiscuous" in message and "--whole" in message and "routed" in message
+    nic(kernel, "prepare", "--dry-run", "--routed", "ten")
+    put(kernel.net / "ten/device/sriov_vf_device", "1565")
+    nic(kernel, "prepare", "ten")
+    assert get(kernel.net / "ten/flags") == "0x1103"
+
+
+def test_a_virtio_port_is_taken_whole(kernel):
+    virtio = kernel.add_function("0000:00:05.0", "virtio-pci") / "virtio1"
+    virtio.mkdir()
+    put(virtio.parent / "numa_node", 0)
+    (virtio / "subsystem").symlink_to(kernel.root / "sys/bus/virtio")
+    kernel.add_interface("ens5")
+    (kernel.net / "ens5/device").symlink_to(virtio)
+    nic(kernel, "prepare", "--whole", "ens5")
+    assert kernel.driver("0000:00:05.0") == "vfio-pci"
+
+
+def test_an_interface_may_appear_late(kernel):
+    (kernel.net / "core").rename(kernel.net / "eth1")
+    udev = threading.Timer(0.5, (kernel.net / "eth1").rename, [kernel.net / "core"])
+    udev.start()
+    nic(kernel, "prepare", "--wait", "60", "ran", "core")
+    assert kernel.driver(CORE_VF) == "vfio-pci"
+
+
+@pytest.mark.parametrize("command", ["undo", "prepare ran core"])
+def test_a_replaced_nic_jams_nothing(kernel, command):
+    nic(kernel, "prepare", "ran", "core")
+    for folder in kernel.pci / "devices" / CORE_VF, kernel.pci / "devices" / CORE:
+        shutil.rmtree(folder)
+    shutil.rmtree(kernel.net / "core")
+    if command != "undo":
+        kernel.add_port("core", "0000:5e:00.0", driver="ixgbe", node=1)
+    assert "no longer needed" in nic(kernel, *command.split())
+    if command == "undo":
+        assert get(kernel.net / "ran/device/sriov_numvfs") == "0"
+        assert "nothing to undo" in nic(kernel, "undo")
+    else:
+        assert kernel.driver(RAN_VF) == kernel.driver("0000:5e:02.0") == "vfio-pci"
 
 
 def test_whole_ports_go_back_to_their_driver(kernel):
@@ -134,6 +199,8 @@ def test_undo_refuses_ports_in_use(kernel):
         ("prepare bare", 1, "intel_iommu=on"),
         ("prepare plain", 1, "--whole"),
         ("prepare core", 1, "already has VFs"),
+        ("prepare ran", 1, "has an IP address"),
+        ("prepare --wait soon ran", 2, "number of seconds"),
         ("prepare --owner no-such-user ran", 1, "no user"),
         ("prepare --hugepages 2G ran", 2, "number of MiB"),
         ("prepare ran ran", 2, "named twice"),
@@ -146,4 +213,5 @@ def test_a_refusal_names_its_cause(kernel, arguments, status, cause):
     kernel.add_port("bare", "0000:60:00.0", iommu=False)
     kernel.add_port("plain", "0000:61:00.0", vfs=0)
     put(kernel.net / "core/device/sriov_numvfs", 4)
+    put(kernel.net / "ran/addresses-4", "3: ran inet 10.1.0.7/24 scope global ran")
     assert cause in refusal(kernel, *arguments.split(), status=status)
