@@ -59,6 +59,14 @@ groups:
           summary: "The {{ $labels.port }} port of {{ $labels.instance }} has errors"
           description: Check the cable, and that dpdk.receive_mtu is as large as the link's MTU.
 
+      - alert: CapcacheOversizedFrames
+        expr: rate(capcache_port_oversized_frames_total[5m]) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The {{ $labels.port }} port of {{ $labels.instance }} drops frames that are too long"
+          description: Raise dpdk.receive_mtu, and for a VF the MTU of its physical port.
+
       - alert: CapcacheBadChecksums
         expr: >
           sum without (worker) (rate(capcache_bad_checksum_frames_total[5m]))

@@ -22,10 +22,15 @@ pub mod decode;
 pub mod engine;
 #[doc(hidden)]
 pub mod exchange;
+#[cfg(feature = "dpdk")]
+#[doc(hidden)]
+pub mod host;
 #[doc(hidden)]
 pub mod load;
 #[doc(hidden)]
 pub mod memory;
+#[doc(hidden)]
+pub mod router;
 #[doc(hidden)]
 pub mod runtime;
 #[doc(hidden)]

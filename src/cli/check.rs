@@ -15,7 +15,23 @@ pub struct Args {
 
 /// A configuration that can run on this machine, as far as can be told without opening a port.
 pub fn load(path: &Path) -> Result<Config> {
-    Ok(Config::load_for(path, &Machine::this())?)
+    let config = Config::load_for(path, &Machine::this())?;
+    #[cfg(feature = "dpdk")]
+    check_ports(&config)?;
+    Ok(config)
+}
+
+/// A port that is absent passes, since it may be made later.
+#[cfg(feature = "dpdk")]
+fn check_ports(config: &Config) -> Result<()> {
+    let host = crate::host::Host::this();
+    for spec in crate::runtime::specs(config)?.iter().flatten() {
+        let limit = |device| crate::host::limits(&host, spec.name(), &device, config);
+        if let Some(obstacle) = host.device(spec.name()).and_then(limit) {
+            return Err(obstacle.into());
+        }
+    }
+    Ok(())
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {

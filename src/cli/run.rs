@@ -26,12 +26,10 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     keep_off_the_workers_cores(&config);
     let (board, mut startup) = (Board::default(), Startup::new(config.dpdk.cores.len()));
     let mut services = control::prepare(&config, &board, &mut startup)?;
-    let started = Nic::open(&config).and_then(|nic| {
-        let openers = nic.openers(config.dpdk.cores.len());
-        Ok((Workers::start(&config, startup, nic.habits, nic.numa_node(), openers)?, nic))
-    });
+    let started =
+        Nic::open(&config).and_then(|nic| Ok((nic.start_workers(&config, startup)?, nic)));
     let (mut workers, mut nic) = started.inspect_err(|_| stop_services(&mut services))?;
-    workers.set_hardware(nic.check());
+    watch(&mut workers, &mut nic, &board);
     let outcome = services.iter_mut().try_for_each(|service| service.start(workers.handle()));
     if outcome.is_ok() {
         log::info!("running on cores {:?}, for {} subscribers", config.dpdk.cores, config.capacity);
@@ -39,14 +37,8 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     }
     while outcome.is_ok() && !stop.load(Relaxed) {
         std::thread::sleep(TICK);
-        if let Err(error) = workers.check() {
-            // Nothing may wait for that worker. The journal's ring outlives the process.
-            log::error!("{error}; ending, so as to be restarted");
-            std::process::exit(1);
-        }
+        watch(&mut workers, &mut nic, &board);
         notify(NotifyState::Watchdog);
-        workers.set_hardware(nic.check());
-        workers.set_shedding(nic.is_overloaded());
         if reload.swap(false, Relaxed) {
             reload_policy(args, &mut config, workers.handle(), &board);
         }
@@ -62,6 +54,18 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let summary = summary(&counters?, pools.iter().map(|pool| pool.in_use()).sum());
     writeln!(std::io::stdout(), "{summary}")?;
     Ok(ExitCode::SUCCESS)
+}
+
+/// Ends the process if a worker or a port is dead, and otherwise passes their state on.
+fn watch(workers: &mut Workers, nic: &mut Nic, board: &Board) {
+    let hardware = workers.check().and_then(|()| nic.check()).unwrap_or_else(|error| {
+        // Nothing may wait for either. The journal's ring outlives the process.
+        log::error!("{error}; ending, so as to be restarted");
+        std::process::exit(1)
+    });
+    workers.set_hardware(hardware);
+    workers.set_shedding(nic.is_overloaded());
+    nic.alarms().for_each(|(name, cause)| board.set_alarm(name, cause));
 }
 
 fn stop_services(services: &mut [Box<dyn Service>]) {

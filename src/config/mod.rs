@@ -6,6 +6,7 @@ mod group;
 mod journal;
 mod machine;
 mod policy;
+mod routed;
 pub mod text;
 mod validate;
 
@@ -15,6 +16,7 @@ pub use group::{Access, Group};
 pub use journal::Journal;
 pub use machine::{Machine, core_list};
 pub use policy::{Enrich, Gb, Learn, Miss, Policy, Tap};
+pub use routed::{Routed, RoutedSide};
 
 use ipnet::IpNet;
 use serde::Deserialize;
@@ -25,7 +27,18 @@ use std::path::{Path, PathBuf};
 pub enum Mode {
     #[default]
     Inline,
+    Routed,
     Tap,
+}
+
+impl Mode {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Inline => "inline",
+            Self::Routed => "routed",
+            Self::Tap => "tap",
+        }
+    }
 }
 
 /// A whole configuration. docs/configuration.md describes each key.
@@ -36,6 +49,7 @@ pub struct Config {
     pub capacity: usize,
     pub state: Option<PathBuf>,
     pub dpdk: Dpdk,
+    pub routed: Routed,
     pub api: Api,
     pub group: Option<Group>,
     pub gb: Gb,
@@ -55,6 +69,7 @@ impl Default for Config {
             capacity: 1_000_000,
             state: None,
             dpdk: Dpdk::default(),
+            routed: Routed::default(),
             api: Api::default(),
             group: None,
             gb: Gb::default(),
@@ -106,6 +121,12 @@ impl Default for Dpdk {
             eal_args: Vec::new(),
         }
     }
+}
+
+/// What names the device in a port's text, however its PCI address is written.
+fn device(port: &Option<String>) -> Option<String> {
+    let name = port.as_deref()?.split(',').next()?.to_lowercase();
+    Some(name.trim_start_matches("0000:").to_owned())
 }
 
 /// `[limits]`. Each is for the whole appliance, and is divided among the workers.
@@ -203,6 +224,12 @@ impl Config {
             learn: self.learn.clone(),
             tap: self.tap.clone(),
         }
+    }
+
+    /// Whether the two sides are VLANs of the RAN port.
+    pub fn routes_on_one_port(&self) -> bool {
+        let Dpdk { ran, core, .. } = &self.dpdk;
+        self.mode == Mode::Routed && (core.is_none() || device(ran) == device(core))
     }
 
     pub fn connections(&self) -> usize {

@@ -1,6 +1,6 @@
 //! Checks on values that the parser accepted.
 
-use super::{Config, Machine, Mode, Problem};
+use super::{Config, Machine, Mode, Problem, device};
 use std::ops::RangeInclusive;
 
 const MAX_WORKERS: usize = 64;
@@ -62,6 +62,12 @@ pub fn values(config: &Config) -> Result<(), Problem> {
         for &vlan in &network.vlans {
             within("network.vlans", vlan.into(), 0..=4094)?;
         }
+    }
+    if config.mode == Mode::Routed {
+        config.routed.validate(dpdk.mtu..=dpdk.receive_mtu.unwrap_or(dpdk.mtu))?;
+    } else if config.routed != Default::default() {
+        let cause = format!("the mode is {}, which has no addresses", config.mode.name());
+        return Err(Problem::new("routed", cause, "write mode = \"routed\", or remove the table"));
     }
     config.group.iter().try_for_each(super::Group::validate)?;
     config.api.validate()
@@ -127,6 +133,7 @@ fn ports(config: &Config) -> Result<(), Problem> {
     for (key, port, other) in [("dpdk.ran", ran, core), ("dpdk.core", core, ran)] {
         match port {
             None if config.mode == Mode::Tap && other.is_some() => {}
+            None if config.routes_on_one_port() && ran.is_some() => {}
             None => return Err(Problem::new(key, "the port is missing", FIX)),
             Some(name) if name.trim().is_empty() => {
                 return Err(Problem::new(key, "the port is empty", FIX));
@@ -138,11 +145,15 @@ fn ports(config: &Config) -> Result<(), Problem> {
             Some(_) => {}
         }
     }
-    let device = |port: &Option<String>| {
-        let name = port.as_deref()?.split(',').next()?.to_lowercase();
-        Some(name.trim_start_matches("0000:").to_owned())
-    };
-    if device(ran) == device(core) {
+    if config.routes_on_one_port() {
+        if config.routed.ran.vlan == config.routed.core.vlan {
+            return Err(Problem::new(
+                "routed.core.vlan",
+                "both sides are on one port and one VLAN",
+                "give each side a VLAN of its own, or name a second port as dpdk.core",
+            ));
+        }
+    } else if device(ran) == device(core) {
         return Err(Problem::new(
             "dpdk.core",
             "it names the same device as dpdk.ran",

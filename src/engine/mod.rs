@@ -97,7 +97,7 @@ impl<F: Frame> Engine<F> {
                 shard,
                 Post::new(me, workers, seed),
                 Policy::default(),
-                config.mode == Mode::Inline,
+                config.mode != Mode::Tap,
             ),
             gb: Gb::new(config, workers, seed),
             transport: Transport::new(config, me, workers, seed, shared.steering.clone()),

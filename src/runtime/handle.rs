@@ -1,10 +1,11 @@
 //! The control plane's way to the workers. Every call goes through a ring, and may block its caller.
 
-use super::Clock;
+use super::clock::Clock;
 use super::mailbox::{Entries, Mailbox, Reply, ReplySlot, Task};
 use crate::cache::{Change, Origin, Record, Seed, Store, Trust};
 use crate::config::Policy;
 use crate::engine::{Counters, Detail, Event};
+use crate::router::RouterStatus;
 use crate::types::{Identity, Key, Node, System};
 use crossbeam_queue::ArrayQueue;
 use std::sync::atomic::{
@@ -47,6 +48,8 @@ pub struct PortStatus {
     pub sent_octets: u64,
     /// Dropped by the port because its RX queue was full or the pool empty.
     pub missed_frames: u64,
+    /// Dropped by the port because they were too long.
+    pub oversized_frames: u64,
     pub errors: u64,
 }
 
@@ -54,6 +57,8 @@ pub struct PortStatus {
 #[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize)]
 pub struct Hardware {
     pub ports: Vec<PortStatus>,
+    #[serde(skip)]
+    pub router: Option<RouterStatus>,
     pub mbufs: u64,
     pub mbufs_in_use: u64,
 }

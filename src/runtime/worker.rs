@@ -26,6 +26,11 @@ pub trait Ports {
     /// Appends up to [`BURST`] frames.
     fn receive(&mut self, port: usize, frames: &mut Vec<Self::Frame>);
 
+    /// Called on every turn, before sending, with all that is to leave each port. The frames from
+    /// `first` on are new since the last turn.
+    #[inline(always)]
+    fn prepare(&mut self, _now: Stamp, _frames: [&mut Vec<Self::Frame>; 2], _first: [usize; 2]) {}
+
     /// Takes what it can from the front.
     fn send(&mut self, port: usize, frames: &mut Vec<Self::Frame>);
 
@@ -54,6 +59,8 @@ pub(super) struct Worker<P: Ports> {
     habits: Habits,
     bursts: [Vec<P::Frame>; 2],
     out: Output<P::Frame>,
+    /// The frames that each TX queue refused on the last turn.
+    unsent: [usize; 2],
     /// Since when each TX queue has taken nothing, and the rings have been congested.
     blocked_since: [Option<Stamp>; 2],
     congested_since: Option<Stamp>,
@@ -82,6 +89,7 @@ impl<P: Ports> Worker<P> {
             habits,
             bursts,
             out: Output::new(pool),
+            unsent: [0; 2],
             blocked_since: [None; 2],
             congested_since: None,
             gathered: 0,
@@ -183,6 +191,7 @@ impl<P: Ports> Worker<P> {
     #[inline]
     fn transmit(&mut self) {
         let Output { to_ran, to_core, spent, .. } = &mut self.out;
+        self.ports.prepare(self.now, [to_ran, to_core], self.unsent);
         for (port, frames, counter) in
             [(0, to_ran, Counter::RanSent), (1, to_core, Counter::CoreSent)]
         {
@@ -201,6 +210,7 @@ impl<P: Ports> Worker<P> {
                 self.engine.count(Counter::TxDropped, frames.len());
                 self.ports.free(frames);
             }
+            self.unsent[port] = frames.len();
         }
         if !spent.is_empty() {
             self.ports.free(spent);

@@ -1,10 +1,11 @@
 //! Starts the workers' threads, watches that they live, and ends them.
 
+use super::clock::Clock;
 use super::handle::{Handle, Hardware, Inner};
 use super::mailbox::Mailbox;
 use super::rings::Rings;
+use super::startup::Startup;
 use super::worker::{Habits, Ports, Worker};
-use super::{Clock, Startup};
 use crate::cache::Seed;
 use crate::config::Config;
 use crate::engine::{Counters, Engine, Frame, Shared};

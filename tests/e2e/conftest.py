@@ -14,8 +14,8 @@ from kit.api import SOCKET, Api  # noqa: E402
 from kit.browser import Browser  # noqa: E402
 from kit.namespace import Namespace  # noqa: E402
 
-# It needs tools that cannot be installed from packages, and runs when it is named.
-collect_ignore = ["test_generators.py"]
+# These run when they are named: one needs tools that no package has, and the other is slow.
+collect_ignore = ["test_generators.py", "test_vm.py"]
 
 
 @pytest.fixture(scope="session")

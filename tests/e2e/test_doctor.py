@@ -1,13 +1,17 @@
 """`capcache doctor`, on a fake sysfs."""
 
 import json
+import os
 import shutil
+from pathlib import Path
 
 import pytest
 from fake_kernel import Kernel, put
-from kit.tools import capcache, toml
+from kit.routed import SIDES
+from kit.tools import capcache, run, toml
 
 RAN, CORE, NEIGHBOUR = "0000:3b:00.0", "0000:3b:00.1", "0000:3b:00.2"
+VF, ROUTED = "0000:3b:02.0", {"mode": "routed", "routed": SIDES}
 
 
 class Server(Kernel):
@@ -44,10 +48,24 @@ class Server(Kernel):
     def join_group(self, address, of):
         (self.pci / "devices" / of / "iommu_group/devices" / address).mkdir(parents=True)
 
-    def doctor(self, *options, **dpdk):
+    def doctor(self, *options, top=None, **dpdk):
         config = self.root / "capcache.toml"
-        config.write_text(toml({"dpdk": {"cores": [4, 5], "ran": RAN, "core": CORE} | dpdk}))
-        return capcache("doctor", "--root", self.root, "--config", config, *options, check=False)
+        dpdk = {"cores": [4, 5], "ran": RAN, "core": CORE} | dpdk
+        config.write_text(toml((top or {}) | {"dpdk": dpdk}))
+        command = "doctor", "--root", self.root, "--config", config, *options
+        return capcache(*command, check=False, env=os.environ | {"CAPCACHE_NIC_ROOT": self.root})
+
+    def add_vf(self, model):
+        """A VF of the RAN port, which goes back to Linux."""
+        self.rebind(RAN, "i40e")
+        self.set_vfs(self.pci / "devices" / RAN, 1)
+        put(self.pci / "devices" / RAN / "sriov_numvfs", 1)
+        vf = self.pci / "devices" / VF
+        for name, value in {"vendor": "0x8086", "device": model, "numa_node": 1}.items():
+            put(vf / name, value)
+        self.rebind(VF, "vfio-pci")
+        self.join_group(VF, VF)
+        return vf
 
     def problems(self, **dpdk):
         done = self.doctor("--json", **dpdk)
@@ -80,6 +98,53 @@ def test_a_port_with_its_kernel_driver(server):
     [problem] = server.problems()
     assert problem.startswith("fail driver")
     assert problem.endswith("capcache-nic prepare --whole ran")
+
+
+def test_inline_needs_a_vf_that_is_promiscuous_and_routed_takes_any(server):
+    vf = server.add_vf("0x154c")
+    for setting, value, cause in ("trust", "on", "does not trust"), ("spoofchk", "off", "spoofing"):
+        [problem] = server.problems(ran=VF)
+        assert problem.startswith("fail port") and cause in problem
+        assert server.problems(ran=VF, top=ROUTED) == []
+        put(vf / setting, value)
+    assert server.problems(ran=VF) == []
+    [problem] = server.problems(ran=VF, propagate_link_state=True)
+    assert "cannot take its port's link down" in problem
+    put(vf / "device", "0x10ca")
+    [problem] = server.problems(ran=VF)
+    assert "cannot be promiscuous" in problem and "--whole" in problem and "routed" in problem
+
+
+def test_ipv6_on_the_physical_port(server):
+    server.add_vf("0x154c")
+    put(server.root / "proc/sys/net/ipv6/conf/ran/disable_ipv6", 0)
+    [problem] = server.problems(ran=VF, top=ROUTED)
+    assert problem.startswith("warn port: ran has IPv6")
+
+
+def test_a_missing_driver_package(server):
+    server.add_vf("0x10ca")
+    libraries = run("pkg-config", "--variable=libdir", "libdpdk").stdout.strip()
+    (installed,) = Path(libraries).glob("dpdk/pmds-*")
+    folder = server.root / installed.relative_to("/")
+    folder.mkdir(parents=True)
+    shutil.copy(next(installed.glob("librte_net_ixgbe.so*")), folder)
+    [problem] = server.problems(ran=VF, top=ROUTED)
+    assert problem.startswith("fail driver") and "8086:10ca" in problem and "apt install" in problem
+    shutil.copy(next(installed.glob("librte_net_e1000.so*")), folder)
+    assert server.problems(ran=VF, top=ROUTED) == []
+
+
+def test_a_vfio_group_that_the_service_cannot_open(server):
+    node = server.vfio_node(server.pci / "devices" / RAN)
+    put(node, "")
+    node.chmod(0o600)
+    put(server.root / "etc/passwd", "capcache:x:64999:64999::/:")
+    [problem] = server.problems()
+    assert problem.startswith("fail iommu") and "chown capcache /dev/vfio/" in problem
+    put(server.root / "etc/group", f"vfio:x:{node.stat().st_gid}:other,capcache")
+    node.chmod(0o660)
+    assert server.problems() == []
 
 
 def test_no_iommu_matters_except_to_nvidia_ports(server):

@@ -12,7 +12,7 @@ from kit.tools import CAPCACHE, ROOT, capcache, need, run
 from lab import running_lab
 
 
-@pytest.mark.parametrize("name", ["inline-sriov", "tap", "lab"])
+@pytest.mark.parametrize("name", ["inline-sriov", "routed", "tap", "lab"])
 def test_each_example_passes_check(name):
     capcache("check", "--config", ROOT / f"configs/{name}.toml")
 
@@ -42,7 +42,7 @@ def test_lintian_finds_nothing(package):
 
 def test_systemd_accepts_the_units_and_rates_them_hardened(root, tmp_path):
     need("systemd-analyze")
-    for unit in root.glob("lib/systemd/system/*.service"):
+    for unit in root.glob("**/systemd/system/*.service"):
         text = re.sub(r"=(/usr/s?bin/capcache)", rf"={root}\1", unit.read_text())
         (tmp_path / unit.name).write_text(text)
     service = tmp_path / "capcache.service"

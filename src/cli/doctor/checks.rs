@@ -1,14 +1,16 @@
 //! The checks. Each finding says what was seen and, unless all is well, what to do.
 
-use super::host::{Device, Host};
 use crate::config::Config;
-use crate::runtime::port_config;
-use anyhow::{Context, Result, ensure};
+use crate::host::{self, Device, Host, Obstacle};
+use crate::runtime::{port_config, specs};
+use anyhow::{Result, ensure};
 use capcache_dpdk::{Eal, PortSpec};
 use serde::Serialize;
 use std::collections::BTreeSet;
 use std::fmt;
 
+/// The user that the package's service runs as.
+const SERVICE_USER: &str = "capcache";
 const BOOT_WITH: &str = "to GRUB_CMDLINE_LINUX in /etc/default/grub, run update-grub and reboot";
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
@@ -60,25 +62,24 @@ pub struct Plan {
     /// Whether the workers never sleep.
     polls: bool,
     packet_memory: u64,
+    config: Config,
 }
 
 impl Plan {
-    pub fn of(config: &Config) -> Result<Self> {
+    pub fn of(config: Config) -> Result<Self> {
         let dpdk = &config.dpdk;
-        let ports = [("dpdk.ran", &dpdk.ran), ("dpdk.core", &dpdk.core)].into_iter();
-        let ports: Vec<PortSpec> = ports
-            .filter_map(|(key, port)| Some(port.as_ref()?.parse().context(key)))
-            .collect::<Result<_>>()?;
+        let ports: Vec<_> = specs(&config)?.into_iter().flatten().collect();
         ensure!(
             !ports.is_empty() && !dpdk.cores.is_empty(),
             "the configuration needs ports and cores under [dpdk]"
         );
-        let packet_memory = Eal::memory_for(&ports, &port_config(config)) as u64;
+        let packet_memory = Eal::memory_for(&ports, &port_config(&config)) as u64;
         Ok(Self {
             ports,
             cores: dpdk.cores.iter().copied().collect(),
             polls: dpdk.idle_sleep_us == 0,
             packet_memory,
+            config,
         })
     }
 }
@@ -92,6 +93,17 @@ pub fn all(host: &Host, plan: &Plan) -> Vec<Finding> {
             (PortSpec::Pci(_), Some(device)) => {
                 findings.push(driver(name, &device));
                 findings.extend(iommu(host, name, &device));
+                let obstacles = [
+                    ("driver", host::missing_driver(host, name, &device)),
+                    ("iommu", host::vfio_access(host, name, &device, Some(SERVICE_USER))),
+                    ("port", host::limits(host, name, &device, &plan.config)),
+                ];
+                for (check, obstacle) in obstacles {
+                    findings.extend(
+                        obstacle.map(|Obstacle { cause, fix }| Finding::fail(check, cause, fix)),
+                    );
+                }
+                findings.extend(device.physical_port().and_then(|port| ipv6(host, &port.name())));
                 findings.push(numa(host, name, &device, &plan.cores));
                 nodes.insert(device.node());
             }
@@ -101,7 +113,10 @@ pub fn all(host: &Host, plan: &Plan) -> Vec<Finding> {
                 "make the VF with `capcache-nic prepare INTERFACE`, which prints its address"
                     .into(),
             )),
-            (PortSpec::Interface(_), _) => findings.push(interface(host, name)),
+            (PortSpec::Interface(_), _) => {
+                findings.push(interface(host, name));
+                findings.extend(ipv6(host, name));
+            }
             (PortSpec::Vdev(_), _) => {
                 findings.push(Finding::ok("port", format!("{name} is a virtual device")))
             }
@@ -169,7 +184,9 @@ fn iommu(host: &Host, name: &str, device: &Device) -> Option<Finding> {
                 "bind {other} to vfio-pci too, or move the card to a slot with a group of its own"
             ),
         ),
-        None => Finding::ok("iommu", format!("{name} is in an IOMMU group that VFIO can open")),
+        None => {
+            Finding::ok("iommu", format!("{name} shares its IOMMU group with no kernel driver"))
+        }
     })
 }
 
@@ -203,6 +220,18 @@ fn interface(host: &Host, name: &str) -> Finding {
             "name one that `ip link` lists".into(),
         ),
     }
+}
+
+fn ipv6(host: &Host, interface: &str) -> Option<Finding> {
+    host.has_ipv6(interface).then(|| {
+        Finding::warn(
+            "port",
+            format!(
+                "{interface} has IPv6, so the link can give this server an address and a route"
+            ),
+            format!("echo 1 > /proc/sys/net/ipv6/conf/{interface}/disable_ipv6"),
+        )
+    })
 }
 
 fn hugepages(host: &Host, node: Option<u32>, needed: u64) -> Finding {

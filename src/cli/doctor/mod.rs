@@ -1,17 +1,16 @@
 //! `capcache doctor`: whether this server is fit to run a configuration, and what to run if not.
 
 mod checks;
-mod host;
 
 use crate::config::Config;
+use crate::host::Host;
 use anyhow::Result;
 use checks::{Plan, Status};
-use host::Host;
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-/// Checks hugepages, IOMMU, drivers, NUMA placement and core isolation, and says what to run.
+/// Checks the ports, hugepages, IOMMU, drivers, NUMA placement and core isolation, and says what to run.
 #[derive(clap::Args)]
 #[command(after_help = "Exits with 1 if the appliance could not run. A warning alone gives 0.")]
 pub struct Args {
@@ -27,7 +26,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
-    let plan = Plan::of(&Config::load(&args.config)?)?;
+    let plan = Plan::of(Config::load(&args.config)?)?;
     let findings = checks::all(&Host::at(&args.root)?, &plan);
     let mut out = std::io::stdout().lock();
     for finding in &findings {

@@ -2,8 +2,8 @@
 
 use super::hit_rate;
 use super::snapshot::Snapshot;
-use crate::config::Mode;
 use crate::engine::{Counter, Counters, Gauge, Outcome};
+use crate::router::RouterEvent;
 use crate::runtime::PortStatus;
 use crate::types::{Reason, System};
 
@@ -58,6 +58,7 @@ pub fn families(snapshot: &Snapshot) -> Vec<Family> {
     let mut all = Families::default();
     links(snapshot, &mut all);
     ports(snapshot, &mut all);
+    router(snapshot, &mut all);
     workers(snapshot, &mut all);
     memory(snapshot, &mut all);
     control(snapshot, &mut all);
@@ -128,9 +129,43 @@ fn ports(snapshot: &Snapshot, all: &mut Families) {
         "Frames that the port dropped because an RX queue was full or the pool empty.",
         |port| port.missed_frames,
     );
+    each(
+        "port_oversized_frames_total",
+        "Frames that the port dropped because they were too long.",
+        |port| port.oversized_frames,
+    );
     each("port_errors_total", "Frames that the port could not receive or send.", |port| {
         port.errors
     });
+}
+
+fn router(snapshot: &Snapshot, all: &mut Families) {
+    let router = || snapshot.hardware.router.iter();
+    let gateways = router().flat_map(|router| &router.gateways).map(|gateway| {
+        (
+            [gateway.side, if gateway.address.is_ipv4() { "ipv4" } else { "ipv6" }],
+            gateway.answers.into(),
+        )
+    });
+    all.add(
+        "router_gateway_up",
+        &["side", "family"],
+        "In routed mode, 1 while the gateway answers.",
+        gateways,
+    );
+    all.add(
+        "router_neighbours",
+        &[],
+        "In routed mode, the hosts in the neighbour table.",
+        router().map(|router| ([""; 0], router.neighbours as u64)),
+    );
+    let events = router().flat_map(|router| RouterEvent::ALL.iter().zip(router.events));
+    all.add(
+        "router_events_total",
+        &["event"],
+        "In routed mode, frames that were not simply forwarded.",
+        events.map(|(event, count)| ([event.name()], count)),
+    );
 }
 
 fn workers(snapshot: &Snapshot, all: &mut Families) {
@@ -190,7 +225,7 @@ fn memory(snapshot: &Snapshot, all: &mut Families) {
 }
 
 fn control(snapshot: &Snapshot, all: &mut Families) {
-    let mode = if snapshot.mode == Mode::Tap { "tap" } else { "inline" };
+    let mode = snapshot.mode.name();
     let alarms = snapshot.alarms.iter().map(|(name, cause)| ([name], cause.is_some().into()));
     let responses = snapshot.usage.responses.iter().map(|(code, count)| ([code], *count));
     all.single(

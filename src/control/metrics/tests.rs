@@ -13,6 +13,10 @@ fn reference() -> String {
         let labels = family.labels.join(", ");
         writeln!(text, "| `{}` | {labels} | {} |", family.name, family.help).unwrap();
     }
+    text += "\n### Router events\n\n| Event | Meaning |\n|---|---|\n";
+    for event in crate::router::RouterEvent::ALL {
+        writeln!(text, "| `{}` | {} |", event.name(), event.help()).unwrap();
+    }
     text += "\n### Reasons\n\n| Reason | Miss | Meaning |\n|---|---|---|\n";
     for reason in Reason::ALL {
         let miss = if MISSES.contains(reason) { "yes" } else { "" };

@@ -1,0 +1,78 @@
+"""What a live port takes off a frame, and the alarms that it raises."""
+
+import struct
+
+from kit import CORE, RAN, Gb, Phone, wait_for
+from kit.frames import OTHER
+from kit.phone import new_tmsi
+from scapy.layers.inet import IP, UDP
+from scapy.layers.inet6 import IPv6
+from scapy.layers.l2 import GRE, Ether
+
+OUTER = Ether(src="02:00:00:00:0b:01", dst="02:00:00:00:0b:02")
+BROKER = IP(src="192.0.2.1", dst="192.0.2.2")
+
+
+def labelled(frame):
+    return frame[:12] + struct.pack("!HII", 0x8847, 16 << 12 | 64, 17 << 12 | 0x140) + frame[14:]
+
+
+def wrapped(headers, start=0):
+    return lambda frame: bytes(OUTER / headers / frame[start:])
+
+
+TUNNELS = {
+    "erspan-1": wrapped(BROKER / GRE(proto=0x88BE)),
+    "erspan-2": wrapped(BROKER / GRE(proto=0x88BE, seqnum_present=1) / (b"\x10" + bytes(7))),
+    "erspan-3": wrapped(BROKER / GRE(proto=0x22EB, seqnum_present=1) / (b"\x20" + bytes(11))),
+    "gre": wrapped(BROKER / GRE(proto=0x0800, key_present=1), start=14),
+    "gretap": wrapped(BROKER / GRE(proto=0x6558)),
+    "vxlan": wrapped(IPv6(src="fd00::a", dst="fd00::b") / UDP(dport=4789) / (b"\x08" + bytes(7))),
+    "geneve": wrapped(BROKER / UDP(dport=6081) / (b"\x01\x00\x65\x58" + bytes(8))),
+    "mpls": labelled,
+    "mpls-in-vxlan": lambda frame: TUNNELS["vxlan"](labelled(frame)),
+}
+
+
+class Mirror:
+    """A wire that delivers both directions in a tunnel, to one port."""
+
+    def __init__(self, tap, wrap):
+        self.tap, self.wrap = tap, wrap
+
+    def send(self, side, frame):
+        return self.tap.send(RAN, self.wrap(frame))
+
+
+def test_a_tap_reads_inside_tunnels(new_api, system):
+    api = new_api(mode="tap")
+    wait_for(lambda: api.call("GET", "/readyz").status == 200, "the tap")
+    for name, wrap in TUNNELS.items():
+        mirror, phone = Mirror(api.appliance, wrap), Phone(tmsi=new_tmsi())
+        Gb(mirror).downlink(phone.tmsi, b"\x08\x21", imsi=phone.imsi, capability=phone.gprs)
+        system(mirror).register(phone)
+        for kind, octets in ("gprs", phone.gprs), (system.KIND, phone.capability):
+            path = f"/v1/subscribers/imsi-{phone.imsi}/capabilities/{kind}"
+            wait_for(lambda: api.call("GET", path).body == octets, f"{kind} in {name}")  # noqa: B023
+
+
+def test_a_loop_and_a_lost_link_raise_alarms(api):
+    appliance = api.appliance
+
+    def alarms():
+        return api.get("/healthz")["alarms"]
+
+    assert alarms() == {}
+    # The two sides are joined, and a few broadcasts go round for a while.
+    broadcast = bytes.fromhex("ffffffffffff 020000000001 88b6") + bytes(46)
+
+    def circle():
+        for side in list(OTHER) * 20:
+            appliance.ports[side].send(broadcast)
+        return "loop" in alarms()
+
+    wait_for(circle, "the alarm")
+    appliance.hosts[CORE].ip("link set eth0 down")
+    wait_for(lambda: alarms().get("link_down") == "the core port has no link", "the alarm")
+    appliance.hosts[CORE].ip("link set eth0 up")
+    wait_for(lambda: "link_down" not in alarms(), "the end of the alarm")
