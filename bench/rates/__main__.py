@@ -19,34 +19,36 @@ from pathlib import Path
 from . import offline, operation, report, traffic
 from .counted import COMMANDS
 from .figures import HEADINGS, ROWS, Result
-from .lab import Failed, Lab
+from .lab import Failed, Lab, M
 from .soak import soak
-from .traffic import M
 
 MEASUREMENTS: dict[str, Callable[[Lab], Result | list[Result]]] = {
-    "gb-10m": traffic.gb("gb-10m", 10 * M),
-    "gb-10k": traffic.gb("gb-10k", 10_000),
-    "gb-100k": traffic.gb("gb-100k", 100_000),
-    "gb-1m": traffic.gb("gb-1m", M),
-    "gb-100m": traffic.gb_100m,
+    "busy-hour": traffic.busy_hour,
+    "gb-10m": traffic.against_responder("gb-10m", 10 * M),
+    "gb-100m": traffic.against_responder("gb-100m", 100 * M),
     "redis": traffic.redis,
+    "gb-testpmd-10k": traffic.gb("gb-testpmd-10k", 10_000),
+    "gb-testpmd-1m": traffic.gb("gb-testpmd-1m", M),
+    "gb-testpmd-10m": traffic.gb("gb-testpmd-10m", 10 * M),
+    "gb-mixed": traffic.gb_mixed,
     "other": traffic.other,
-    "calls": traffic.calls,
     "latency": traffic.latency,
-    "workers": traffic.workers,
+    "workers-gb": traffic.workers("workers-gb", 10 * M, busy_hour=False),
+    "workers-busy-hour": traffic.workers("workers-busy-hour", M, busy_hour=True),
     "replay": lambda lab: offline.replay(lab, "replay"),
     "replay-bare": lambda lab: offline.replay(lab, "replay-bare"),
-    "memory-10m": operation.memory("memory-10m", 10 * M),
-    "memory-100m": operation.memory("memory-100m", 100 * M),
     "watched": operation.watched,
     "state": operation.state,
     "restart": operation.restart,
     "replication": operation.replication,
+    "memory-100m": operation.memory_100m,
 }
+# The rows that take minutes, nearly all of it to teach. The others take about 6 together.
+SLOW = {"busy-hour": "; also gives the memory at 10 M; 3 minutes", "memory-100m": "; 8 minutes"}
 
 
 def parse() -> tuple[argparse.Namespace, Lab]:
-    rows = "\n".join(f"  {name:13}{ROWS[name].title}" for name in MEASUREMENTS)
+    rows = "\n".join(f"  {name:19}{ROWS[name].title}{SLOW.get(name, '')}" for name in MEASUREMENTS)
     parser = argparse.ArgumentParser(
         "scripts/bench",
         description=__doc__,
@@ -55,9 +57,10 @@ def parse() -> tuple[argparse.Namespace, Lab]:
     )
     add = parser.add_argument
     add("rows", nargs="*", metavar="ROW", help="the rows to measure (default: all)")
+    add("--skip", action="append", default=[], metavar="ROW", help="leave this row out")
     add("--quick", action="store_true", help="one short round, on a hundredth of the subscribers")
-    add("--rounds", type=int, metavar="N", help="rounds for each row (default: 5)")
-    add("--seconds", type=float, help="the length of a round (default: 2)")
+    add("--rounds", type=int, metavar="N", help="rounds for each row (default: 9)")
+    add("--seconds", type=float, help="the length of a round (default: 0.5)")
     add("--cores", type=int, nargs=2, metavar=("GENERATOR", "WORKER"), help="default: the last two")
     add(
         "--soak",
@@ -75,7 +78,7 @@ def parse() -> tuple[argparse.Namespace, Lab]:
     cores = arguments.cores or allowed[-2:]
     if len(set(cores) & set(allowed)) != 2:
         parser.error(f"it needs two different cores among {allowed}")
-    if unknown := set(arguments.rows) - MEASUREMENTS.keys():
+    if unknown := {*arguments.rows, *arguments.skip} - MEASUREMENTS.keys():
         parser.error(f"no such row: {', '.join(sorted(unknown))}; --help lists them")
     if arguments.quick and arguments.update_docs:
         parser.error("figures from --quick do not go into the manual")
@@ -86,7 +89,7 @@ def parse() -> tuple[argparse.Namespace, Lab]:
         for value in (arguments.rounds, arguments.seconds, arguments.soak)
     ):
         parser.error("--rounds, --seconds and --soak are above 0")
-    rounds, seconds = (1, 0.5) if arguments.quick else (5, 2)
+    rounds, seconds = (1, 0.5) if arguments.quick else (9, 0.5)
     lab = Lab(
         arguments.binary.resolve(),
         cores[0],
@@ -128,7 +131,8 @@ def main() -> bool:
         if arguments.update_docs:
             report.rewrite("soak", summary)
         return True
-    results, whole = measure(lab, arguments.rows or list(MEASUREMENTS))
+    names = [name for name in arguments.rows or MEASUREMENTS if name not in arguments.skip]
+    results, whole = measure(lab, names)
     table = report.for_terminal(HEADINGS, [result.cells() for result in results])
     print(f"\n{table}\n\n{report.machine(lab)}")
     if lab.quick:

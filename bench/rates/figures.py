@@ -18,20 +18,22 @@ class Row:
 
 
 ROWS = {
-    "gb-10m": Row("Gb answers, 10 M subscribers, against testpmd `macswap`", "/s", 0.5),
-    "gb-10k": Row("Gb answers, 10,000 subscribers, against testpmd `macswap`", "/s", 0.75),
-    "gb-100k": Row("Gb answers, 100,000 subscribers, against testpmd `macswap`", "/s"),
-    "gb-1m": Row("Gb answers, 1 M subscribers, against testpmd `macswap`", "/s", 0.25),
-    "gb-100m": Row("Gb answers, 100 M subscribers, against 10 M", "/s", 0.75),
-    "redis": Row("Gb answers, 10 M subscribers, against one Redis core", "/s", 7),
+    "busy-hour": Row("Frames of 10 M subscribers' busy hour, against testpmd `io`", "/s", 0.35),
+    "gb-10m": Row("Gb answers, 10 M subscribers, against the bare responder", "/s", 0.8),
+    "gb-100m": Row("Gb answers, 100 M subscribers, against the bare responder", "/s", 0.8),
+    "redis": Row("Gb answers, 10 M subscribers, against one Redis core", "/s", 12),
+    "gb-testpmd-10k": Row("Gb answers, 10,000 subscribers, against testpmd `macswap`", "/s"),
+    "gb-testpmd-1m": Row("Gb answers, 1 M subscribers, against testpmd `macswap`", "/s"),
+    "gb-testpmd-10m": Row("Gb answers, 10 M subscribers, against testpmd `macswap`", "/s"),
+    "gb-mixed": Row("Frames of mixed Gb with `gb.peers`, against testpmd `io`", "/s"),
     "other": Row("Frames of no interest, against testpmd `io`", "/s", 0.85),
-    "calls": Row("Frames of S1 and N2 call flows, against testpmd `io`", "/s", 0.35),
     "latency": Row("p99 round trip at half load, against testpmd's", " µs", 2, True),
-    "workers": Row("Gb answers in process, two workers against one", "/s", 1.5),
+    "workers-gb": Row("Gb answers in process, two workers against one", "/s", 1.6),
+    "workers-busy-hour": Row("Busy-hour frames in process, two workers against one", "/s", 1.6),
     "replay": Row("Frames through `replay --json`, against tshark", "/s", 200),
     "replay-bare": Row("The same, with no RRC for tshark to decode", "/s"),
-    "memory-10m": Row("Resident octets a subscriber, at 10 M", "", 128, True),
-    "memory-100m": Row("Resident octets a subscriber, at 100 M", "", 128, True),
+    "memory-10m": Row("Resident octets a subscriber, at 10 M", "", 120, True),
+    "memory-100m": Row("Resident octets a subscriber, at 100 M", "", 120, True),
     "watched": Row("Gb answers during scrapes and exports, against without", "/s", 0.9),
     "state": Row("Gb answers with 1% updates, with `state` against without", "/s", 0.9),
     "restart": Row("Launch to first frame, with 10 M subscribers on disk", " s", 2, True),
@@ -56,6 +58,7 @@ class Result:
     baselines: list[float] = field(default_factory=list)
     backlog_shares: dict[str, list[float]] = field(default_factory=dict)
     frame_octets: float | None = None
+    frames_a_procedure: float | None = None
 
     def add(self, key: str, ours: Json, baseline: Json) -> None:
         """Adds a round from two reports of the generator."""

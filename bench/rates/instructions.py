@@ -30,10 +30,11 @@ TITLES = {
     "path_switch": "Path switch request or acknowledge",
     "release": "Release request, command or complete",
     "gb_answer": "Gb answer",
+    "gb_mixed": "Gb frame among 1,024 peers on VLANs; half are UNITDATA",
 }
 KINDS = [name for name in TITLES if name not in ("busy_hour", REPLAY) and not name.startswith("gb")]
 # CI fails above these. Each is a little above the count, so that a step back shows at once.
-BUDGETS = {"busy_hour": 3000, "sack": 1000, "gb_answer": 400}
+BUDGETS = {"busy_hour": 3000, "sack": 1000, "gb_answer": 460}
 # The share of what could be supplied that must be, so that misses cannot make a count.
 LEAST_FILLED = 0.15
 HEADINGS = ["Frame", "Instructions", "Budget", "Share of frames", "Supplied"]

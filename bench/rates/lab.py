@@ -11,7 +11,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -21,6 +21,7 @@ Json = dict[str, Any]
 PATIENCE = 120
 # Octets a subscriber that the machine must have free before a row is tried.
 MEMORY_NEEDED = 130
+M = 1_000_000
 
 
 class Failed(Exception):
@@ -88,6 +89,16 @@ def flags(options: Json) -> list[str]:
     ]
 
 
+@contextmanager
+def paused(process: subprocess.Popen[Any]) -> Iterator[None]:
+    """Frees its core for something else."""
+    process.send_signal(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        process.send_signal(signal.SIGCONT)
+
+
 class Server:
     """A process with a folder of its own, which ends with the `with` block."""
 
@@ -111,14 +122,8 @@ class Server:
     def wait_for_file(self, name: str) -> None:
         wait_for(lambda: self.running() and (self.folder / name).exists(), name)
 
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        """Frees the worker's core for something else."""
-        self.running().send_signal(signal.SIGSTOP)
-        try:
-            yield
-        finally:
-            self.running().send_signal(signal.SIGCONT)
+    def paused(self) -> AbstractContextManager[None]:
+        return paused(self.running())
 
     def close(self) -> None:
         if self.process:
@@ -153,6 +158,44 @@ class Wired(Server):
         """Runs the generator, which fails if a frame is lost or wrong. Gives its last phase."""
         last: Json = json.loads(output(self.load_command(**options)).splitlines()[-1])
         return last
+
+
+class Rounds:
+    """A generator that keeps its subscribers, and asks once for each line that it is sent."""
+
+    def __init__(self, command: list[str], last_lesson: str) -> None:
+        """Waits until the phase `last_lesson` has ended."""
+        self.command = [*command, "--rounds-from-stdin"]
+        pipe = subprocess.PIPE
+        self.process = subprocess.Popen(self.command, stdin=pipe, stdout=pipe, text=True)
+        try:
+            while self.read()["phase"] != last_lesson:
+                pass
+        except BaseException:
+            self.__exit__()
+            raise
+
+    def read(self) -> Json:
+        assert self.process.stdout
+        line = self.process.stdout.readline()
+        check(line, f"{' '.join(self.command)} has failed")
+        report: Json = json.loads(line)
+        check(not report.get("wrong") and not report.get("lost"), f"wrong or lost: {line[:3000]}")
+        return report
+
+    def ask(self) -> Json:
+        print(file=self.process.stdin, flush=True)
+        return self.read()
+
+    def paused(self) -> AbstractContextManager[None]:
+        return paused(self.process)
+
+    def __enter__(self) -> "Rounds":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.process.kill()
+        self.process.communicate()
 
 
 class Testpmd(Wired):
@@ -254,6 +297,15 @@ class Appliance(Wired):
             reply = connection.getresponse()
             body = reply.read()
             return body if reply.status == http.client.OK else None
+
+
+class Responder(Appliance):
+    """The bare responder, with the appliance's ports. It knows every subscriber from the start."""
+
+    def start(self) -> None:
+        command = self.lab.binary, "measure", "responder", "--config", "capcache.toml"
+        self.launch(pinned([*self.lab.control_cores(), self.lab.worker_core], *command))
+        self.wait_for_file("core")
 
 
 class Redis(Server):

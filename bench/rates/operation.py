@@ -4,26 +4,24 @@ import json
 import subprocess
 import threading
 import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 from .figures import Result
-from .lab import Appliance, Lab, Redis, check, output, pinned, wait_for
-from .traffic import M, alternate
+from .lab import Appliance, Json, Lab, M, Redis, check, output, pinned, wait_for
+from .traffic import alternate
 
 STATE = 'state = "state"'
 
 
-def memory(name: str, subscribers: int) -> Callable[[Lab], Result]:
-    def measure(lab: Lab) -> Result:
-        count = lab.size(subscribers)
-        with Appliance(lab, count) as appliance:
-            appliance.teach(traffic="s1", subscribers=count, window=1024)
-            resident = appliance.resident()
-            appliance.ask(traffic="s1", subscribers=count)
-        return Result(name, [resident / count])
-
-    return measure
+def memory_100m(lab: Lab) -> Result:
+    """Under ciphering it takes three times as many frames to show each phone's three identities."""
+    count = lab.size(100 * M)
+    options: Json = {"traffic": "s1", "subscribers": count, "capability_size": 128}
+    with Appliance(lab, count) as appliance:
+        appliance.teach(**options, window=1024)
+        resident = appliance.resident()
+        appliance.ask(**options)
+    return Result("memory-100m", [resident / count])
 
 
 def watched(lab: Lab) -> Result:
@@ -63,7 +61,7 @@ def watched(lab: Lab) -> Result:
 
         appliance.teach(subscribers=subscribers)
         _, took = watch(lab.seconds)
-        for _ in range(lab.rounds):
+        for _ in range(min(lab.rounds, 5)):
             seconds = max(took, lab.seconds)
             report, took = watch(seconds)
             baseline = appliance.ask(subscribers=subscribers, seconds=seconds)
@@ -91,7 +89,7 @@ def restart(lab: Lab) -> list[Result]:
     first_frame, reload, subscribers = Result("restart"), Result("reload"), lab.size(10 * M)
     with Appliance(lab, subscribers, STATE) as appliance:
         appliance.teach(subscribers=subscribers)
-        for _ in range(lab.rounds):
+        for _ in range(min(lab.rounds, 3)):
             appliance.wait_until_saved()
             appliance.stop()
             probe = appliance.load_command(traffic="other", count=1, idle_sleep_us=500)
@@ -127,5 +125,5 @@ def replication(lab: Lab) -> Result:
                 held = time.time()
                 return 1000 * (held - float(teach.result()["first_frame_at"]))
 
-            result.values = [lag(number) for number in range(10 * lab.rounds)]
+            result.values = [lag(number) for number in range(5 * lab.rounds)]
     return result

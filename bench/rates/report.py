@@ -12,12 +12,12 @@ from .figures import HEADINGS, ROWS, Result, show
 from .lab import Lab, check, kib_field, output
 
 PAGE = Path(__file__).parents[2] / "docs/performance.md"
-PLOT = PAGE.with_name("rate.svg")
-CURVE = {"gb-10k": 1e4, "gb-100k": 1e5, "gb-1m": 1e6, "gb-10m": 1e7, "gb-100m": 1e8}
 # The frame check sequence, the preamble and the gap between frames.
 WIRE_OVERHEAD = 24
-# An ACK with a capability of 32 octets. It is longer than its request, so it fills the link first.
-ACK_OCTETS = 103
+# Of each subscriber, in the generator's busy hour.
+PROCEDURES_AN_HOUR = 25.04
+# The share of its measured rate that a worker is sized for.
+USABLE = 0.5
 
 
 def line(cells: list[str]) -> str:
@@ -67,49 +67,21 @@ def machine(lab: Lab) -> str:
     )
 
 
-def sizing(results: dict[str, Result]) -> str:
-    lines = []
-    for name, traffic in (
-        ("gb-10m", "Gb requests, 10 M subscribers"),
-        ("calls", "S1 and N2 call flows"),
-        ("other", "Frames of no interest"),
-    ):
-        octets = ACK_OCTETS if name == "gb-10m" else results[name].frame_octets or 0
-        rates = [gigabits * 1e9 / 8 / (octets + WIRE_OVERHEAD) for gigabits in (10, 25, 100)]
-        cells = [
-            f"{math.ceil(rate / median(results[name].values))} ({show(rate, '/s')})"
-            for rate in rates
-        ]
-        lines.append([traffic, f"{octets:.0f}", *cells])
-    return table(["Traffic", "Octets a frame", "10 GbE", "25 GbE", "100 GbE"], lines)
-
-
-def plot(results: dict[str, Result]) -> None:
-    import matplotlib
-    from matplotlib.figure import Figure
-
-    matplotlib.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "capcache"})
-    figure = Figure(figsize=(7, 3.4), layout="constrained")
-    axes = figure.subplots()
-    ours = [results[name].values for name in CURVE]
-    # The last row's baseline is the appliance itself.
-    testpmd = [results[name].baselines for name in CURVE][:-1]
-    for label, rounds, colour in (
-        ("capcache", ours, "#1f5fa8"),
-        ("testpmd macswap", testpmd, "#777777"),
-    ):
-        sizes = list(CURVE.values())[: len(rounds)]
-        low, middle, high = ([pick(rates) / 1e6 for rates in rounds] for pick in (min, median, max))
-        axes.plot(sizes, middle, marker="o", color=colour, label=label)
-        axes.fill_between(sizes, low, high, color=colour, alpha=0.15, linewidth=0)
-    axes.set(
-        xscale="log", xlabel="Subscribers, asked at random", ylabel="Million Gb answers a second"
-    )
-    axes.set_xticks(list(CURVE.values()), ["10,000", "100,000", "1 M", "10 M", "100 M"])
-    axes.set_ylim(bottom=0)
-    axes.grid(alpha=0.3)
-    axes.legend(frameon=False, loc="lower left")
-    figure.savefig(PLOT, metadata={"Date": None, "Creator": None})
+def sizing(rate: Result, memory: Result) -> str:
+    """A deployment for each number of subscribers, from one run's rate, mix and memory."""
+    assert rate.frames_a_procedure and rate.frame_octets
+    rows = []
+    for millions in 1, 10, 30, 100:
+        frames = millions * 1e6 * PROCEDURES_AN_HOUR * rate.frames_a_procedure / 3600
+        gigabits = frames * (rate.frame_octets + WIRE_OVERHEAD) * 8 / 1e9
+        workers = [math.ceil(frames * times / (USABLE * median(rate.values))) for times in (1, 3)]
+        gibioctets = millions * 1e6 * median(memory.values) / 2**30
+        memory_cell = f"{math.ceil(gibioctets + 0.5)} GiB"
+        rows.append(
+            [f"{millions} M", show(frames, "/s"), show(gigabits), *map(str, workers), memory_cell]
+        )
+    headings = ["Subscribers", "Frames", "Gbit/s, both ways together", "Workers"]
+    return table([*headings, "With three times the signalling", "Memory"], rows)
 
 
 def update(lab: Lab, measured: list[Result]) -> None:
@@ -126,8 +98,5 @@ def update(lab: Lab, measured: list[Result]) -> None:
     ]
     rewrite("table", table(HEADINGS, [text for text in lines if text]))
     rewrite("machine", paragraph(machine(lab)))
-    if {"gb-10m", "calls", "other"} <= results.keys():
-        rewrite("sizing", sizing(results))
-    if CURVE.keys() <= results.keys():
-        plot(results)
-        rewrite("plot", f"![Gb answers a second against the number of subscribers]({PLOT.name})")
+    if "busy-hour" in results:
+        rewrite("sizing", sizing(results["busy-hour"], results["memory-10m"]))

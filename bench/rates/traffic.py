@@ -1,31 +1,43 @@
 """Rows that compare the appliance with something else on the same core, round by round."""
 
-import json
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
+from ipaddress import IPv4Address
 
 from .figures import Result
-from .lab import Appliance, Json, Lab, Redis, Testpmd, check, flags, output, testpmd
+from .lab import Appliance, Json, Lab, M, Redis, Responder, Rounds, Testpmd, check, flags, testpmd
 
-M = 1_000_000
-# The share of calls that are registrations, which carry a capability up. The rest are enriched.
-REGISTRATIONS = 20
+# The BSSs of `--traffic gb-mixed`.
+PEERS = [str(IPv4Address("198.19.0.1") + 61 * number) for number in range(1024)]
+# The share of fillable setups that must be filled, so that misses cannot make the rate.
+LEAST_FILLED = 0.9
 
 
-def against_testpmd(lab: Lab, name: str, mode: str, key: str, **options: int | str) -> Result:
-    result = Result(name)
-    with Appliance(lab, int(options["subscribers"])) as appliance:
+def paired_with_testpmd(
+    name: str, key: str, appliance: Appliance, ask: Callable[[], Json], mode: str, **options: object
+) -> Result:
+    result, lab = Result(name), appliance.lab
+    for _ in range(lab.rounds):
+        # Both are up before either is measured: a host may move a virtual core that idles.
+        with Testpmd(lab) as baseline:
+            with appliance.paused():
+                baseline.start(mode)
+            with baseline.paused():
+                ours = ask()
+            with appliance.paused():
+                result.add(key, ours, baseline.measure(**options))
+    return result
+
+
+def against_testpmd(
+    lab: Lab, name: str, mode: str, key: str, more: str = "", **options: int | str
+) -> Result:
+    with Appliance(lab, int(options["subscribers"]), more) as appliance:
         appliance.teach(**options)
-        for _ in range(lab.rounds):
-            # Both are up before either is measured: a host may move a virtual core that idles.
-            with Testpmd(lab) as baseline:
-                with appliance.paused():
-                    baseline.start(mode)
-                with baseline.paused():
-                    # Updates leave other capabilities than the first, so each round teaches again.
-                    ours = appliance.ask(**options, no_teach="updates" not in options)
-                with appliance.paused():
-                    result.add(key, ours, baseline.measure(**options, repeat=name == "calls"))
+        result = paired_with_testpmd(
+            name, key, appliance, lambda: appliance.ask(**options), mode, **options
+        )
         appliance.stop()
     return result
 
@@ -36,14 +48,56 @@ def gb(name: str, subscribers: int) -> Callable[[Lab], Result]:
     )
 
 
-def calls(lab: Lab) -> Result:
-    options: Json = {
-        "traffic": "calls",
-        "subscribers": lab.size(M),
-        "updates": REGISTRATIONS,
-        "window": 1024,
-    }
-    return against_testpmd(lab, "calls", "io", "frames_per_second", **options)
+def gb_mixed(lab: Lab) -> Result:
+    peers, subscribers = f"gb.peers = {PEERS}", lab.size(10 * M)
+    return against_testpmd(
+        lab,
+        "gb-mixed",
+        "io",
+        "frames_per_second",
+        peers,
+        traffic="gb-mixed",
+        subscribers=subscribers,
+    )
+
+
+def check_filled(lab: Lab, filled: int, fillable: int) -> None:
+    # A hundredth of the subscribers on as many associations is no steady state.
+    least = LEAST_FILLED / 2 if lab.quick else LEAST_FILLED
+    check(filled >= least * fillable > 0, f"only {filled:,} of {fillable:,} setups were filled")
+
+
+def busy_hour(lab: Lab) -> list[Result]:
+    """The rate, and then the memory of the same appliance."""
+    subscribers = lab.size(10 * M)
+    network: Json = {"traffic": "busy-hour", "associations": 10_000, "window": 1024}
+    with Appliance(lab, subscribers) as appliance:
+        appliance.start()
+        appliance.wait_until_ready()
+        command = appliance.load_command(
+            **network, subscribers=subscribers, warm_up=True, seconds=lab.seconds
+        )
+        with Rounds(command, "warm") as generator:
+            reports = []
+
+            def ask() -> Json:
+                reports.append(generator.ask())
+                return reports[-1]
+
+            result = paired_with_testpmd(
+                "busy-hour", "frames_per_second", appliance, ask, "io", **network, repeat=True
+            )
+            resident = appliance.resident()
+        setups = [report[link]["setups"] for report in reports for link in ("s1", "n2")]
+        check_filled(
+            lab, *(sum(one[key] for one in setups) for key in ("fillable_filled", "fillable"))
+        )
+        frames, procedures = (
+            sum(report[key] for report in reports) for key in ("frames", "completed")
+        )
+        result.frames_a_procedure = frames / procedures
+        appliance.stop()
+    return [Result("memory-10m", [resident / subscribers]), result]
 
 
 def other(lab: Lab) -> Result:
@@ -63,18 +117,18 @@ def alternate(
     return result
 
 
-def gb_100m(lab: Lab) -> Result:
-    large, small = lab.size(100 * M), lab.size(10 * M)
-    with Appliance(lab, large) as ours, Appliance(lab, small) as baseline:
-        ours.teach(subscribers=large)
-        with ours.paused():
-            baseline.teach(subscribers=small)
-        return alternate(
-            "gb-100m",
-            ours,
-            baseline,
-            lambda one: one.ask(subscribers=large if one is ours else small),
-        )
+def against_responder(name: str, subscribers: int) -> Callable[[Lab], Result]:
+    def measure(lab: Lab) -> Result:
+        count = lab.size(subscribers)
+        with Appliance(lab, count) as ours, Responder(lab, count) as baseline:
+            ours.teach(subscribers=count)
+            with ours.paused():
+                baseline.start()
+            return alternate(
+                name, ours, baseline, lambda one: one.ask(subscribers=count, window=1024)
+            )
+
+    return measure
 
 
 def redis(lab: Lab) -> Result:
@@ -134,7 +188,7 @@ def latency(lab: Lab) -> Result:
         "rate": rate,
         "seconds": 2 * ttl,
     }
-    for _ in range(lab.rounds):
+    for _ in range(min(lab.rounds, 3)):
         with Appliance(lab, 10 * M, f"limits.record_ttl_s = {ttl}") as appliance:
             appliance.teach(first=subscribers, subscribers=subscribers)
             ours = appliance.ask(**options, no_teach=False)
@@ -144,11 +198,33 @@ def latency(lab: Lab) -> Result:
     return result
 
 
-def workers(lab: Lab) -> Result:
-    result = Result("workers")
-    for _ in range(lab.rounds):
-        for count, rates in (2, result.values), (1, result.baselines):
-            options = {"workers": count, "subscribers": lab.size(10 * M), "seconds": lab.seconds}
-            report = json.loads(output([str(lab.binary), "scaling", *flags(options)]))
-            rates.append(report["answers_per_second"])
-    return result
+def workers(name: str, subscribers: int, busy_hour: bool) -> Callable[[Lab], Result]:
+    def measure(lab: Lab) -> Result:
+        options = {
+            "subscribers": lab.size(subscribers),
+            "seconds": lab.seconds,
+            "busy_hour": busy_hour,
+        }
+        command = [str(lab.binary), "scaling", *flags(options)]
+
+        def rate(rounds: Rounds) -> float:
+            report = rounds.ask()
+            if busy_hour:
+                check_filled(lab, report["answered"], report["answered"] + report["missed"])
+            else:
+                check(not report["missed"], f"{report['missed']:,} requests went unanswered")
+            return float(report["frames_per_second" if busy_hour else "answers_per_second"])
+
+        result = Result(name)
+        with ExitStack() as stack:
+            two = stack.enter_context(Rounds([*command, "--workers=2"], "teach"))
+            with two.paused():
+                one = stack.enter_context(Rounds([*command, "--workers=1"], "teach"))
+            for _ in range(lab.rounds):
+                with one.paused():
+                    result.values.append(rate(two))
+                with two.paused():
+                    result.baselines.append(rate(one))
+        return result
+
+    return measure

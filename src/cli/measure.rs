@@ -28,6 +28,13 @@ enum Part {
         #[arg(long)]
         gb: bool,
     },
+    /// Answers the generator's Gb requests with the least work, until it is ended
+    #[cfg(feature = "dpdk")]
+    Responder {
+        /// The appliance's configuration, for its ports, its first core and its capacity
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
+    },
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
@@ -42,6 +49,8 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             }
             println!("{}", serde_json::to_string(&report)?);
         }
+        #[cfg(feature = "dpdk")]
+        Part::Responder { config } => crate::load::responder::run(&super::check::load(config)?)?,
     }
     Ok(ExitCode::SUCCESS)
 }

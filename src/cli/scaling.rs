@@ -1,23 +1,23 @@
 //! `capcache scaling`: the workers' rate with no port in the way, for the benchmark.
 //!
-//! Each worker makes its own requests and checks every answer. Keys are spread over all workers, so
-//! with two of them half the requests cross a ring.
+//! Each worker makes its own traffic and checks every frame that comes back.
 
 use crate::config::{Config, Dpdk, Machine};
-use crate::engine::Counter;
-use crate::load::gb::Gb;
-use crate::load::in_process::copy_of;
-use crate::load::{Population, Script, Side, Sink, Tally, Traffic};
-use crate::runtime::{BURST, Habits, Ports, Startup, Workers};
+use crate::load::Population;
+use crate::load::scaling::{Generator, Progress};
+use crate::runtime::{Habits, Startup, Workers};
 use anyhow::{Result, ensure};
 use std::process::ExitCode;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 use std::{sync::Arc, thread::sleep};
 
-const CAPABILITY_SIZE: usize = 32;
+const ASSOCIATIONS: u16 = 10_000;
+/// How long workers get to reach their rate, and how long they may send nothing before they rest.
+const RUN_UP: Duration = Duration::from_millis(100);
+const PATIENCE: Duration = Duration::from_secs(10);
 
-/// Measures how the Gb answer rate grows with workers
+/// Measures how the rate grows with workers
 #[derive(clap::Args)]
 pub struct Args {
     #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u8).range(1..=64))]
@@ -26,146 +26,99 @@ pub struct Args {
     subscribers: u32,
     #[arg(long, default_value_t = 3.0)]
     seconds: f64,
-}
-
-#[derive(Default)]
-struct Progress {
-    asking: AtomicBool,
-    taught: AtomicU64,
-    answered: AtomicU64,
-    failed: AtomicU64,
-}
-
-/// Frames on their way in, by side.
-#[derive(Default)]
-struct Intake {
-    bursts: [Vec<Vec<u8>>; 2],
-    spare: Vec<Vec<u8>>,
-}
-
-impl Sink for Intake {
-    #[inline]
-    fn push(&mut self, side: Side, _flow: u32, frame: &[u8]) {
-        self.bursts[side as usize].push(copy_of(frame, &mut self.spare));
-    }
-}
-
-struct Generator {
-    teacher: Gb,
-    untaught: usize,
-    asker: Gb,
-    asking: bool,
-    intake: Intake,
-    tally: Tally,
-    progress: Arc<Progress>,
-}
-
-impl Ports for Generator {
-    type Frame = Vec<u8>;
-
-    fn receive(&mut self, port: usize, frames: &mut Vec<Vec<u8>>) {
-        if port == 1 {
-            self.untaught -=
-                self.teacher.send(self.untaught.min(BURST), &mut self.intake, &mut self.tally);
-        } else if self.asking || self.progress.asking.load(Relaxed) {
-            self.asking = true;
-            while self.intake.bursts[0].len() < BURST {
-                self.asker.send(
-                    BURST - self.intake.bursts[0].len(),
-                    &mut self.intake,
-                    &mut self.tally,
-                );
-            }
-        }
-        frames.append(&mut self.intake.bursts[port]);
-    }
-
-    fn send(&mut self, port: usize, frames: &mut Vec<Vec<u8>>) {
-        let (traffic, tally) =
-            (if self.asking { &mut self.asker } else { &mut self.teacher }, &mut self.tally);
-        frames
-            .iter()
-            .for_each(|frame| traffic.receive([Side::Ran, Side::Core][port], frame, tally));
-        self.intake.spare.append(frames);
-        // The shared counts are written seldom, so that they do not bounce between cores.
-        if !self.asking || tally.answered + tally.unanswered + tally.wrong >= 4096 {
-            let progress = &self.progress;
-            for (total, count) in [
-                (&progress.taught, &mut tally.taught),
-                (&progress.answered, &mut tally.answered),
-                (&progress.failed, &mut tally.unanswered),
-                (&progress.failed, &mut tally.wrong),
-            ] {
-                total.fetch_add(std::mem::take(count), Relaxed);
-            }
-        }
-    }
+    /// Send the busy hour, and not Gb requests
+    #[arg(long)]
+    busy_hour: bool,
+    /// Print a line when ready, and then measure once for each line on standard input
+    #[arg(long)]
+    rounds_from_stdin: bool,
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
-    let (workers, seconds) = (u32::from(args.workers), Duration::try_from_secs_f64(args.seconds)?);
-    let cores: Vec<_> = Machine::this().cores.into_iter().rev().take(workers as usize).collect();
-    ensure!(cores.len() == workers as usize, "this machine has only {} cores", cores.len());
+    let (workers, seconds) =
+        (usize::from(args.workers), Duration::try_from_secs_f64(args.seconds)?);
+    let cores: Vec<_> = Machine::this().cores.into_iter().rev().take(workers).collect();
+    ensure!(cores.len() == workers, "this machine has only {} cores", cores.len());
     let config = Config {
         capacity: args.subscribers as usize,
         dpdk: Dpdk { cores, ..Dpdk::default() },
         ..Config::default()
     };
-    let (everybody, progress) =
-        (Population::new(args.subscribers, CAPABILITY_SIZE), Arc::new(Progress::default()));
-    let opener = |worker: u32| {
-        let [first, end] = [worker, worker + 1]
-            .map(|part| (u64::from(everybody.count) * u64::from(part) / u64::from(workers)) as u32);
-        let (share, progress) =
-            (Population { first, count: end - first, ..everybody }, progress.clone());
+    let progress = Arc::new(Progress::new(workers));
+    let opener = |worker| {
+        let (progress, subscribers, busy_hour) =
+            (progress.clone(), args.subscribers, args.busy_hour);
         move || {
-            let (teacher, asker) = (
-                Gb::new(share, Script::Teach, 0),
-                Gb::new(everybody, Script::Ask { updates: 0.0 }, worker.into()),
-            );
-            Ok((
-                Generator {
-                    teacher,
-                    untaught: share.count as usize,
-                    asker,
-                    asking: false,
-                    intake: Intake::default(),
-                    tally: Tally::default(),
-                    progress,
-                },
-                Vec::new(),
-            ))
+            let generator = if busy_hour {
+                Generator::busy_hour(worker, subscribers, ASSOCIATIONS, progress)
+            } else {
+                Generator::gb(worker, subscribers, progress)
+            };
+            Ok((generator, Vec::new()))
         }
     };
     let habits = Habits { inline: true, idle_sleep: Duration::ZERO, ring_patience: 1_000_000_000 };
-    let mut running = Workers::start(
-        &config,
-        Startup::new(workers as usize),
-        habits,
-        None,
-        (0..workers).map(opener).collect(),
-    )?;
-    while progress.taught.load(Relaxed) + progress.failed.load(Relaxed) < args.subscribers.into() {
-        sleep(Duration::from_millis(100));
-        running.check()?;
+    let openers = (0..workers).map(opener).collect();
+    let mut running = Workers::start(&config, Startup::new(workers), habits, None, openers)?;
+
+    wait_for_rest(&progress, &mut running, workers)?;
+    if args.rounds_from_stdin {
+        println!("{{\"phase\":\"teach\"}}");
+        for line in std::io::stdin().lines() {
+            line?;
+            round(&progress, &mut running, workers, seconds)?;
+        }
+    } else {
+        round(&progress, &mut running, workers, seconds)?;
     }
-    sleep(Duration::from_millis(200));
-    progress.asking.store(true, Relaxed);
-    sleep(Duration::from_millis(200));
-    let (started, before) = (Instant::now(), progress.answered.load(Relaxed));
-    sleep(seconds);
-    let (answered, seconds) =
-        (progress.answered.load(Relaxed) - before, started.elapsed().as_secs_f64());
-    let failed = progress.failed.load(Relaxed);
-    let counters = running.stop()?;
-    ensure!(
-        failed == 0,
-        "{failed} requests got a wrong answer or none, {} of them for a full ring or a late worker",
-        counters[Counter::HoldTimeouts] + counters[Counter::RingFull]
-    );
-    println!(
-        "{}",
-        serde_json::json!({ "workers": workers, "answered": answered, "seconds": seconds, "answers_per_second": answered as f64 / seconds })
-    );
+    running.stop()?;
     Ok(ExitCode::SUCCESS)
+}
+
+/// Waits until every frame has come back, and fails if one was wrong.
+fn wait_for_rest(progress: &Progress, running: &mut Workers, workers: usize) -> Result<()> {
+    let mut last = (progress.frames.load(Relaxed), Instant::now());
+    while progress.at_rest.load(Relaxed) < workers {
+        sleep(Duration::from_millis(20));
+        running.check()?;
+        let frames = progress.frames.load(Relaxed);
+        if frames != last.0 {
+            last = (frames, Instant::now());
+        }
+        ensure!(last.1.elapsed() < PATIENCE, "frames were lost");
+    }
+    let wrong = progress.wrong.load(Relaxed);
+    ensure!(wrong == 0, "{wrong} frames came back wrong");
+    Ok(())
+}
+
+fn round(
+    progress: &Progress,
+    running: &mut Workers,
+    workers: usize,
+    length: Duration,
+) -> Result<()> {
+    let read = || {
+        [&progress.frames, &progress.answered, &progress.missed].map(|count| count.load(Relaxed))
+    };
+    progress.asking.store(true, Relaxed);
+    sleep(RUN_UP);
+    let (started, before) = (Instant::now(), read());
+    sleep(length);
+    let (after, seconds) = (read(), started.elapsed().as_secs_f64());
+    progress.asking.store(false, Relaxed);
+    wait_for_rest(progress, running, workers)?;
+
+    let [frames, answered, missed] = [0, 1, 2].map(|index| after[index] - before[index]);
+    let report = serde_json::json!({
+        "phase": "ask",
+        "workers": workers,
+        "answered": answered,
+        "missed": missed,
+        "seconds": seconds,
+        "answers_per_second": answered as f64 / seconds,
+        "frames_per_second": frames as f64 / seconds,
+    });
+    println!("{report}");
+    Ok(())
 }

@@ -3,7 +3,7 @@
 //! Each part's turns go through a function of its own in [`measured`], and nothing else does.
 
 use super::busy_hour::{BusyHour, Model, Phase};
-use super::gb::Gb;
+use super::gb::{Gb, mixed_peers};
 use super::in_process::InProcess;
 use super::{FrameKind, Pace, Population, Script, Side, Sink, Tally, Traffic, Wire, drive};
 use crate::capture::Writer;
@@ -25,7 +25,7 @@ const CAPABILITIES: u32 = 200;
 /// Procedures before the measure, and in it.
 const WARM_UP: u64 = 8000;
 const PROCEDURES: u64 = 10_000;
-const GB_REQUESTS: u64 = 20_000;
+const GB_FRAMES: u64 = 20_000;
 
 type Turn = fn(&mut InProcess);
 /// A function of [`measured`], with its name.
@@ -55,7 +55,7 @@ macro_rules! parts {
 }
 
 parts! {
-    busy_hour, gb_answer;
+    busy_hour, gb_answer, gb_mixed;
     Sack => sack,
     Heartbeat => heartbeat,
     InitialUeMessage => initial_ue_message,
@@ -239,19 +239,32 @@ pub fn busy_hour(by_kind: bool, captures: Option<&Path>) -> Result<Report> {
     Ok(meter.report)
 }
 
+/// Measures Gb requests alone, and then the mixed traffic of a deployment.
 pub fn gb() -> Result<Report> {
     let population = Population::new(10_000, 32);
-    let mut meter = Meter::new(&Config { capacity: 100_000, ..Config::default() })?;
-    meter.run(
-        Feed::Unmeasured,
-        &mut Gb::new(population, Script::Teach, 1),
-        population.count.into(),
-    )?;
-    let mut asking = Gb::new(population, Script::Ask { updates: 0.0 }, 1);
-    meter.run(Feed::Unmeasured, &mut asking, GB_REQUESTS / 10)?;
-    let tally =
-        meter.run(Feed::Mixed(("gb_answer", measured::gb_answer)), &mut asking, GB_REQUESTS)?;
-    ensure!(tally.answered == GB_REQUESTS, "{} requests went unanswered", tally.unanswered);
-    meter.note_supplied("gb_answer", tally.answered, GB_REQUESTS);
+    let mut config = Config { capacity: 100_000, ..Config::default() };
+    let alone = |script| Gb::new(population, script, 1);
+    let mut report = gb_part(("gb_answer", measured::gb_answer), &config, population, alone)?;
+
+    config.gb.peers = mixed_peers().collect();
+    let mixed = |script| Gb::mixed(population, script, 1);
+    report.append(&mut gb_part(("gb_mixed", measured::gb_mixed), &config, population, mixed)?);
+    Ok(report)
+}
+
+fn gb_part(
+    part: Part,
+    config: &Config,
+    population: Population,
+    traffic: impl Fn(Script) -> Gb,
+) -> Result<Report> {
+    let mut meter = Meter::new(config)?;
+    meter.run(Feed::Unmeasured, &mut traffic(Script::Teach), population.count.into())?;
+    let mut asking = traffic(Script::Ask { updates: 0.0 });
+    meter.run(Feed::Unmeasured, &mut asking, GB_FRAMES / 10)?;
+    let Tally { answered, unanswered, .. } =
+        meter.run(Feed::Mixed(part), &mut asking, GB_FRAMES)?;
+    ensure!(unanswered == 0, "{unanswered} requests went unanswered");
+    meter.note_supplied(part.0, answered, answered + unanswered);
     Ok(meter.report)
 }

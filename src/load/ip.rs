@@ -20,7 +20,11 @@ pub const SCTP: u8 = 132;
 
 /// RFC 2544 C.2.2 sets 198.18.0.0/15 aside for benchmarks. The core has its first half.
 pub const fn core_address(host: u8) -> [u8; 4] {
-    [198, 18, 0, host]
+    site_address(0, host)
+}
+
+pub const fn site_address(site: u8, host: u8) -> [u8; 4] {
+    [198, 18, site, host]
 }
 
 pub const fn ran_address(node: u16) -> [u8; 4] {
@@ -31,6 +35,12 @@ pub const fn ran_address(node: u16) -> [u8; 4] {
 /// Where the RAN node's address is in a frame that `from` sent.
 pub const fn ran_address_at(from: Side) -> usize {
     ADDRESSES.start + 4 * from as usize
+}
+
+/// The site of the core node at either end of a frame that [`is_ours`].
+#[inline(always)]
+pub fn site(frame: &[u8]) -> u8 {
+    frame[ran_address_at(sender(frame).other()) + 2]
 }
 
 /// Whether this is IPv4 from the generator's networks, and long enough for any fixed offset.

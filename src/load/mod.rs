@@ -11,6 +11,9 @@ pub mod instructions;
 pub mod other;
 #[cfg(feature = "dpdk")]
 pub mod ports;
+#[cfg(feature = "dpdk")]
+pub mod responder;
+pub mod scaling;
 
 mod drive;
 mod ip;

@@ -45,10 +45,16 @@ impl Population {
         0xc000_0000 | subscriber.wrapping_mul(SCATTER) & TMSI_MASK
     }
 
+    /// The inverse of [`Self::tmsi`].
+    #[inline(always)]
+    pub fn number(tmsi: u32) -> u32 {
+        tmsi.wrapping_mul(GATHER) & TMSI_MASK
+    }
+
     /// The subscriber that has this temporary identity.
     #[inline(always)]
     pub fn owner(&self, tmsi: u32) -> Option<u32> {
-        let subscriber = tmsi.wrapping_mul(GATHER) & TMSI_MASK;
+        let subscriber = Self::number(tmsi);
         (tmsi & !TMSI_MASK == 0xc000_0000 && subscriber.wrapping_sub(self.first) < self.count)
             .then_some(subscriber)
     }

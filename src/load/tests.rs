@@ -94,6 +94,16 @@ fn right_answers_pass_while_capabilities_change() {
 }
 
 #[test]
+fn the_ack_that_is_written_for_the_bare_responder_is_right() {
+    let (mut gb, mut ack, mut tally) =
+        (Gb::new(population(32), ASK, 1), Vec::new(), Tally::default());
+    gb.thorough = true;
+    gb.write_ack(100_000_001, &mut ack);
+    gb.receive(Side::Ran, &ack, &mut tally);
+    assert_eq!((tally.answered, tally.wrong), (1, 0));
+}
+
+#[test]
 fn any_altered_octet_of_an_answer_is_caught() {
     let mut cache = Cache::taught(population(32));
     let mut gb = Gb::new(population(32), ASK, 1);

@@ -24,6 +24,21 @@ def test_gb_frames_teach_and_ask(tmp_path, size):
     assert {frame[3] for frame in frames} == {"1"}
 
 
+def test_mixed_gb_has_many_peers_and_unitdata_among_its_requests(tmp_path):
+    capture = written(tmp_path, "--traffic=gb-mixed", "--subscribers=1024", "--count=400")
+    fields = "bssgp.pdu_type", "vlan.id", "ip.src", "ip.dst", "udp.checksum.status"
+    frames = tshark(capture, f"not ({FAULTS})", *fields)
+    assert len(frames) == 1424
+    assert [len({frame[column] for frame in frames[:1024]}) for column in range(5)] == [
+        1,
+        8,
+        4,
+        1024,
+        1,
+    ]
+    assert {frame[0] for frame in frames[1024:]} == {"0x00", "0x01", "0x08"}
+
+
 @pytest.mark.parametrize("size", [16, 2048, 40_000])
 def test_call_flows_decode_and_carry_distinct_capabilities(tmp_path, size):
     options = "--subscribers=6", "--associations=2", "--capabilities=3", f"--capability-size={size}"

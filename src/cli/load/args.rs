@@ -95,12 +95,12 @@ pub struct Args {
     pub(super) rounds_from_stdin: bool,
 
     #[command(flatten)]
-    network: Network,
+    pub(super) network: Network,
 }
 
 #[derive(clap::Args, Default, PartialEq)]
 #[command(next_help_heading = "The busy hour")]
-struct Network {
+pub(super) struct Network {
     /// The longest capability that the core keeps, and sends itself [default: 4096]
     #[arg(long, value_name = "OCTETS")]
     core_keeps: Option<usize>,
@@ -119,6 +119,9 @@ struct Network {
     /// The percentage of area updates that bring a phone from another core node, as another leaves unseen
     #[arg(long, value_name = "PERCENT")]
     arrivals: Option<f64>,
+    /// After the attaches, let every phone make a service request, which shows its GUTI
+    #[arg(long)]
+    pub(super) warm_up: bool,
     /// With --write, the RAN reports only the capabilities that an appliance could not have supplied
     #[arg(long, requires = "write")]
     assume_filled: bool,
@@ -128,6 +131,8 @@ struct Network {
 pub(super) enum Kind {
     /// RA-CAPABILITY-UPDATE requests
     Gb,
+    /// The same among as many UNITDATA, from 1,024 BSSs on 4 SGSN addresses and 8 VLANs
+    GbMixed,
     /// 4G call flows
     S1,
     /// 5G call flows
@@ -163,7 +168,7 @@ fn seconds(text: &str) -> Result<Duration> {
 impl Args {
     pub(super) fn population(&self) -> Result<Population> {
         let (default, most) = match self.traffic {
-            Kind::Gb => (32, gb::MAX_CAPABILITY),
+            Kind::Gb | Kind::GbMixed => (32, gb::MAX_CAPABILITY),
             Kind::BusyHour => (2048, busy_hour::MAX_CAPABILITY),
             _ => (2048, calls::MAX_CAPABILITY),
         };
@@ -182,7 +187,7 @@ impl Args {
         ensure!((1..=limit).contains(&self.capabilities), "--capabilities is from 1 to {limit}");
         ensure!((0.0..=100.0).contains(&self.updates), "--updates is from 0 to 100");
         ensure!(
-            !self.repeat || ![Kind::Gb, Kind::Other].contains(&self.traffic),
+            !self.repeat || ![Kind::Gb, Kind::GbMixed, Kind::Other].contains(&self.traffic),
             "--repeat is for --traffic s1, n2, calls or busy-hour"
         );
         if self.traffic == Kind::BusyHour {
@@ -198,6 +203,10 @@ impl Args {
                 "the busy hour's options need --traffic busy-hour"
             );
         }
+        ensure!(
+            self.traffic != Kind::GbMixed || self.updates == 0.0,
+            "--updates is not for --traffic gb-mixed"
+        );
         ensure!(self.rate != Some(0), "--rate is at least 1");
         let (smallest, largest) = other::SIZES.into_inner();
         ensure!(

@@ -86,7 +86,8 @@ impl<'a, W: Wire> Player<'a, W> {
     fn play(mut self, population: Population) -> Result<bool> {
         match self.args.traffic {
             Kind::Other => self.ask(&mut Other::new(self.args.frame_size)),
-            Kind::Gb => self.gb(population),
+            Kind::Gb => self.gb(population, Gb::new),
+            Kind::GbMixed => self.gb(population, Gb::mixed),
             Kind::S1 => self.calls(population, &[System::Eps]),
             Kind::N2 => self.calls(population, &[System::FiveGs]),
             Kind::Calls => self.calls(population, &[System::Eps, System::FiveGs]),
@@ -98,9 +99,13 @@ impl<'a, W: Wire> Player<'a, W> {
         Script::Ask { updates: self.args.updates / 100.0 }
     }
 
-    fn gb(&mut self, population: Population) -> Result<bool> {
+    fn gb(
+        &mut self,
+        population: Population,
+        new: fn(Population, Script, u64) -> Gb,
+    ) -> Result<bool> {
         let [mut teaching, mut asking] = [Script::Teach, self.asking()].map(|script| {
-            let mut gb = Gb::new(population, script, self.seed);
+            let mut gb = new(population, script, self.seed);
             gb.thorough = self.args.all_checksums;
             gb
         });
@@ -140,7 +145,7 @@ impl<'a, W: Wire> Player<'a, W> {
                 (Phase::Setup, None),
                 (Phase::Teach, None),
                 (Phase::Mix, Some(3000)),
-                (Phase::Mix, Some(300)),
+                (Phase::Mix, Some(600)),
             ] {
                 frames.clear();
                 network.enter(phase);
@@ -154,6 +159,11 @@ impl<'a, W: Wire> Player<'a, W> {
         let mut clean = self.phase("setup", &mut network, &setup)?;
         network.enter(Phase::Teach);
         clean = clean && self.teach(&mut network)?;
+        if self.args.network.warm_up {
+            network.enter(Phase::WarmUp);
+            let pace = self.pace(network.length(Phase::WarmUp));
+            clean = clean && self.phase("warm", &mut network, &pace)?;
+        }
         network.enter(Phase::Mix);
         Ok(clean && self.ask(&mut network)?)
     }

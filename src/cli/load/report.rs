@@ -60,8 +60,9 @@ pub(super) fn describe(
     let Outcome { started, tally, lost, seconds, .. } = outcome;
     let unit = match (phase, args.traffic) {
         ("setup", _) => "associations",
-        ("teach", _) => "subscribers",
+        ("teach" | "warm", _) => "subscribers",
         (_, Kind::Gb) => "requests",
+        (_, Kind::GbMixed) => "frames",
         (_, kind) if kind == Kind::Other || args.repeat => "frames",
         (_, Kind::BusyHour) => "procedures",
         _ => "calls",

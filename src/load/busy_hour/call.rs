@@ -4,6 +4,7 @@ use super::capability::Capability;
 use super::model::Node;
 use super::pools::Tunnel;
 use super::procedure::Procedure;
+use crate::load::ip;
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default)]
@@ -61,6 +62,7 @@ pub(super) struct Call {
     pub subscriber: u32,
     pub phone_model: u32,
     pub capability: Capability,
+    pub site: u8,
     /// Whether the context setup is to have the Masked IMEISV.
     pub shows_imeisv: bool,
     /// Whether the radio node has the capability, from the context setup.
@@ -103,10 +105,19 @@ impl Call {
         [0x35, pair(model / 10_000), pair(model / 100), pair(model), 0x12, 0xff, 0xff, 0x01]
     }
 
+    /// The core's end of the tunnel: a gateway's address and a TEID.
+    #[inline(always)]
+    pub fn core_tunnel(&self) -> [u8; 8] {
+        let tunnel = self.phone().tunnel;
+        let host = 16 + 16 * self.node().system() as u8 + tunnel.gateway() as u8;
+        let address = u32::from_be_bytes(ip::site_address(self.site, host));
+        (u64::from(address) << 32 | u64::from(tunnel.teid())).to_be_bytes()
+    }
+
     /// The radio node's end of the tunnel: its address and a TEID.
     #[inline(always)]
     pub fn ran_tunnel(&self) -> [u8; 8] {
-        let address = u32::from_be_bytes(crate::load::ip::ran_address(self.node().0));
+        let address = u32::from_be_bytes(ip::ran_address(self.node().0));
         (u64::from(address) << 32 | u64::from(self.connection.ran_id) | 1 << 24).to_be_bytes()
     }
 }

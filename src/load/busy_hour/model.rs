@@ -31,6 +31,8 @@ pub struct Model {
     pub subscribers: u32,
     /// Half are eNBs and half gNBs, and there is at least one of each.
     pub associations: u16,
+    /// The third octet of the core's addresses, which keeps several networks on one appliance apart.
+    pub site: u8,
     /// The number of distinct capabilities in each system.
     pub capabilities: u32,
     /// The octets in each. With none, they have 1 to 12 KB.
@@ -58,6 +60,7 @@ impl Model {
             first: 0,
             subscribers,
             associations,
+            site: 0,
             capabilities: 10_000,
             capability_size: None,
             phone_models: 1000,

@@ -21,6 +21,8 @@ pub enum Phase {
     Setup,
     /// Each subscriber attaches in turn.
     Teach,
+    /// Each subscriber makes a service request in turn.
+    WarmUp,
     /// Service requests, path switches, area updates and attaches, of random subscribers.
     Mix,
 }
@@ -80,7 +82,7 @@ impl BusyHour {
     pub fn new(model: Model, window: usize, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         Self {
-            associations: Associations::new(2 * model.nodes_in_system(), &mut random),
+            associations: Associations::new(&model, &mut random),
             phones: Phones::new(model, random),
             calls: Vec::new(),
             free: Vec::new(),
@@ -96,7 +98,7 @@ impl BusyHour {
     pub fn length(&self, phase: Phase) -> u64 {
         match phase {
             Phase::Setup => self.associations.count().into(),
-            Phase::Teach => self.phones.model.subscribers.into(),
+            Phase::Teach | Phase::WarmUp => self.phones.model.subscribers.into(),
             Phase::Mix => u64::MAX,
         }
     }
@@ -139,6 +141,7 @@ impl BusyHour {
                 return self.add(self.phones.node_call(Procedure::NodeSetup, Node(number as u16)));
             }
             Phase::Teach => self.phones.start_attach(number as usize),
+            Phase::WarmUp => self.phones.start_service_request(number as usize),
             Phase::Mix => self.phones.start_any(),
         };
 
@@ -255,8 +258,11 @@ fn parts_added(
 impl Traffic for BusyHour {
     #[inline]
     fn send(&mut self, count: usize, sink: &mut impl Sink, tally: &mut Tally) -> usize {
-        let most_calls =
-            if self.phase == Phase::Mix { self.phones.most_calls() } else { usize::MAX };
+        let most_calls = if matches!(self.phase, Phase::WarmUp | Phase::Mix) {
+            self.phones.most_calls()
+        } else {
+            usize::MAX
+        };
         let mut started = 0;
         while self.send_what_is_due(sink, tally)
             && started < count

@@ -42,7 +42,7 @@ fn security_capabilities(call: &Call) -> [u8; 9] {
 #[inline(always)]
 fn session_request<'a>(call: &Call, out: &'a mut Writer) -> &'a mut Writer {
     out.put(octets!("0020")).with_length(|out| {
-        let tunnel = call.phone().tunnel.octets(FiveGs);
+        let tunnel = call.core_tunnel();
         out.put(octets!("00 0004")).field(130, REJECT, |out| out.put(BIT_RATES));
         out.field(139, REJECT, |out| out.put(octets!("01f0")).put(tunnel));
         // IPv4, and QoS flow 1 with 5QI 9.
@@ -114,7 +114,7 @@ fn path_switch_acknowledge<'a>(call: &Call, out: &'a mut Writer) -> &'a mut Writ
     out.ie(77, IGNORE, |out| {
         out.put(ONE_SESSION).with_length(|out| match call.procedure {
             Procedure::PathSwitch { new_gateway: true } => {
-                out.put(octets!("401f")).put(call.phone().tunnel.octets(FiveGs))
+                out.put(octets!("401f")).put(call.core_tunnel())
             }
             _ => out.put([0]),
         })

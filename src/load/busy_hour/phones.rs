@@ -73,6 +73,7 @@ impl Phones {
             phone_model: (subscriber.wrapping_mul(0xc2b2_ae35) >> 8) % phone_models,
             capability: self.capabilities.of(subscriber, connection.phone.version),
             shows_imeisv: masked_imeisv,
+            site: self.model.site,
             ran_has_capability: false,
             next: 0,
             awaited: 0,
@@ -107,6 +108,14 @@ impl Phones {
     /// How many phones may be in procedures while [`Self::start_any`] finds an idle one, and a connected one.
     pub fn most_calls(&self) -> usize {
         (self.all.len() / 8).max(1)
+    }
+
+    /// Starts this phone's service request, or if it is busy any procedure.
+    pub fn start_service_request(&mut self, place: usize) -> Call {
+        if self.all[place].status.contains(Status::BUSY) {
+            return self.start_any();
+        }
+        self.connect(Procedure::ServiceRequest { paged: false }, place)
     }
 
     pub fn start_attach(&mut self, place: usize) -> Call {

@@ -1,6 +1,5 @@
 //! What a core node hands out, and takes back to hand out again.
 
-use crate::load::{System, ip};
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
@@ -53,15 +52,8 @@ impl Tunnel {
         self.0 % GATEWAYS
     }
 
-    fn teid(self) -> u32 {
+    pub fn teid(self) -> u32 {
         self.0 / GATEWAYS
-    }
-
-    /// The address and the TEID.
-    #[inline(always)]
-    pub fn octets(self, system: System) -> [u8; 8] {
-        let address = ip::core_address(16 + 16 * system as u8 + self.gateway() as u8);
-        (u64::from(u32::from_be_bytes(address)) << 32 | u64::from(self.teid())).to_be_bytes()
     }
 }
 

@@ -73,7 +73,7 @@ fn context_setup<'a>(
         out.put([0]).field(52, REJECT, |out| {
             let has_nas = call.procedure == Procedure::Attach;
             out.put([if has_nas { 0x45 } else { 0x05 }]).put(octets!("00 09 20 0f80"));
-            out.put(call.phone().tunnel.octets(Eps));
+            out.put(call.core_tunnel());
             if has_nas { nas::write(call, Message::ContextSetup, out) } else { out }
         })
     });
@@ -153,7 +153,7 @@ pub(super) fn write(
         Message::PathSwitchAcknowledge => out.pdu(octets!("200300"), false, |out| {
             ids(call, IGNORE, out);
             if call.procedure == (Procedure::PathSwitch { new_gateway: true }) {
-                let tunnel = call.phone().tunnel.octets(Eps);
+                let tunnel = call.core_tunnel();
                 out.ie(95, IGNORE, |out| bearer_list(94, IGNORE, tunnel, out));
             }
             out.ie(40, REJECT, |out| out.put([0x08]).noise(call.nonce(9), 32))

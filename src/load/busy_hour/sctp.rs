@@ -1,7 +1,7 @@
 //! Both ends of every association (RFC 9260): makes packets, acknowledges them, and checks each one
 //! that comes out of the appliance against the one that went in.
 
-use super::model::Node;
+use super::model::{Model, Node};
 use super::per::{HEADROOM, Writer, octets};
 use super::procedure::Message;
 use crate::load::ip::{self, TRANSPORT, array_at, u16_at, u32_at};
@@ -83,7 +83,7 @@ fn checksum(packet: &[u8]) -> u32 {
 }
 
 impl Associations {
-    pub fn new(count: u16, random: &mut fastrand::Rng) -> Self {
+    pub fn new(model: &Model, random: &mut fastrand::Rng) -> Self {
         let association = |_| {
             let tsns = [random.u32(..), random.u32(..)];
             [0, 1].map(|side| Endpoint {
@@ -98,14 +98,19 @@ impl Associations {
         };
         let headers = [(2, 36_412_u16), (3, 38_412)].map(|(host, port)| {
             [Side::Ran, Side::Core].map(|from| {
-                let mut frame =
-                    ip::headers(from, [198, 19, 0, 0], ip::core_address(host), ip::SCTP, 0);
+                let mut frame = ip::headers(
+                    from,
+                    [198, 19, 0, 0],
+                    ip::site_address(model.site, host),
+                    ip::SCTP,
+                    0,
+                );
                 frame.extend([port, port, 0, 0, 0, 0].map(u16::to_be_bytes).as_flattened());
                 array_at(&frame, 0)
             })
         });
         Self {
-            endpoints: (0..count).map(association).collect(),
+            endpoints: (0..2 * model.nodes_in_system()).map(association).collect(),
             headers,
             sent: Vec::new(),
             free: Vec::new(),

@@ -98,7 +98,7 @@ impl Messages {
         let context = |nas: Option<&str>, capability: &[&Cells]| {
             // E-RAB 5 with QCI 9, and its tunnel.
             let mut bearer = fixed(&[if nas.is_some() { 0x45 } else { 0x05 }]);
-            bearer.extend(cells("00 09 20 0f80 c6120004 <core-id>"));
+            bearer.extend(cells("00 09 20 0f80 c6120004 <tmsi>"));
             bearer.extend(nas.map(|text| with_length(&cells(text))).unwrap_or_default());
             let bearers = ie_of(24, REJECT, &[cells("00"), ie_of(52, REJECT, &bearer)].concat());
             let bit_rates = ie(66, REJECT, "18 05f5e100 60 05f5e100");
