@@ -41,3 +41,16 @@ pub mod types;
 pub mod web;
 #[doc(hidden)]
 pub mod wire;
+
+/// `scripts/test` compiles the library as a program that does nothing else. Only what this reaches is
+/// then optimised, which takes a fraction of a release build's time.
+#[cfg(instructions_only)]
+fn main() -> anyhow::Result<()> {
+    #[global_allocator]
+    static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+    let mut report = load::instructions::busy_hour(true, None)?;
+    report.append(&mut load::instructions::gb()?);
+    println!("{}", serde_json::to_string(&report)?);
+    Ok(())
+}

@@ -40,7 +40,7 @@ def parse(
     arguments = parser.parse_args(words)
     if unknown := set(arguments.rows) - set(rows):
         parser.error(f"no such row: {', '.join(sorted(unknown))}; --help lists them")
-    if arguments.update_docs and (arguments.rows or getattr(arguments, "quick", False)):
+    if arguments.update_docs and any(map(vars(arguments).get, ("rows", "quick", "budgeted"))):
         parser.error("only the whole table goes into the manual")
     if not arguments.binary or not arguments.binary.is_file():
         parser.error("--binary must name the capcache program")
@@ -52,7 +52,10 @@ def count_instructions(words: list[str]) -> bool:
     more = f"{PROFILE_HELP}\n\nExits with 1 if an answer is wrong or a row exceeds its budget."
     parser = parser_for("instructions", instructions.__doc__, instructions.TITLES, more)
     parser.add_argument("--profile", action="store_true", help="list the rows' functions instead")
+    parser.add_argument("--budgeted", action="store_true", help="only the rows with a budget")
     arguments = parse(parser, words, instructions.TITLES)
+    if arguments.budgeted:
+        arguments.rows = [name for name in arguments.rows if name in instructions.BUDGETS]
     if arguments.profile:
         for name in arguments.rows:
             if name != instructions.REPLAY:

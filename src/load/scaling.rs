@@ -55,8 +55,8 @@ impl Sink for Intake {
 enum Load {
     /// Its share of the subscribers to teach, and all of them to ask for.
     Gb {
-        teacher: Gb,
-        asker: Gb,
+        teacher: Box<Gb>,
+        asker: Box<Gb>,
     },
     BusyHour {
         network: Box<BusyHour>,
@@ -93,7 +93,12 @@ impl Generator {
         let (first, count) = share(me, progress.strays.len(), subscribers);
         let teacher = Gb::new(Population { first, count, ..everybody }, Script::Teach, 0);
         let asker = Gb::new(everybody, Script::Ask { updates: 0.0 }, me as u64);
-        Self::new(me, Load::Gb { teacher, asker }, count.into(), progress)
+        Self::new(
+            me,
+            Load::Gb { teacher: teacher.into(), asker: asker.into() },
+            count.into(),
+            progress,
+        )
     }
 
     /// Each worker plays an MME and an AMF of its own, with its share of the phones and associations.
