@@ -33,7 +33,9 @@ def positive(text: str) -> float:
 
 def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("traffic", choices=["gb", "s1", "n2", "calls"], help="calls is s1 and n2")
+    parser.add_argument(
+        "traffic", choices=["gb", "s1", "n2", "calls", "busy-hour"], help="calls is s1 and n2"
+    )
 
     def option(name: str, default: Any, kind: Any, meaning: str) -> None:
         parser.add_argument(name, default=default, type=kind, help=f"{meaning} [%(default)s]")
@@ -41,13 +43,19 @@ def arguments() -> argparse.Namespace:
     option("--trex", os.environ.get("CAPCACHE_TREX"), Path, "the folder that holds t-rex-64")
     option("--server", "127.0.0.1", str, "TRex's address")
     option("--capcache", "capcache", str, "the capcache binary, which writes the call flows")
-    option("--subscribers", 1_000_000, int, "on S1 and N2 this sets a trial's length")
+    parser.add_argument(
+        "--subscribers",
+        type=int,
+        help="on S1 and N2 this sets a trial's length [1000000; 50000 in the busy hour]",
+    )
     option("--seconds", 60, positive, "the length of a Gb trial")
     option("--min-pps", 100_000, positive, "the lowest rate, at which it also teaches")
     option("--max-pps", 14_880_000, positive, "the highest rate")
     option("--precision", 1, positive, "stop when the rate is known to this percentage")
     option("--out", None, Path, "write the JSON here as well as to standard output")
     args = parser.parse_args()
+    if args.subscribers is None:
+        args.subscribers = 50_000 if args.traffic == "busy-hour" else 1_000_000
     if not args.trex or not (args.trex / CLIENT).is_dir():
         parser.error(f"--trex or CAPCACHE_TREX must name TRex's folder, which holds {CLIENT}")
     if args.min_pps > args.max_pps:
@@ -89,7 +97,7 @@ def main() -> None:
     args = arguments()
     sys.path.insert(0, str(args.trex / CLIENT))
     from trex.stl import api as stl
-    from trials import PORTS, CallTrials, GbTrials, Generator, TrialError
+    from trials import PORTS, BusyHourTrials, CallTrials, GbTrials, Generator, TrialError
 
     client = stl.STLClient(server=args.server, verbose_level="none")
     generator = Generator(client)
@@ -103,7 +111,8 @@ def main() -> None:
                 trials = GbTrials(generator, args.subscribers, args.seconds)
             else:
                 calls = args.capcache, args.traffic, args.subscribers
-                trials = CallTrials(generator, *calls, Path(folder))
+                kind = BusyHourTrials if args.traffic == "busy-hour" else CallTrials
+                trials = kind(generator, *calls, Path(folder))
             trials.prepare(args.min_pps)
             result = search(trials.run, args.min_pps, args.max_pps, args.precision)
     except (stl.TRexError, TrialError, OSError, subprocess.CalledProcessError) as error:

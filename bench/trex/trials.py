@@ -15,6 +15,8 @@ PORTS = [RAN, CORE]
 # RFC 2544 23: wait two seconds for the last frames.
 SETTLE_SECONDS = 2
 SAMPLE = 200
+# The share of the fragments that `replay` makes of a busy hour that must arrive.
+LEAST_GROWTH = 0.95
 
 
 class TrialError(Exception):
@@ -107,7 +109,8 @@ class CallTrials:
 
     def prepare(self, pps: float) -> None:
         """Finds how many fragments enrichment adds, which depends on the appliance's MTU."""
-        trial, setups = self.play(pps)
+        trial, calls = self.play(pps)
+        setups = calls.setups
         self.growth = trial.received[RAN] - trial.sent[CORE]
         if trial.received[CORE] != trial.sent[RAN] or self.growth <= 0 or self.growth % setups:
             raise TrialError(
@@ -121,7 +124,7 @@ class CallTrials:
         trial.lost += abs(trial.sent[CORE] + self.growth - trial.received[RAN])
         return trial
 
-    def play(self, pps: float) -> tuple[Trial, int]:
+    def play(self, pps: float) -> tuple[Trial, Calls]:
         calls = Calls(*self.arguments, random.getrandbits(63), self.folder / "calls.pcap")
         erf = self.folder / "calls.erf"
         calls.write_erf(erf)
@@ -129,4 +132,26 @@ class CallTrials:
         trial = self.generator.measure(
             pps, lambda: push(str(erf), ports=[RAN], ipg_usec=1e6 / pps, is_dual=True)
         )
-        return trial, calls.setups
+        return trial, calls
+
+
+class BusyHourTrials(CallTrials):
+    """Every frame must cross, with nearly as many fragments as `replay` adds to the same frames.
+
+    Which setups are filled depends a little on what the appliance has seen before, and on timing.
+    """
+
+    def prepare(self, pps: float) -> None:
+        trial = self.run(pps)
+        if trial.lost:
+            raise TrialError(
+                f"frames were lost, or too few setups were filled ({trial}): "
+                "check the cabling, `capacity`, [enrich] and an MTU of 1500, or lower --min-pps"
+            )
+
+    def run(self, pps: float) -> Trial:
+        trial, calls = self.play(pps)
+        least = trial.sent[CORE] + int(LEAST_GROWTH * calls.growth())
+        trial.lost = abs(trial.sent[RAN] - trial.received[CORE])
+        trial.lost += max(0, least - trial.received[RAN])
+        return trial

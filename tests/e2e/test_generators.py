@@ -71,6 +71,14 @@ def test_trex_call_flows(search, lab, traffic):
     assert lab.total("hits") == 300 * (1 + len(report["trials"]))
 
 
+def test_trex_busy_hour(search, lab):
+    report = search("busy-hour", "--subscribers", 100)
+    expect_counts(lab, report["sent"], report["received"])
+    assert report["received"][1] == report["sent"][0]
+    assert report["received"][0] > report["sent"][1]
+    assert lab.total("hits") > 100 * (1 + len(report["trials"]))
+
+
 def test_pktgen_gb(pktgen, lab):
     done = lab.host.run(
         *(ROOT / "bench/pktgen/run", "--pktgen", pktgen, "--capcache", CAPCACHE),
