@@ -36,7 +36,13 @@ def against_testpmd(
     with Appliance(lab, int(options["subscribers"]), more) as appliance:
         appliance.teach(**options)
         result = paired_with_testpmd(
-            name, key, appliance, lambda: appliance.ask(**options), mode, **options
+            name,
+            key,
+            appliance,
+            lambda: appliance.ask(**options),
+            mode,
+            **options,
+            repeat=name == "gb-mixed",
         )
         appliance.stop()
     return result
@@ -75,7 +81,7 @@ def busy_hour(lab: Lab) -> list[Result]:
         appliance.start()
         appliance.wait_until_ready()
         command = appliance.load_command(
-            **network, subscribers=subscribers, warm_up=True, seconds=lab.seconds
+            **network, subscribers=subscribers, warm_up=True, batch=16_384, seconds=lab.seconds
         )
         with Rounds(command, "warm") as generator:
             reports = []

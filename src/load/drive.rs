@@ -1,6 +1,6 @@
 //! The loop that keeps a bounded number of transactions under way.
 
-use super::{Latency, Percentiles, Tally, Traffic, Wire};
+use super::{Latency, Percentiles, Tally, Traffic, Wire, WireTime};
 use serde::Serialize;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -119,7 +119,9 @@ pub fn drive(traffic: &mut impl Traffic, wire: &mut impl Wire, pace: &Pace) -> O
             break;
         }
     }
-    let seconds = start.elapsed().as_secs_f64();
+    let WireTime { busy, backlogged } =
+        wire.take_time().unwrap_or(WireTime { busy: start.elapsed(), backlogged });
+    let seconds = busy.as_secs_f64();
     Outcome {
         started,
         lost: started.saturating_sub(tally.completed) + stragglers as u64,

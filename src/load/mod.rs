@@ -21,6 +21,7 @@ mod latency;
 mod population;
 mod recording;
 mod repeat;
+mod staged;
 mod tally;
 #[cfg(test)]
 mod tests;
@@ -32,6 +33,7 @@ pub use latency::{Latency, Percentiles};
 pub use population::Population;
 pub use recording::Recording;
 pub use repeat::Repeat;
+pub use staged::Staged;
 pub use tally::{Answer, Filled, Fills, Tally};
 pub use traffic::{Script, System, Traffic};
-pub use wire::{FrameKind, Side, Sink, Wire};
+pub use wire::{FrameKind, Side, Sink, Wire, WireTime};

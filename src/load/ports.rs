@@ -30,13 +30,18 @@ impl Memifs {
 impl Sink for Memifs {
     #[inline(always)]
     fn push(&mut self, side: Side, flow: u32, frame: &[u8]) {
-        let queue = if self.queues == 1 { 0 } else { flow % self.queues };
         // A frame that finds no room never comes back, and so is counted as lost.
-        let _ = self.clients[side as usize].push(queue as usize, frame);
+        self.try_push(side, flow, frame);
     }
 }
 
 impl Wire for Memifs {
+    #[inline(always)]
+    fn try_push(&mut self, side: Side, flow: u32, frame: &[u8]) -> bool {
+        let queue = if self.queues == 1 { 0 } else { flow % self.queues };
+        self.clients[side as usize].push(queue as usize, frame)
+    }
+
     #[inline]
     fn flush(&mut self) {
         self.clients.iter_mut().for_each(MemifClient::flush);

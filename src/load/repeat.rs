@@ -1,6 +1,6 @@
 //! Frames that are made once and sent round and round.
 //!
-//! A forwarder needs no valid sequence numbers, and is faster than call flows can be made.
+//! A forwarder needs no valid sequence numbers, and is faster than traffic can be made.
 
 use super::{Side, Sink, Tally, Traffic, Wire, ip};
 
@@ -52,6 +52,8 @@ impl Traffic for Repeat {
 
     #[inline(always)]
     fn receive(&mut self, side: Side, frame: &[u8], tally: &mut Tally) {
+        // Without four octets of its MAC addresses, a frame with a VLAN tag has the usual offsets.
+        let frame = if ip::u16_at(frame, 12) == 0x8100 { &frame[4..] } else { frame };
         if !ip::is_ours(frame) {
             tally.foreign += 1;
             return;

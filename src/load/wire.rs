@@ -1,5 +1,7 @@
 //! The way between the generator and the appliance.
 
+use std::time::Duration;
+
 /// The port on which a frame enters the appliance, or by which it leaves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Side {
@@ -53,8 +55,27 @@ impl<F: FnMut(Side, &[u8])> Sink for F {
     }
 }
 
+/// How long frames were on a wire, and for how much of that the appliance had a backlog.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct WireTime {
+    pub busy: Duration,
+    pub backlogged: Duration,
+}
+
 /// The way to the appliance and back.
 pub trait Wire: Sink {
+    /// As [`Sink::push`], but false if there is no room, on a wire that can tell.
+    #[inline(always)]
+    fn try_push(&mut self, side: Side, flow: u32, frame: &[u8]) -> bool {
+        self.push(side, flow, frame);
+        true
+    }
+
+    /// The time since the last call, on a wire that keeps its own.
+    fn take_time(&mut self) -> Option<WireTime> {
+        None
+    }
+
     /// Sends what was pushed.
     fn flush(&mut self);
 

@@ -84,7 +84,8 @@ def test_calls_are_enriched_on_any_number_of_workers(lab, size):
 
 def test_the_busy_hour_runs_on_any_number_of_workers(lab):
     options = "--traffic=busy-hour", "--associations=20", "--count=600"
-    hour = lab.load(*options, subscribers=100)
+    batches = ["--batch=2000", "--warm-up"] if lab.workers == 4 else []
+    hour = lab.load(*options, *batches, subscribers=100)
     assert (hour["completed"], hour["wrong"], hour["lost"]) == (600, 0, 0)
     assert hour["taught"] == hour["unanswered"]
     assert min(hour[link]["setups"]["filled"] for link in ("s1", "n2")) > 0

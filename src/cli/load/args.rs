@@ -59,7 +59,7 @@ pub struct Args {
     #[arg(long)]
     pub(super) no_teach: bool,
 
-    /// Send the frames of some calls round and round, to measure a forwarder such as testpmd
+    /// Send the frames of some transactions round and round, to measure a forwarder such as testpmd
     #[arg(long, requires = "no_teach", conflicts_with = "rate")]
     pub(super) repeat: bool,
 
@@ -122,6 +122,10 @@ pub(super) struct Network {
     /// After the attaches, let every phone make a service request, which shows its GUTI
     #[arg(long)]
     pub(super) warm_up: bool,
+    /// Over memif, ask in batches of this many frames, and count only the time that they are on their way
+    #[arg(long, value_name = "FRAMES", requires = "ran", conflicts_with_all = ["rate", "repeat", "write", "in_process"],
+        value_parser = value_parser!(u32).range(1..=1_000_000))]
+    pub(super) batch: Option<u32>,
     /// With --write, the RAN reports only the capabilities that an appliance could not have supplied
     #[arg(long, requires = "write")]
     assume_filled: bool,
@@ -187,8 +191,8 @@ impl Args {
         ensure!((1..=limit).contains(&self.capabilities), "--capabilities is from 1 to {limit}");
         ensure!((0.0..=100.0).contains(&self.updates), "--updates is from 0 to 100");
         ensure!(
-            !self.repeat || ![Kind::Gb, Kind::GbMixed, Kind::Other].contains(&self.traffic),
-            "--repeat is for --traffic s1, n2, calls or busy-hour"
+            !self.repeat || ![Kind::Gb, Kind::Other].contains(&self.traffic),
+            "--repeat is for --traffic gb-mixed, s1, n2, calls or busy-hour"
         );
         if self.traffic == Kind::BusyHour {
             ensure!(

@@ -10,7 +10,7 @@ use crate::load::gb::Gb;
 use crate::load::in_process::InProcess;
 use crate::load::other::Other;
 use crate::load::{
-    Outcome, Pace, Population, Recording, Repeat, Script, System, Traffic, Wire, drive,
+    Outcome, Pace, Population, Recording, Repeat, Script, Staged, System, Traffic, Wire, drive,
 };
 use anyhow::{Context, Result, bail};
 use std::fs::File;
@@ -52,6 +52,9 @@ fn play_on_ports(args: &Args, population: Population) -> Result<bool> {
     let (Some(ran), Some(core)) = (&args.ran, &args.core) else { bail!("give --ran and --core") };
     let (specs, window) = ([ran.parse()?, core.parse()?], usize::from(args.window));
     if !specs.iter().all(capcache_dpdk::MemifClient::suits) {
+        if args.network.batch.is_some() {
+            bail!("--batch needs two memif clients, whose rings tell when they are full");
+        }
         let mut wire = Ports::open(&specs, args.queues, window, args.timeout)?;
         return Player::new(args, &mut wire).play(population);
     }
@@ -72,6 +75,7 @@ struct Player<'a, W> {
     args: &'a Args,
     wire: &'a mut W,
     seed: u64,
+    window: usize,
     /// The appliance's, if the wire can tell them.
     counters: fn(&mut W) -> Option<Counters>,
 }
@@ -80,7 +84,7 @@ impl<'a, W: Wire> Player<'a, W> {
     fn new(args: &'a Args, wire: &'a mut W) -> Self {
         let seed =
             args.seed.unwrap_or_else(|| if args.ran.is_some() { fastrand::u64(..) } else { 0 });
-        Self { args, wire, seed, counters: |_| None }
+        Self { args, wire, seed, window: args.window.into(), counters: |_| None }
     }
 
     fn play(mut self, population: Population) -> Result<bool> {
@@ -109,6 +113,11 @@ impl<'a, W: Wire> Player<'a, W> {
             gb.thorough = self.args.all_checksums;
             gb
         });
+        if self.args.repeat {
+            let mut frames = Repeat::default();
+            drive(&mut asking, &mut frames, &Pace::count(4096));
+            return self.ask(&mut frames);
+        }
         Ok(self.teach(&mut teaching)? && self.ask(&mut asking)?)
     }
 
@@ -138,7 +147,7 @@ impl<'a, W: Wire> Player<'a, W> {
             // Few enough frames to stay in the processor's cache.
             model.subscribers = model.subscribers.min(1000);
         }
-        let mut network = BusyHour::new(model, self.args.window.into(), self.seed);
+        let mut network = BusyHour::new(model, self.window, self.seed);
         if self.args.repeat {
             let mut frames = Repeat::default();
             for (phase, count) in [
@@ -165,12 +174,18 @@ impl<'a, W: Wire> Player<'a, W> {
             clean = clean && self.phase("warm", &mut network, &pace)?;
         }
         network.enter(Phase::Mix);
-        Ok(clean && self.ask(&mut network)?)
+        let Some(batch) = self.args.network.batch else {
+            return Ok(clean && self.ask(&mut network)?);
+        };
+        network.set_window(batch as usize);
+        let mut staged = Staged::new(self.wire, self.args.timeout);
+        let mut player = Player { window: batch as usize, ..Player::new(self.args, &mut staged) };
+        Ok(clean && player.ask(&mut network)?)
     }
 
     fn pace(&self, count: u64) -> Pace {
         Pace {
-            window: self.args.window.into(),
+            window: self.window,
             // A file answers at once, or has failed.
             timeout: if self.args.write.is_some() { Duration::ZERO } else { self.args.timeout },
             idle_sleep: Duration::from_micros(self.args.idle_sleep_us),

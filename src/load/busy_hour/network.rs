@@ -110,6 +110,10 @@ impl BusyHour {
         }
     }
 
+    pub fn set_window(&mut self, window: usize) {
+        self.window = window;
+    }
+
     fn calls_under_way(&self) -> usize {
         self.calls.len() - self.free.len()
     }
