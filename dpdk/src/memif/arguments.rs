@@ -62,7 +62,9 @@ impl Arguments {
     /// Clears the way for the socket, and returns the string for the driver.
     pub(crate) fn prepare(&mut self, frame_room: u16) -> Result<String> {
         // After a frame that spans two buffers, the driver leaves a flag that joins later frames.
-        if self.get("bsize").is_none() {
+        // A server keeps the default: DPDK 24.11 takes its `bsize` for the client's, and writes a
+        // frame of up to that length into one buffer.
+        if self.is_client() && self.get("bsize").is_none() {
             self.set("bsize", frame_room.to_string());
         }
         if let (Some("no"), Some(socket)) = (self.get("socket-abstract"), self.get("socket")) {

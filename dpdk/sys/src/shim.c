@@ -108,13 +108,14 @@ void capcache_log_to(void (*sink)(const char *, size_t))
 bool capcache_memif_has_ring(uint16_t port, uint16_t queue, bool transmit)
 {
 #if RTE_VERSION < RTE_VERSION_NUM(24, 12, 0, 0)
-    /* The driver has no call for this. A queue has an eventfd exactly while it has a ring, and the
-     * handle is at this place in its private `struct memif_queue` from 21.11 to 24.11. */
-    const struct {
-        uint64_t other[7];
-        struct rte_intr_handle *interrupt;
-    } *state = (transmit ? rte_eth_fp_ops[port].txq : rte_eth_fp_ops[port].rxq).data[queue];
-    return state != NULL && rte_intr_fd_get(state->interrupt) >= 0;
+    /* The driver has no call for this. A queue has an eventfd exactly while it has a ring. The
+     * eventfd's handle is the last pointer in the private `struct memif_queue`, which is zeroed up
+     * to 128 octets: the eighth word in 22.11, and the ninth where a counter was added before it. */
+    void *const *words = (transmit ? rte_eth_fp_ops[port].txq : rte_eth_fp_ops[port].rxq).data[queue];
+    for (int index = 11; words != NULL && index >= 7; index--)
+        if ((uintptr_t)words[index] > UINT16_MAX)
+            return rte_intr_fd_get(words[index]) >= 0;
+    return false;
 #else
     (void)port, (void)queue, (void)transmit;
     return true;

@@ -121,7 +121,7 @@ fn only_a_dead_socket_is_replaced() {
 #[test]
 fn the_direct_client_fills_its_ring_and_joins_long_frames() {
     let folder = tempdir().unwrap();
-    let (server, mut far) = open(&spec(&folder, "direct", "server"), &small(2));
+    let (server, mut far) = open(&(spec(&folder, "direct", "server") + ",bsize=1000"), &small(2));
     let text = spec(&folder, "direct", "client") + ",bsize=1000";
     let connect = |queues, seconds| {
         MemifClient::connect(&text.parse().unwrap(), queues, Duration::from_secs(seconds))
