@@ -31,10 +31,19 @@ TITLES = {
     "release": "Release request, command or complete",
     "gb_answer": "Gb answer",
     "gb_mixed": "Gb frame among 1,024 peers on VLANs; half are UNITDATA",
+    "routed": "What routed mode adds to a forwarded IPv4 frame",
+    "routed_vlans": "The same with a VLAN on each side",
 }
-KINDS = [name for name in TITLES if name not in ("busy_hour", REPLAY) and not name.startswith("gb")]
+# These go through src/load/routing.rs, on mbufs, and so need the whole program.
+ROUTED = ["routed", "routed_vlans"]
+ROUTING = "capcache::load::routing::measured::"
+KINDS = [
+    name
+    for name in TITLES
+    if name not in ("busy_hour", REPLAY, *ROUTED) and not name.startswith("gb")
+]
 # CI fails above these. Each is a little above the count, so that a step back shows at once.
-BUDGETS = {"busy_hour": 3000, "sack": 1000, "gb_answer": 460}
+BUDGETS = {"busy_hour": 3000, "sack": 1000, "gb_answer": 460, "routed": 60}
 # The share of what could be supplied that must be, so that misses cannot make a count.
 LEAST_FILLED = 0.15
 HEADINGS = ["Frame", "Instructions", "Budget", "Share of frames", "Supplied"]
@@ -99,6 +108,13 @@ def engine(binary: Path, names: list[str], profile: Path, only: str = "*") -> Js
     return report
 
 
+def routing(binary: Path, name: str, profile: Path) -> Json:
+    collect = f"--toggle-collect={ROUTING}{name}"
+    report: Json = json.loads(callgrind(profile, collect, binary, "measure", "routing"))
+    check(total(profile), f"callgrind did not find {name}: is the program stripped?")
+    return report
+
+
 def replay(binary: Path, folder: Path, mix: Json) -> Count:
     """The difference between a capture with the measured frames and one that ends before them."""
     found = []
@@ -121,12 +137,17 @@ def replay(binary: Path, folder: Path, mix: Json) -> Count:
 def measure(binary: Path, names: list[str]) -> list[Count]:
     with tempfile.TemporaryDirectory(prefix="capcache-") as folder:
         profile = Path(folder, "engine.out")
-        report, costs = engine(binary, names, profile), inclusive(profile)
+        others = [name for name in names if name not in ROUTED]
+        report, costs = engine(binary, others, profile), inclusive(profile)
         sorted_frames = sum(report[kind]["frames"] for kind in (*KINDS, "other") if kind in report)
         counts = []
         for name in names:
             if name == REPLAY:
                 counts.append(replay(binary, profile.parent, report["busy_hour"]))
+                continue
+            if name in ROUTED:
+                frames = routing(binary, name, profile)[name]["frames"]
+                counts.append(Count(name, total(profile) / frames))
                 continue
             frames, filled = report[name]["frames"], report[name]["filled"]
             check(
@@ -141,7 +162,10 @@ def measure(binary: Path, names: list[str]) -> list[Count]:
 
 def by_function(binary: Path, name: str, profile: Path) -> str:
     """Each function's own instructions for one frame of a row. Leaves callgrind's file."""
-    frames = engine(binary, [name], profile, only=name)[name]["frames"]
+    if name in ROUTED:
+        frames = routing(binary, name, profile)[name]["frames"]
+    else:
+        frames = engine(binary, [name], profile, only=name)[name]["frames"]
     listing = output(["callgrind_annotate", "--threshold=100", "--auto=no", str(profile)])
     costs: Counter[str] = Counter()
     for cost, function in re.findall(

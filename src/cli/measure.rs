@@ -28,6 +28,9 @@ enum Part {
         #[arg(long)]
         gb: bool,
     },
+    /// Does the same for what routed mode adds to a forwarded frame
+    #[cfg(feature = "dpdk")]
+    Routing,
     /// Answers the generator's Gb requests with the least work, until it is ended
     #[cfg(feature = "dpdk")]
     Responder {
@@ -48,6 +51,10 @@ pub fn run(args: &Args) -> Result<ExitCode> {
                 report.append(&mut instructions::gb()?);
             }
             println!("{}", serde_json::to_string(&report)?);
+        }
+        #[cfg(feature = "dpdk")]
+        Part::Routing => {
+            println!("{}", serde_json::to_string(&crate::load::routing::instructions()?)?)
         }
         #[cfg(feature = "dpdk")]
         Part::Responder { config } => crate::load::responder::run(&super::check::load(config)?)?,

@@ -13,6 +13,8 @@ pub mod other;
 pub mod ports;
 #[cfg(feature = "dpdk")]
 pub mod responder;
+#[cfg(feature = "dpdk")]
+pub mod routing;
 pub mod scaling;
 
 mod drive;

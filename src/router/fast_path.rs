@@ -42,7 +42,22 @@ fn is_ordinary_v6(first_octet: u8) -> bool {
 
 #[inline(always)]
 fn at<const N: usize>(octets: &[u8], offset: usize) -> [u8; N] {
-    std::array::from_fn(|index| octets[offset + index])
+    let mut array = [0; N];
+    array.copy_from_slice(&octets[offset..offset + N]);
+    array
+}
+
+/// The number of frames at the front for which `step` succeeds. The loop is unrolled.
+#[inline(always)]
+fn run_length<B>(frames: &mut [B], step: impl Fn(&mut B) -> Option<()>) -> usize {
+    let (fours, rest) = frames.as_chunks_mut::<4>();
+    for (index, [a, b, c, d]) in fours.iter_mut().enumerate() {
+        let Some(()) = step(a) else { return 4 * index };
+        let Some(()) = step(b) else { return 4 * index + 1 };
+        let Some(()) = step(c) else { return 4 * index + 2 };
+        let Some(()) = step(d) else { return 4 * index + 3 };
+    }
+    4 * fours.len() + rest.iter_mut().map_while(step).count()
 }
 
 /// RFC 1624. `header` is an IPv4 header whose TTL is not zero.
@@ -115,18 +130,18 @@ impl Ingress {
 
     #[inline(never)]
     fn take_run<const TAG_LEN: usize>(self, frames: &mut [impl Buffer]) -> usize {
-        let count = frames.len();
-        let mut rest = frames.iter_mut();
-        while let Some(frame) = rest.next() {
-            if self.take_one::<TAG_LEN>(frame.octets()).is_none() {
-                return count - rest.len() - 1;
-            }
-            if TAG_LEN > 0 {
-                // The EtherType is then in its place, and nothing reads what comes before.
-                frame.shrink_front(TAG_LEN);
-            }
-        }
-        count
+        run_length(
+            frames,
+            #[inline(always)]
+            |frame| {
+                self.take_one::<TAG_LEN>(frame.octets())?;
+                if TAG_LEN > 0 {
+                    // The EtherType is then in its place, and nothing reads what comes before.
+                    frame.shrink_front(TAG_LEN);
+                }
+                Some(())
+            },
+        )
     }
 
     #[inline(always)]
@@ -142,12 +157,15 @@ impl Ingress {
         if start & Self::mask(TAG_LEN, 0xff) == self.v4_start {
             let header = &mut frame[ip..ip + v4::HEADER];
             let destination = u32::from_ne_bytes(at(header, v4::DESTINATION));
-            let is_ordinary = header[v4::TTL] > LOW_HOP_LIMIT
-                && ORDINARY_V4[usize::from(header[v4::SOURCE])]
+            let is_ordinary = ORDINARY_V4[usize::from(header[v4::SOURCE])]
+                & ORDINARY_V4[usize::from(header[v4::DESTINATION])]
                 && destination != self.own_v4[0]
-                && ORDINARY_V4[usize::from(header[v4::DESTINATION])]
                 && destination != self.own_v4[1];
-            return is_ordinary.then(|| lower_ttl(header));
+            // The TTL, the protocol and the checksum. One that would wrap takes the slow path.
+            let word = u32::from_le_bytes(at(header, v4::TTL));
+            (is_ordinary && word as u8 > LOW_HOP_LIMIT && word < 0xfffe_0000).then_some(())?;
+            header[v4::TTL..][..4].copy_from_slice(&(word + 0x1_0000 - 1).to_le_bytes());
+            return Some(());
         }
         let header = frame.get_mut(ip..ip + v6::HEADER)?;
         let is_ordinary = start & Self::mask(TAG_LEN, 0xf0) == self.v6_start
@@ -190,14 +208,11 @@ impl Egress {
 
     #[inline(never)]
     fn address_run<const TAG_LEN: usize>(self, frames: &mut [impl Buffer]) -> usize {
-        let count = frames.len();
-        let mut rest = frames.iter_mut();
-        while let Some(frame) = rest.next() {
-            if self.address_one::<TAG_LEN>(frame).is_none() {
-                return count - rest.len() - 1;
-            }
-        }
-        count
+        run_length(
+            frames,
+            #[inline(always)]
+            |frame| self.address_one::<TAG_LEN>(frame),
+        )
     }
 
     #[inline(always)]

@@ -1,6 +1,5 @@
 //! The router on simulated time. tests/e2e/test_routed.py has it between Linux routers.
 
-use super::fast_path::lower_ttl;
 use super::inspect::{Action, Packet, inspect};
 use super::interface::{Interface, Mac};
 use super::messages::Outbox;
@@ -101,14 +100,15 @@ fn payloads(frames: &[Vec<u8>], to: Mac) -> Vec<Vec<u8>> {
 
 #[test]
 fn lowering_the_ttl_gives_the_checksum_that_a_new_sum_does() {
-    let mut frame = udp([198, 51, 100, 1], 64, b"");
+    let (mut lab, mut frame) = (Lab::new(), udp([198, 51, 100, 1], 64, b""));
     for id in 0..=u16::MAX {
         let mut packet = Ipv4Packet::new_unchecked(&mut frame[14..]);
         packet.set_ident(id);
         packet.set_hop_limit(64);
         packet.fill_checksum();
-        lower_ttl(&mut frame[14..]);
-        let mut packet = Ipv4Packet::new_unchecked(&mut frame[14..]);
+        let mut burst = vec![frame.clone()];
+        lab.workers[0].receive(RAN, &mut burst);
+        let mut packet = Ipv4Packet::new_unchecked(&mut burst[0][14..]);
         let updated = packet.checksum();
         packet.fill_checksum();
         assert_eq!((updated, packet.hop_limit()), (packet.checksum(), 63), "{id}");
