@@ -4,7 +4,7 @@ use crate::linux::socket;
 use crate::spec::PortSpec;
 
 /// An Ethernet header with four VLAN tags, or with three and the frame check sequence.
-const FRAME_OVERHEAD: u16 = 30;
+pub(crate) const FRAME_OVERHEAD: u16 = 30;
 pub(crate) const MAX_MTU: u16 = 65_000;
 /// The mbufs that each registered thread keeps to itself, at most half as many again.
 pub(crate) const POOL_CACHE: u32 = 256;

@@ -1,6 +1,6 @@
 //! Ports that a DPDK driver runs: PCI devices and vdevs.
 
-use crate::config::PortConfig;
+use crate::config::{FRAME_OVERHEAD, PortConfig};
 use crate::eal::on_interrupt_thread;
 use crate::error::{Error, Result, c_string, lock};
 use crate::gate::{self, Gate};
@@ -11,6 +11,7 @@ use crate::pool::Pool;
 use crate::spec::PortSpec;
 use crate::status::{Link, Offloads, Stats};
 use capcache_dpdk_sys as sys;
+use std::ffi::CStr;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
@@ -34,6 +35,7 @@ pub(crate) struct Ethdev {
     pub(crate) promiscuity_error: Option<Error>,
     /// The ids of the extended counters of frames that were too long.
     oversize_counters: Vec<u64>,
+    oversized: AtomicU64,
     unsendable: AtomicU64,
     /// The last counters read. Its lock serialises this port's control calls.
     counters: Mutex<Stats>,
@@ -86,6 +88,7 @@ impl Ethdev {
             offloads: Offloads::default(),
             promiscuity_error: None,
             oversize_counters: Vec::new(),
+            oversized: 0.into(),
             unsendable: 0.into(),
             counters: Mutex::default(),
         })
@@ -193,12 +196,25 @@ impl Ethdev {
         if self.pci { log::Level::Warn } else { log::Level::Debug }
     }
 
+    /// Whether the NIC lets in jumbo frames, for its queues to count and drop. Not all of Intel's
+    /// gigabit ports count them, and none has a vector receive function to lose by it.
+    fn checks_length_in_software(&self) -> bool {
+        // SAFETY: the driver's name is a terminated static string.
+        let driver = unsafe { CStr::from_ptr(self.info.driver_name) };
+        [c"net_e1000_igb", c"net_e1000_em"].contains(&driver)
+    }
+
     fn configure(&mut self, config: &PortConfig, pool: Pool) -> Result<()> {
         let info = &self.info;
         let mut conf = sys::rte_eth_conf::default();
         // Vdevs claim a limit of 1,518 octets, but carry what their buffers hold.
         conf.rxmode.mtu = if self.pci { config.mtu } else { config.mtu.min(1500) }.into();
         let mut rx = 0;
+        if self.checks_length_in_software() {
+            let most = info.max_rx_pktlen.saturating_sub(FRAME_OVERHEAD.into());
+            conf.rxmode.mtu = conf.rxmode.mtu.max(most.min(9000));
+            rx |= sys::CAPCACHE_ETH_RX_OFFLOAD_SCATTER;
+        }
         if config.offloads {
             rx |= RX_UDP | sys::CAPCACHE_ETH_RX_OFFLOAD_SCTP_CKSUM;
         }
@@ -273,6 +289,8 @@ impl Ethdev {
             index,
             gate: self.memif.as_ref().map(|_| Gate::new()),
             pci: self.pci,
+            longest_received: (self.checks_length_in_software())
+                .then(|| usize::from(config.mtu + FRAME_OVERHEAD)),
             restores_tags: self.pci && !config.vlans.is_empty(),
             longest,
         }
@@ -325,7 +343,9 @@ impl Ethdev {
             rx_octets: last.rx_octets.max(now.ibytes),
             rx_missed: last.rx_missed.max(now.imissed),
             rx_errors: last.rx_errors.max(now.ierrors),
-            rx_oversized: last.rx_oversized.max(oversized.iter().sum()),
+            rx_oversized: last
+                .rx_oversized
+                .max(oversized.iter().sum::<u64>() + self.oversized.load(Ordering::Relaxed)),
             rx_no_mbuf: last.rx_no_mbuf.max(now.rx_nombuf),
             tx_frames: last.tx_frames.max(now.opackets),
             tx_octets: last.tx_octets.max(now.obytes),
@@ -373,6 +393,7 @@ pub(crate) struct Queue {
     /// Only a memif has one.
     gate: Option<Gate>,
     pci: bool,
+    longest_received: Option<usize>,
     restores_tags: bool,
     longest: usize,
 }
@@ -406,7 +427,13 @@ impl Queue {
         if self.restores_tags {
             frames.iter_mut().rev().take(count).for_each(Mbuf::restore_vlan_tag);
         }
-        count
+        let Some(longest) = self.longest_received else { return count };
+        let dropped =
+            frames.extract_if(frames.len() - count.., |frame| frame.len() > longest).count();
+        if dropped > 0 {
+            self.device.oversized.fetch_add(dropped as u64, Ordering::Relaxed);
+        }
+        count - dropped
     }
 
     #[inline]

@@ -13,8 +13,9 @@ const SEND_PATIENCE: u32 = 5 * SECOND;
 const SILENCE_PATIENCE: u32 = 10 * SECOND;
 /// How long an alarm for a passing event stays raised.
 const HOLD: u32 = 60 * SECOND;
-/// A broadcast that arrives so often on both ports within a second is going round.
-const LOOP_COPIES: u32 = 10;
+/// A broadcast is going round if within a second it arrives so often on each port, or on one.
+const COPIES_ON_EACH: u32 = 10;
+const COPIES_ON_ONE: u32 = 100;
 
 /// What the workers saw on a port since the last reading.
 #[derive(Clone, Debug, Default)]
@@ -113,7 +114,8 @@ impl Health {
             for &hash in &reading.traffic.broadcasts {
                 let copies = self.copies.entry(hash).or_default();
                 copies[index] += 1;
-                is_circling |= copies.iter().all(|&count| count >= LOOP_COPIES);
+                is_circling |= copies[index] >= COPIES_ON_ONE
+                    || copies.iter().all(|&count| count >= COPIES_ON_EACH);
             }
             port.update(reading);
         }
@@ -151,7 +153,7 @@ impl Health {
         let loops = [
             (
                 self.bridging_loop,
-                "the same broadcasts keep arriving on both ports: something else joins the two sides",
+                "the same broadcast keeps arriving: something else joins the two sides, or one has a loop",
             ),
             (
                 self.routing_loop,
@@ -224,11 +226,15 @@ mod tests {
     }
 
     #[test]
-    fn a_loop_is_one_broadcast_on_both_ports_and_a_storm_is_none() {
+    fn a_loop_is_one_broadcast_again_and_again_and_not_many_different_ones() {
         let health = &mut Health::default();
-        assert!(after(health, 2, &[broadcasts(&[1; 100]), broadcasts(&[2; 100])]).is_empty());
+        assert!(
+            after(health, 2, &[broadcasts(&Vec::from_iter(2..200)), broadcasts(&[1; 5])])
+                .is_empty()
+        );
         assert_eq!(after(health, 1, &[broadcasts(&[1; 5]), broadcasts(&[1; 5])]), ["loop"]);
         assert!(after(health, 61, &[unicast(), unicast()]).is_empty());
+        assert_eq!(after(health, 1, &[broadcasts(&[1; 20]), unicast()]), ["loop"]);
     }
 
     #[test]

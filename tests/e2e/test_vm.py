@@ -129,13 +129,18 @@ def assert_answers_and_enriches(network):
 def assert_load_comes_through(host):
     """The generator checks every frame, and exits with 1 if one is lost or wrong."""
     ports = "--ran=ran", "--core=core", "--idle-sleep-us=200", "--timeout=30", "--window=64"
-    for traffic in "--traffic=gb", "--traffic=busy-hour --associations=8":
-        options = *traffic.split(), "--subscribers=200", "--count=2000", "--all-checksums"
-        done = host.run(CAPCACHE, "load", *ports, *options, "--json", check=False, timeout=900)
-        print(done.stdout)
-        assert done.returncode == 0, done.stderr
-        last = json.loads(done.stdout.splitlines()[-1])
-        assert last["answered"] == 2000 if traffic.endswith("gb") else last["answered"] > 0
+
+    def load(options):
+        options = *options.split(), "--subscribers=200", "--all-checksums", "--json"
+        done = host.run(CAPCACHE, "load", *ports, *options, check=False, timeout=900)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return json.loads(done.stdout.splitlines()[-1])
+
+    # Teaching is a run of its own, since an emulated worker may be far behind the other.
+    assert load("--traffic=gb --count=0")["taught"] == 200
+    assert load("--traffic=gb --no-teach --count=2000")["answered"] == 2000
+    hour = load("--traffic=busy-hour --associations=8 --count=2000")
+    assert hour["s1"]["setups"]["filled"] > 0 and hour["n2"]["setups"]["filled"] > 0
 
 
 def test_inline_is_refused_on_a_vf_that_cannot_be_promiscuous(server):

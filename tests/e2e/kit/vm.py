@@ -112,6 +112,10 @@ class Guest:
             -qmp unix:{folder}/monitor,server=on,wait=off
             -chardev socket,id=agent,path={folder}/agent,server=on
             -device virtio-serial-pci -device virtserialport,chardev=agent,name=agent"""
+        # A bridge that filters would cut the padding off short frames.
+        box.run(
+            "sysctl", "--ignore", *(f"net.bridge.bridge-nf-call-{v}tables=0" for v in ("ip", "ip6"))
+        )
         for slot, (name, model) in enumerate(NICS.items(), 1):
             box.ip(f"tuntap add {name} mode tap")
             box.ip(f"link add sw-{name} up mtu 9000 type bridge ageing_time 0 mcast_snooping 0")
