@@ -76,7 +76,7 @@ fn capture() -> Vec<Vec<u8>> {
 }
 
 fn outcome(frames: &[Vec<u8>], burst: usize) -> (Vec<Vec<u8>>, Counters) {
-    let shared = Shared::new(&config(), 1, Seed::fixed(1));
+    let shared = Shared::new(&config(), 1, Seed::fixed(1), Placement::default()).unwrap();
     let mut engine = Engine::new(&config(), &shared, 0, Placement::default(), Vec::new()).unwrap();
     let mut out = Output::new(Vec::new());
     engine.set_time(SECOND);

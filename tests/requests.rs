@@ -44,7 +44,7 @@ impl Lab {
 
     fn with_tags(workers: usize, capability_size: usize, tags: &[u8]) -> Self {
         let config = Config { capacity: 1000, ..Config::default() };
-        let shared = Shared::new(&config, workers, Seed::fixed(3));
+        let shared = Shared::new(&config, workers, Seed::fixed(3), Placement::default()).unwrap();
         let engines = (0..workers)
             .map(|me| Engine::new(&config, &shared, me, Placement::default(), Vec::new()).unwrap())
             .collect();

@@ -51,7 +51,7 @@ pub fn stages(criterion: &mut Criterion) {
         let mut lab = LazyCell::new(|| {
             let mut wire = taught(Population::new(subscribers, 32));
             let first = Key::temporary(System::Gprs, Population::tmsi(0).into(), Node::ANY);
-            let node = wire.engine().shard().find(first, None).expect("it was taught").key.node;
+            let node = wire.engine().shard().find(first).expect("it was taught").key.node;
             (wire, node)
         });
         let mut random = fastrand::Rng::with_seed(1);
@@ -64,7 +64,13 @@ pub fn stages(criterion: &mut Criterion) {
                     Population::tmsi(random.u32(..subscribers)).into(),
                     *node,
                 );
-                assert!(shard.probe(key, shard.hash(key)).is_some());
+                let mut is_found = [false];
+                shard.probe_each(
+                    &mut is_found,
+                    |_| (key, shard.hash(key)),
+                    |is_found, _, _| *is_found = true,
+                );
+                assert!(is_found[0]);
             });
         });
     }

@@ -3,13 +3,13 @@
 use capcache::load::gb::{Gb, Verdict};
 use capcache::load::{Population, Script, Side};
 use capcache::memory::crc32c_update;
-use capcache::types::{Imsi, System};
-use capcache::wire::ap::{Addition, Field, NGAP, Pdu, Protocol, Role, S1AP};
+use capcache::types::{CAPABILITY_ROOM, Imsi, Prepared, System};
+use capcache::wire::ap::{Edit, Field, NGAP, Pdu, Protocol, Rewrite, Role, S1AP, Value};
 use capcache::wire::aper::{self, Scratch};
 
 use capcache::wire::gmm::{Carried, Gmm};
-use capcache::wire::nas::Nas;
-use capcache::wire::plain_request::{CAPABILITY_ROOM, PlainRequest, Prepared, answer_in_place};
+use capcache::wire::nas::{self, Nas};
+use capcache::wire::plain_request::{PlainRequest, answer_in_place, answer_sum};
 use capcache::wire::{bssgp, ip::Packet, sctp::Sctp, udp::Datagram};
 use criterion::{Criterion, Throughput};
 use std::hint::black_box;
@@ -54,11 +54,8 @@ pub fn gb(criterion: &mut Criterion) {
 
     let (mut padded, mut room) = ([0; CAPABILITY_ROOM], [0; 256]);
     padded[..capability.len()].copy_from_slice(capability);
-    let prepared = Prepared {
-        octets: &padded,
-        len: capability.len() as u8,
-        sum: Prepared::sum_of(capability),
-    };
+    let prepared =
+        Prepared { octets: &padded, len: capability.len() as u8, sum: answer_sum(capability) };
     measure(criterion, "answer/in_place_and_check", || {
         room[..request.len()].copy_from_slice(black_box(&request));
         answer_in_place(&mut room, 14, imsi, prepared)
@@ -98,9 +95,9 @@ fn messages(
     measure(criterion, &format!("enrich/{name}"), || {
         out.clear();
         let pdu = Pdu::parse(protocol, black_box(&bare), &mut Scratch(&mut []));
-        pdu.and_then(|pdu| {
-            pdu.write_with(protocol, Role::ContextSetup, &Addition::String(&capability), &mut out)
-        });
+        let edits =
+            [Edit { place: protocol.place(Role::ContextSetup), value: Value::String(&capability) }];
+        pdu.and_then(|pdu| Rewrite::new(&pdu, &edits)?.write(false, &mut out));
         out.len() == enriched.len() && out.ends_with(&value)
     });
 }
@@ -124,7 +121,7 @@ pub fn sctp(criterion: &mut Criterion) {
         measure(
             criterion,
             &format!("parse/nas_{}", system.name()),
-            || matches!(Nas::parse(system, black_box(&request), true, None), Nas::Request(request) if request.capability_update),
+            || matches!(nas::parse(system, black_box(&request), true, None), Nas::Request(request) if request.capability_update),
         );
     }
 

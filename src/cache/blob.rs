@@ -1,7 +1,7 @@
 //! The capability store: equal octets are held once, under a budget, by all workers together.
 
-use super::Peer;
-use crate::memory::Line;
+use super::peer::Peer;
+use crate::memory::{CrcOfRun, Line};
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 use std::hash::{BuildHasher, Hasher};
@@ -20,6 +20,7 @@ pub struct Blob(Arc<Stored>);
 struct Stored {
     octets: Box<[u8]>,
     hash: u64,
+    crc: CrcOfRun,
     id: u64,
     peer: Peer,
     ledger: Arc<Ledger>,
@@ -33,8 +34,13 @@ impl Blob {
 
     /// What a clone and a comparison read, apart from the octets.
     #[inline(always)]
-    pub(super) fn lines(&self) -> [Line<'_>; 2] {
+    pub fn lines(&self) -> [Line<'_>; 2] {
         Line::shared(&self.0)
+    }
+
+    #[inline]
+    pub fn crc(&self) -> CrcOfRun {
+        self.0.crc
     }
 
     /// A hash of the octets, seeded by the store.
@@ -184,8 +190,14 @@ impl Store {
         self.ledger.by_peer[peer.index()].fetch_add(cost, Relaxed);
         self.ledger.blobs.fetch_add(1, Relaxed);
         let id = self.next_id.fetch_add(1, Relaxed);
-        let stored =
-            Arc::new(Stored { octets: octets.into(), hash, id, peer, ledger: self.ledger.clone() });
+        let stored = Arc::new(Stored {
+            octets: octets.into(),
+            hash,
+            crc: CrcOfRun::new(octets),
+            id,
+            peer,
+            ledger: self.ledger.clone(),
+        });
         if let Some(mut stripe) = stripe {
             if stripe.len() == stripe.capacity() {
                 stripe.retain(|(_, weak)| weak.strong_count() > 0);

@@ -1,5 +1,6 @@
 //! The seeded hash that places a key: on a worker, in a segment, in a bucket.
 
+use crate::types::Key;
 use std::hash::{BuildHasher, RandomState};
 
 /// Both halves of a 128-bit product, combined.
@@ -30,6 +31,28 @@ impl Seed {
         Hash(fold(fold(value ^ self.0[0], self.0[1]), self.0[2]))
     }
 
+    #[inline(always)]
+    pub fn locate(&self, key: Key) -> Locator {
+        Locator(fold(key.id() ^ self.0[0], self.0[1]) >> (64 - Locator::BITS))
+    }
+
+    /// The hash that places a key's entry. It is the same at every node.
+    #[inline(always)]
+    pub fn of_key(&self, key: Key) -> Hash {
+        self.of_locator(self.locate(key))
+    }
+
+    #[inline(always)]
+    pub fn of_locator(&self, locator: Locator) -> Hash {
+        Hash(fold(locator.0 ^ self.0[1], self.0[2]))
+    }
+
+    /// One multiplication for two words that are of no value to their sender if they collide.
+    #[inline(always)]
+    pub fn mix(&self, a: u64, b: u64) -> u64 {
+        fold(a ^ self.0[0], b ^ self.0[1])
+    }
+
     #[inline]
     pub fn hash_wide(&self, value: u128) -> Hash {
         self.hash_pair((value >> 64) as u64, value as u64)
@@ -39,6 +62,14 @@ impl Seed {
     pub fn hash_pair(&self, a: u64, b: u64) -> Hash {
         self.hash(self.hash(a).0 ^ b)
     }
+}
+
+/// As much of a key as it takes to find its entry's place.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Locator(pub u64);
+
+impl Locator {
+    pub const BITS: u32 = 40;
 }
 
 /// hashbrown takes the low 13 bits and the top 7; the owner and the segment take those between.

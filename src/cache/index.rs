@@ -3,7 +3,7 @@
 //! It probes linearly, with each key beside its value. A lookup then misses the cache once, where
 //! hashbrown's control octets and entry make two misses, one after the other.
 
-use super::{Hash, Seed};
+use super::hash::{Hash, Seed};
 use crate::memory::Line;
 
 const TABLES: usize = 256;
@@ -46,20 +46,26 @@ impl<V: Copy + Default> Table<V> {
 }
 
 /// Many small tables, so that none takes long to grow. In steady state none does.
-pub struct Index<V> {
+/// With `HASHED`, the keys are seeded hashes already.
+pub struct Index<V, const HASHED: bool = false> {
     tables: Box<[Table<V>]>,
     seed: Seed,
 }
 
-impl<V: Copy + Default + PartialEq> Index<V> {
+impl<V: Copy + Default + PartialEq, const HASHED: bool> Index<V, HASHED> {
     pub fn new(seed: Seed) -> Self {
         Self { tables: [Table::new(FEW / 4)].into(), seed }
+    }
+
+    #[inline(always)]
+    fn hash(seed: &Seed, key: u64) -> Hash {
+        if HASHED { Hash(key) } else { seed.hash(key) }
     }
 
     /// The key's hash, and the number of its table.
     #[inline(always)]
     fn locate(&self, key: u64) -> (Hash, usize) {
-        let hash = self.seed.hash(key);
+        let hash = Self::hash(&self.seed, key);
         (hash, hash.place(self.tables.len()))
     }
 
@@ -71,7 +77,7 @@ impl<V: Copy + Default + PartialEq> Index<V> {
         Line::of(&table.entries[table.wrap(hash.0 as usize)])
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, key: u64) -> Option<V> {
         let (hash, number) = self.locate(key);
         let table = &self.tables[number];
@@ -117,7 +123,7 @@ impl<V: Copy + Default + PartialEq> Index<V> {
         // Later entries of the run move back, unless that would put one before its own place.
         let mut next = table.wrap(hole + 1);
         while table.entries[next].used {
-            let home = self.seed.hash(table.entries[next].key).0 as usize;
+            let home = Self::hash(&self.seed, table.entries[next].key).0 as usize;
             if table.wrap(next.wrapping_sub(home)) >= table.wrap(next.wrapping_sub(hole)) {
                 (table.entries[hole], hole) = (table.entries[next], next);
             }
@@ -136,7 +142,7 @@ mod tests {
     #[test]
     fn it_agrees_with_the_standard_map_through_growth_and_removal() {
         for keys in [900, 20_000] {
-            let (mut index, mut map) = (Index::new(Seed::fixed(keys)), HashMap::new());
+            let (mut index, mut map) = (Index::<_>::new(Seed::fixed(keys)), HashMap::new());
             let mut random = fastrand::Rng::with_seed(keys);
             for _ in 0..100_000 {
                 let (key, value) = (random.u64(..keys), random.u32(..2));

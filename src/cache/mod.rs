@@ -1,23 +1,59 @@
 //! Subscribers' records, sharded by key, and the store of their capabilities.
+//!
+//! A record is filed under its IMSI, or on S1 and N2 under a serial number while the IMSI is unknown.
+//! S-TMSIs and tunnels lead to it through an index that all workers share. A TLLI has a copy of its
+//! record instead, which answers a Gb request in one probe.
 
+mod aliases;
 mod blob;
+mod claim;
+mod commons;
+mod eviction;
+mod found;
 mod hash;
 mod index;
+mod journal;
+mod loading;
+mod mark;
+mod merge;
 mod op;
+mod peer;
 mod pool;
+mod preload;
+mod probe;
 mod profile;
 mod record;
+mod restore;
+mod scan;
 mod shard;
+mod slot;
+mod step;
+mod sweep;
 mod table;
+mod tables;
+#[cfg(test)]
+mod tests;
+mod tlli;
+mod tracking;
 mod trust;
+mod update;
 
+pub use aliases::{Alias, Aliases, Holders};
 pub use blob::{Blob, Interner, Store, StoreFull};
-pub use hash::{Hash, Seed, fold};
+pub use commons::Commons;
+pub use found::Found;
+pub use hash::{Hash, Locator, Seed, fold};
 pub use index::Index;
+pub use journal::{Context, Entry, Journal};
 pub use op::{
-    Action, Basis, Carried, Cause, Effects, Evidence, Link, Mark, Op, QmcChange, Report, Update,
+    Action, Basis, Carried, Cause, Claim, Effects, Evidence, Link, Mark, Op, Report, Route, Update,
 };
+pub use peer::Peer;
+pub use preload::PREFETCHED;
 pub use profile::{Facts, Flags, Parts, Profile};
-pub use record::{Change, Context, Entry, Journal, Origin, Peer, Record};
-pub use shard::{Commons, Found, PREFETCHED, Reach, Scan, Shard, TRANSIENT_TTL, Totals, judge};
+pub use record::{Change, Origin, Record};
+pub use scan::Scan;
+pub use shard::Shard;
+pub use tables::{TRANSIENT_TTL, Totals};
+pub use tracking::{Guti, PagingIndex, Track, Tracking, TunnelChange};
 pub use trust::Trust;

@@ -1,11 +1,12 @@
-//! The operations that travel to a key's owner.
-//!
-//! A record with an IMSI is written under the IMSI, whose owner sends a copy to the temporary
-//! identity's owner. A record without one is written under its temporary identity alone.
+//! The operations that travel to a record's owner.
 
-use super::{Blob, Flags, Origin, Parts, Peer, Profile};
-use crate::types::{Imsi, Key, Kind, Reason, Stamp};
-use crate::wire::qmc::QmcVersion;
+use super::aliases::Alias;
+use super::hash::{Hash, Locator, Seed};
+use super::peer::Peer;
+use super::profile::{Flags, Parts, Profile};
+use super::record::{Change, Origin, Record};
+use super::tracking::{Track, Tracking};
+use crate::types::{Area, Imsi, Key, Kind, Reason, Stamp};
 use std::sync::Arc;
 
 /// What led to an operation. Those that follow from it keep it.
@@ -29,6 +30,91 @@ pub struct Op {
     pub key: Key,
     pub cause: Cause,
     pub action: Action,
+    pub route: Route,
+}
+
+/// Which worker takes an operation. One under an S-TMSI goes on to the records that hold it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    Owner,
+    Holder(Locator),
+    /// Back to the key's owner: no other worker's record holds it.
+    NoHolder,
+}
+
+impl Op {
+    #[inline(always)]
+    pub fn new(key: Key, cause: Cause, action: Action) -> Self {
+        Self { key, cause, action, route: Route::Owner }
+    }
+
+    /// The hash that names its worker, and the place of its entry.
+    #[inline(always)]
+    pub fn hash(&self, seed: &Seed) -> Hash {
+        match self.route {
+            Route::Holder(locator) => seed.of_locator(locator),
+            Route::Owner | Route::NoHolder => seed.of_key(self.key),
+        }
+    }
+
+    /// The operation for a change that is applied at `now`.
+    pub fn of_change(change: &Change, origin: Origin, now: Stamp) -> Self {
+        let key = change.key();
+        let past = |stamp: Stamp| {
+            if origin == Origin::Api { now } else { stamp.min(now) }
+        };
+        let (stamp, action) = match *change {
+            Change::Set { kind, ref capability, .. } => {
+                let mut update = Update { clear: 1 << kind.part(), ..Update::default() };
+                // The core vouches for a capability that it puts under a temporary identity.
+                update.set.set(Flags::BOUND, !key.is_imsi() && capability.is_some());
+                update.unset.set(Flags::BLIND, key.is_imsi() && capability.is_some());
+                update.parts[kind.part()] = capability.clone();
+                (now, Action::Update(update))
+            }
+            Change::Device { device, .. } => (
+                now,
+                Action::Update(Update {
+                    evidence: Evidence { device, ..Evidence::default() },
+                    ..Update::default()
+                }),
+            ),
+            Change::Bind { temporary, .. } => (
+                now,
+                Action::Update(Update {
+                    link: Link::Given(temporary),
+                    set: Flags::BOUND,
+                    ..Update::default()
+                }),
+            ),
+            Change::Remove { before, .. } => {
+                (past(before.saturating_sub(1)), Action::Remove { before })
+            }
+            Change::Forget { realm, before, .. } => {
+                (past(before), Action::Mark(Mark { realm, before, ..Mark::forget(Reason::Api) }))
+            }
+            Change::Restore(ref record) => {
+                return Self::of_record(
+                    record,
+                    Carried::Shared(record.profile.clone()),
+                    origin,
+                    now,
+                );
+            }
+        };
+        Self::new(key, Cause::without_frame(origin, stamp), action)
+    }
+
+    pub(super) fn of_record(record: &Record, profile: Carried, origin: Origin, now: Stamp) -> Self {
+        let stamp = if origin == Origin::Api { now } else { record.stamp.min(now) };
+        let action = Action::Restore {
+            link: record.link,
+            device: record.device,
+            tracking: record.tracking,
+            profile,
+        };
+        Self::new(record.key, Cause::without_frame(origin, stamp), action)
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -38,23 +124,23 @@ pub enum Action {
     Remove {
         before: Stamp,
     },
-    /// The fields of a [`super::Record`].
+    /// The fields of a [`Record`].
     Restore {
         link: Option<Key>,
         device: u64,
+        tracking: Tracking,
         profile: Carried,
     },
-    Qmc {
-        change: QmcChange,
-        value: Blob,
-    },
-    /// To a temporary identity: what its IMSI's entry now says.
+    Track(Track),
+    /// To a holder: the alias now leads to another phone.
+    Claim(Claim),
+    /// To a TLLI: what its IMSI's entry now says.
     Copy {
         imsi: Imsi,
         detail: u64,
         profile: Carried,
     },
-    /// To a temporary identity: it no longer names this IMSI.
+    /// To a TLLI: it no longer names this IMSI.
     Drop {
         imsi: Imsi,
     },
@@ -62,6 +148,16 @@ pub enum Action {
     Touch {
         temporary: Key,
     },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Claim {
+    pub alias: Alias,
+    pub realm: Option<u64>,
+    /// The record that claims it, if one does.
+    pub by: Option<Locator>,
+    /// The holder gives it up even if it is of another node: too many have the same.
+    pub crowds_out: bool,
 }
 
 /// A profile on its way to an entry.
@@ -72,12 +168,6 @@ pub enum Carried {
     Shared(Arc<Profile>),
 }
 
-#[derive(Clone, Copy, Debug)]
-pub enum QmcChange {
-    Activate(QmcVersion),
-    Deactivate,
-}
-
 /// What a message shows of the phone that it concerns.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Evidence {
@@ -86,8 +176,6 @@ pub struct Evidence {
     pub device: u64,
     pub security: Option<u64>,
     pub realm: Option<u64>,
-    /// Whether the identity is unique within `realm`, so that it may come from another core node.
-    pub roams: bool,
 }
 
 /// Whether what the record holds outlives an update.
@@ -96,8 +184,6 @@ pub enum Basis {
     /// It does, unless the evidence is against it.
     #[default]
     Continued,
-    /// It does if the evidence proves the same phone.
-    Claimed,
     /// It does not.
     Fresh,
 }
@@ -117,8 +203,6 @@ pub enum Link {
 pub struct Update {
     pub basis: Basis,
     pub link: Link,
-    /// The realm of a given identity, where it is not that of the evidence.
-    pub realm: Option<u64>,
     pub evidence: Evidence,
     /// Each replaces the part that is held.
     pub parts: Parts,
@@ -128,6 +212,9 @@ pub struct Update {
     pub unset: Flags,
     /// On Gb; 0 if unknown.
     pub cell: u64,
+    /// On S1 and N2: where the radio capability passed, if that may be NB-IoT.
+    pub area: Option<Area>,
+    pub track: Option<Track>,
 }
 
 impl Update {
@@ -149,7 +236,7 @@ pub struct Mark {
     pub realm: Option<u64>,
     /// Leaves out entries that are not older.
     pub before: Stamp,
-    /// The temporary identity whose owner has passed the mark on, and has reported any deletion.
+    /// The TLLI whose owner has passed the mark on, and has reported any deletion.
     pub via: Option<Key>,
 }
 

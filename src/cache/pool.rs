@@ -1,11 +1,9 @@
 //! One worker's profiles, by number, each with a count of the entries that use it.
 
-use super::profile::Draft;
-use super::table::PROFILE_BITS;
-use super::{Flags, Index, Profile, Seed};
+use super::profile::{Draft, Flags, Profile};
+use super::{hash::Seed, index::Index, slot::PROFILE_BITS};
 use crate::memory::{Line, hint};
-use crate::types::{RADIO, SECOND, Stamp};
-use crate::wire::plain_request::{CAPABILITY_ROOM, Prepared};
+use crate::types::{CAPABILITY_ROOM, Prepared, RADIO, SECOND, Stamp};
 use std::{collections::VecDeque, sync::Arc};
 
 /// The profile of a record that holds nothing.
@@ -26,7 +24,7 @@ struct Brief {
 }
 
 impl Brief {
-    fn of(profile: &Profile) -> Self {
+    fn of(profile: &Profile, sum_of: fn(&[u8]) -> u16) -> Self {
         let mut brief = Self {
             octets: [0; _],
             sum: 0,
@@ -39,7 +37,7 @@ impl Brief {
             .filter(|radio| !barred && radio.len() <= CAPABILITY_ROOM)
         {
             brief.octets[..radio.len()].copy_from_slice(radio);
-            (brief.sum, brief.len) = (Prepared::sum_of(radio), radio.len() as u8);
+            (brief.sum, brief.len) = (sum_of(radio), radio.len() as u8);
         }
         brief
     }
@@ -63,6 +61,7 @@ pub struct Pool {
     free: Vec<u32>,
     unused: VecDeque<(u32, Stamp)>,
     limit: usize,
+    gb_sum: fn(&[u8]) -> u16,
     /// While a scan holds profile numbers, none is given out again.
     pub frozen: bool,
 }
@@ -79,7 +78,7 @@ fn address_place(profile: &Arc<Profile>) -> usize {
 }
 
 impl Pool {
-    pub fn new(limit: usize, seed: Seed) -> Self {
+    pub fn new(limit: usize, seed: Seed, gb_sum: fn(&[u8]) -> u16) -> Self {
         let limit = limit.min(1 << PROFILE_BITS);
         // Only the pages that come into use are resident.
         let mut pool = Self {
@@ -90,6 +89,7 @@ impl Pool {
             free: Vec::with_capacity(limit),
             unused: VecDeque::with_capacity(4096),
             limit,
+            gb_sum,
             frozen: false,
         };
         pool.intern(Lookup::New(Arc::new(Draft::default().to_profile())), 0);
@@ -191,7 +191,7 @@ impl Pool {
         if self.len() == self.limit {
             self.collect(Stamp::MAX);
         }
-        let (hash, brief) = (profile.content_hash(), Brief::of(&profile));
+        let (hash, brief) = (profile.content_hash(), Brief::of(&profile, self.gb_sum));
         let counts = !profile.is_empty() && !profile.flags().contains(Flags::TRANSIENT);
         let new = Use { flags: profile.flags(), profile, entries: 0, is_queued: true, counts };
         let number = match self.free.pop() {

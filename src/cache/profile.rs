@@ -1,8 +1,8 @@
 //! What a record says apart from its identities. Subscribers with the same phone share one profile.
 
-use super::{Blob, hash::fold};
+use super::{blob::Blob, hash::fold};
 use crate::memory::Line;
-use crate::types::{Kind, PARTS, System};
+use crate::types::{Area, Kind, PARTS, System};
 use std::sync::Arc;
 
 /// A capability at each place of [`Kind::part`].
@@ -34,12 +34,16 @@ bitflags::bitflags! {
         const TRANSIENT = 1 << 10;
         /// Last written by another appliance of the group.
         const FROM_PEER = 1 << 11;
+        /// The core was seen to choose a real cipher for this phone.
+        const CIPHERED = 1 << 12;
     }
 }
 
 impl Flags {
     /// The marks that keep a record from being supplied.
     pub const WITHHELD: Self = Self::UNCONFIRMED.union(Self::CONTESTED).union(Self::DETACHED);
+    /// The marks that prove whose the temporary identity is.
+    pub const VOUCHED: Self = Self::SHOWN.union(Self::BOUND);
 }
 
 /// What is known of a subscriber beside its capabilities.
@@ -50,6 +54,8 @@ pub struct Facts {
     pub security: Option<u64>,
     /// The GUTI's PLMN (24 bits, as coded) above its MME group or AMF region (16 bits).
     pub realm: Option<u64>,
+    /// Where the radio capability was learned, if it was not known whether that area is NB-IoT.
+    pub area: Option<Area>,
 }
 
 /// A set of capabilities with its facts. It never changes; a change makes another.
@@ -63,7 +69,7 @@ pub struct Profile {
 }
 
 impl Profile {
-    /// All blobs must come from one [`super::Store`].
+    /// All blobs must come from one `Store`.
     pub fn new(parts: Parts, facts: Facts) -> Self {
         Self {
             hash: Draft { parts: parts.each_ref().map(Option::as_ref), facts }.content_hash(),
@@ -110,7 +116,7 @@ impl Profile {
 
     /// All that a clone and a reading of the profile touch.
     #[inline(always)]
-    pub(super) fn lines(self: &Arc<Self>) -> [Line<'_>; 3] {
+    pub fn lines(self: &Arc<Self>) -> [Line<'_>; 3] {
         let [counts, last] = Line::shared(self);
         [counts, Line::of::<Self>(self), last]
     }
@@ -130,9 +136,11 @@ pub(super) struct Draft<'a> {
 
 impl Draft<'_> {
     pub fn content_hash(&self) -> u64 {
-        let Facts { flags, security, realm } = self.facts;
+        let Facts { flags, security, realm, area } = self.facts;
         let mut hash = fold(
-            security.unwrap_or(1) ^ 0x9e37_79b9_7f4a_7c15,
+            security.unwrap_or(1)
+                ^ area.map_or(0, |area| u64::from(area.0) << 7)
+                ^ 0x9e37_79b9_7f4a_7c15,
             (realm.unwrap_or(1) << 16 | u64::from(flags.bits())) ^ 0xc2b2_ae3d_27d4_eb4f,
         );
         for (place, blob) in self.parts.iter().enumerate() {

@@ -1,15 +1,16 @@
-//! A subscriber's record as it leaves and enters the cache, and the journal of its changes.
+//! A subscriber's record as it leaves and enters the cache.
 
-use super::{Blob, Profile};
+use super::{blob::Blob, profile::Profile, tracking::Tracking};
 use crate::types::{Imsi, Key, Kind, Stamp};
 use std::sync::Arc;
 
 /// One subscriber on one system.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
-    /// Its IMSI's key, or its temporary identity's where the IMSI is unknown.
+    /// Its IMSI's key. Without an IMSI it is that of its temporary identity if that was handed out
+    /// readably or bound, and otherwise an anonymous one.
     pub key: Key,
-    /// The temporary identity of a record that is filed under an IMSI.
+    /// The temporary identity of a record that is not filed under it.
     pub link: Option<Key>,
     /// Masked IMEISV on S1 and N2, IMEI or IMEISV on Gb: a digit a nibble, the first highest, `f`
     /// where masked or absent. 0 if unknown.
@@ -17,6 +18,7 @@ pub struct Record {
     /// When it was last written or seen in traffic.
     pub stamp: Stamp,
     pub profile: Arc<Profile>,
+    pub tracking: Tracking,
 }
 
 impl Record {
@@ -25,7 +27,16 @@ impl Record {
     }
 
     pub fn temporary(&self) -> Option<Key> {
-        if self.key.is_imsi() { self.link } else { Some(self.key) }
+        if self.key.is_temporary() { Some(self.key) } else { self.link }
+    }
+
+    /// The record under a key that people know it by; none if it has no identity just now.
+    pub fn named(self) -> Option<Self> {
+        if self.key.is_anonymous() {
+            Some(Self { key: self.link?, link: None, ..self })
+        } else {
+            Some(self)
+        }
     }
 }
 
@@ -41,7 +52,7 @@ pub enum Change {
     Bind { temporary: Key, imsi: Imsi },
     /// Removes a record with all that it holds, if it is older than `before`.
     Remove { key: Key, before: Stamp },
-    /// Repeats an [`Entry::Forget`] on records older than `before`.
+    /// Repeats a journal's `Forget` on records older than `before`.
     Forget { key: Key, realm: Option<u64>, before: Stamp },
     /// Puts a whole record in place, unless a newer one is there.
     ///
@@ -61,66 +72,6 @@ pub enum Origin {
     Peer,
     /// Expiry or eviction.
     Upkeep,
-}
-
-/// A change as a worker made it. One key's `Put` and `Remove` entries all come from one worker.
-#[derive(Clone, Copy, Debug)]
-pub enum Entry<'a> {
-    /// The whole of a record, with the fields of [`Record`]. An empty profile is a deletion of its
-    /// capabilities. A record that only stays in use is put again four times in its time to live.
-    Put { key: Key, link: Option<Key>, device: u64, stamp: Stamp, profile: &'a Arc<Profile> },
-    /// The record under `key` is gone.
-    Remove { key: Key, stamp: Stamp },
-    /// The wire demands a deletion under `key`, known here or not. The worker that saw the frame
-    /// writes this before it sends the frame on; the owner's `Put`, with the same stamp, may follow.
-    Forget { key: Key, realm: Option<u64>, stamp: Stamp },
-}
-
-/// What tells a `Put` that writes from one that only carries the rest of its record along.
-#[derive(Clone, Copy, Debug)]
-pub struct Context<'a> {
-    /// The record's link and profile before, if it existed.
-    pub old: Option<(Option<Key>, &'a Profile)>,
-    /// A radio capability has just passed, even if it is the one that was held.
-    pub taught: bool,
-}
-
-/// Where one worker reports its changes. It runs on the packet path: it must not block, make a
-/// system call or, in steady state, allocate.
-pub trait Journal: Send {
-    fn write(&mut self, entry: Entry<'_>, origin: Origin);
-
-    /// Every `Put` comes this way.
-    fn write_over(&mut self, entry: Entry<'_>, origin: Origin, _context: Context<'_>) {
-        self.write(entry, origin);
-    }
-
-    /// Called after each burst that wrote, before its frames are sent or its API call returns.
-    fn commit(&mut self) {}
-}
-
-/// One of a fixed number of buckets that radio nodes hash to, for sharing out the cache fairly.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Peer(u16);
-
-impl Peer {
-    pub const COUNT: usize = 1024;
-    /// The API, the disk and the group.
-    pub const CONTROL: Self = Self(0);
-
-    pub fn of(hash: u64) -> Self {
-        Self(1 + (hash % (Self::COUNT as u64 - 1)) as u16)
-    }
-
-    #[inline]
-    pub(super) fn from_index(index: u32) -> Self {
-        Self(index as u16)
-    }
-
-    #[inline]
-    pub fn index(self) -> usize {
-        usize::from(self.0) % Self::COUNT
-    }
 }
 
 impl Change {

@@ -3,9 +3,11 @@
 //! It is sized at start and never grows. Tombstones are cleared a segment at a time, which bounds
 //! the pause; and the known layout lets a lookup be prefetched.
 
-use super::{Hash, Peer, Seed};
+use super::hash::{Hash, Seed};
+use super::peer::Peer;
+use super::slot::{Slot, Stored};
 use crate::memory::{Arena, Line, Placement, Plot, hint};
-use crate::types::{Imsi, Key, Node, Stamp};
+use crate::types::Key;
 use hashbrown::HashTable;
 use std::{io, sync::Arc};
 
@@ -18,100 +20,12 @@ const SEGMENT_LOAD: usize = BUCKETS / 5 * 4;
 const FIRST_ROOM: usize = 56;
 /// The control octets that hashbrown reads at once.
 const GROUP: usize = 16;
-/// hashbrown puts the control octets after the buckets.
-const CONTROL: usize = BUCKETS * size_of::<Slot>();
-const STRIDE: usize = CONTROL + BUCKETS + 64;
 
-pub const PROFILE_BITS: u32 = 22;
-
-/// An entry of either table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(C)]
-pub struct Slot {
-    pub id: u64,
-    /// The id of the record's entry in the other table, or 0.
-    pub link: u64,
-    pub stamp: Stamp,
-    /// The node of the temporary identity, be that `id` or `link`.
-    pub node: Node,
-    pub(super) profile_and_peer: u32,
-    /// The device; or under a TLLI, the cell.
-    pub detail: u64,
-}
-
-impl Slot {
-    /// No key's entry.
-    pub const VACANT: Self =
-        Self { id: 0, link: 0, stamp: 0, node: Node::ANY, profile_and_peer: 0, detail: 0 };
-
-    pub fn new(key: Key) -> Self {
-        Self { id: key.id, node: key.node, ..Self::VACANT }
-    }
-
-    #[inline]
-    fn key_of(&self, id: u64) -> Key {
-        let key = Key { id, node: self.node };
-        if key.is_imsi() { Key { id, node: Node::ANY } } else { key }
-    }
-
-    #[inline]
-    pub fn key(&self) -> Key {
-        self.key_of(self.id)
-    }
-
-    #[inline]
-    pub fn linked(&self) -> Option<Key> {
-        (self.link != 0).then(|| self.key_of(self.link))
-    }
-
-    /// For an IMSI's entry.
-    pub fn set_temporary(&mut self, temporary: Option<Key>) {
-        (self.link, self.node) = temporary.map_or((0, Node::ANY), |key| (key.id, key.node));
-    }
-
-    #[inline]
-    pub fn imsi(&self) -> Option<Imsi> {
-        self.key().as_imsi().or_else(|| self.linked()?.as_imsi())
-    }
-
-    #[inline]
-    pub fn temporary(&self) -> Option<Key> {
-        if self.key().is_imsi() { self.linked() } else { Some(self.key()) }
-    }
-
-    /// Whether it only repeats an IMSI's entry.
-    #[inline]
-    pub fn is_copy(&self) -> bool {
-        self.link != 0 && !self.key().is_imsi()
-    }
-
-    /// The lines of all but `detail`, which a Gb answer does not read.
-    #[inline(always)]
-    pub fn probed_lines(&self) -> [Line<'_>; 2] {
-        [Line::of(&self.id), Line::of(&self.profile_and_peer)]
-    }
-
-    #[inline]
-    pub fn profile(&self) -> u32 {
-        self.profile_and_peer & ((1 << PROFILE_BITS) - 1)
-    }
-
-    #[inline]
-    pub fn peer(&self) -> Peer {
-        Peer::from_index(self.profile_and_peer >> PROFILE_BITS)
-    }
-
-    #[inline]
-    pub fn set_profile(&mut self, profile: u32, peer: Peer) {
-        self.profile_and_peer = profile | (peer.index() as u32) << PROFILE_BITS;
-    }
-}
-
-pub struct Table {
-    segments: Box<[HashTable<Slot, Plot>]>,
+pub struct Table<E> {
+    segments: Box<[HashTable<E, Plot>]>,
     arena: Arc<Arena>,
     seed: Seed,
-    spare: Vec<Slot>,
+    spare: Vec<E>,
     /// How often each segment has been rebuilt, which moves its entries.
     rebuilds: Box<[u32]>,
     /// Whether a segment starts small and doubles. It then touches fewer pages, but cannot be prefetched.
@@ -122,9 +36,14 @@ pub struct Table {
     heaviest: Peer,
 }
 
-impl Table {
+impl<E: Stored> Table<E> {
+    /// hashbrown puts the control octets after the buckets.
+    const CONTROL: usize = BUCKETS * size_of::<E>();
+    const STRIDE: usize = Self::CONTROL + BUCKETS + 64;
+
     pub fn new(limit: usize, seed: Seed, placement: Placement) -> io::Result<Self> {
-        let (arena, plots) = Arena::with_plots(limit.div_ceil(SEGMENT_LOAD), STRIDE, placement)?;
+        let (arena, plots) =
+            Arena::with_plots(limit.div_ceil(SEGMENT_LOAD), Self::STRIDE, placement)?;
         let segments: Box<[_]> = plots.into_iter().map(HashTable::new_in).collect();
         Ok(Self {
             rebuilds: vec![0; segments.len()].into(),
@@ -165,7 +84,7 @@ impl Table {
         self.segments.len()
     }
 
-    pub fn segment(&self, index: usize) -> &HashTable<Slot, Plot> {
+    pub fn segment(&self, index: usize) -> &HashTable<E, Plot> {
         &self.segments[index]
     }
 
@@ -178,7 +97,7 @@ impl Table {
     #[inline(always)]
     fn first_group(&self, hash: Hash) -> (usize, usize) {
         let segment = self.segment_of(hash);
-        (segment, segment * STRIDE + CONTROL + hash.0 as usize % BUCKETS)
+        (segment, segment * Self::STRIDE + Self::CONTROL + hash.0 as usize % BUCKETS)
     }
 
     /// Asks for the lines of [`Self::control_span`], without its checks.
@@ -194,7 +113,7 @@ impl Table {
     #[cold]
     pub fn hint_all(&self, hash: Hash) {
         let slots = self.segments[self.segment_of(hash)].iter_hash(hash.0);
-        slots.flat_map(Slot::probed_lines).for_each(Line::hint);
+        slots.flat_map(Line::ends).for_each(Line::hint);
     }
 
     /// The segment, and the ends of the two groups of control octets that a lookup starts with.
@@ -211,7 +130,7 @@ impl Table {
     /// The first entry with the hash's tag, unread, and its first and last octets; or else those of
     /// the place where a new entry would go.
     #[inline(always)]
-    pub fn candidate(&self, hash: Hash) -> (Option<&Slot>, [Line<'_>; 2]) {
+    pub fn candidate(&self, hash: Hash) -> (Option<&E>, [Line<'_>; 2]) {
         let segment = self.segment_of(hash);
         match self.segments[segment].find(hash.0, |_| true) {
             Some(slot) => (Some(slot), Line::ends(slot)),
@@ -220,26 +139,36 @@ impl Table {
                     (0..GROUP).map(|step| (hash.0 as usize).wrapping_add(step) % BUCKETS);
                 let free =
                     group.find(|&bucket| self.segments[segment].get_bucket(bucket).is_none());
-                let end = segment * STRIDE + CONTROL - free.unwrap_or(0) * size_of::<Slot>();
-                (None, [self.arena.line(end - size_of::<Slot>()), self.arena.line(end - 1)])
+                let end =
+                    segment * Self::STRIDE + Self::CONTROL - free.unwrap_or(0) * size_of::<E>();
+                (None, [self.arena.line(end - size_of::<E>()), self.arena.line(end - 1)])
             }
         }
     }
 
     #[inline(always)]
-    pub fn find(&self, hash: Hash, matches: impl Fn(&Slot) -> bool) -> Option<&Slot> {
+    pub fn find(&self, hash: Hash, matches: impl Fn(&E) -> bool) -> Option<&E> {
         self.segments[self.segment_of(hash)].find(hash.0, matches)
     }
 
     #[inline]
     pub fn get(&self, key: Key, hash: Hash) -> Option<Slot> {
-        self.find(hash, |slot| slot.key() == key).copied()
+        self.find(hash, |entry| entry.key() == key).map(E::slot)
+    }
+
+    /// For a change that keeps the entry's key, profile and peer.
+    #[inline(always)]
+    pub fn get_mut(&mut self, key: Key, hash: Hash) -> Option<&mut E> {
+        let segment = self.segment_of(hash);
+        self.segments[segment].find_mut(hash.0, |entry| entry.key().id() == key.id())
     }
 
     /// The entries of one id, at whatever node.
     #[inline]
-    pub fn siblings(&self, id: u64, hash: Hash) -> impl Iterator<Item = &Slot> {
-        self.segments[self.segment_of(hash)].iter_hash(hash.0).filter(move |slot| slot.id == id)
+    pub fn siblings(&self, id: u64, hash: Hash) -> impl Iterator<Item = &E> {
+        self.segments[self.segment_of(hash)]
+            .iter_hash(hash.0)
+            .filter(move |slot| slot.key().id() == id)
     }
 
     pub fn segment_is_full(&self, hash: Hash) -> bool {
@@ -259,7 +188,7 @@ impl Table {
             self.insert(hash, slot);
             return None;
         };
-        let old = std::mem::replace(place, slot);
+        let old = std::mem::replace(place, E::of(slot)).slot();
         self.count(slot.peer());
         self.by_peer[old.peer().index()] -= 1;
         Some(old)
@@ -281,7 +210,8 @@ impl Table {
         if self.segments[index].len() == self.segments[index].capacity() {
             self.rebuild(index);
         }
-        self.segments[index].insert_unique(hash.0, slot, |slot| self.seed.hash(slot.id).0);
+        self.segments[index]
+            .insert_unique(hash.0, E::of(slot), |slot| self.seed.of_key(slot.key()).0);
         self.len += 1;
     }
 
@@ -289,7 +219,7 @@ impl Table {
     #[cold]
     pub fn rebuild(&mut self, index: usize) {
         let (segment, rehash) =
-            (&mut self.segments[index], |slot: &Slot| self.seed.hash(slot.id).0);
+            (&mut self.segments[index], |slot: &E| self.seed.of_key(slot.key()).0);
         let room =
             if self.is_thrifty { (2 * segment.len()).max(FIRST_ROOM) } else { SEGMENT_CAPACITY };
         self.spare.extend(segment.drain());
@@ -310,6 +240,7 @@ impl Table {
         let index = self.segment_of(hash);
         let (slot, _) =
             self.segments[index].find_entry(hash.0, |slot| slot.key() == key).ok()?.remove();
+        let slot = slot.slot();
         self.len -= 1;
         self.by_peer[slot.peer().index()] -= 1;
         Some(slot)
@@ -322,20 +253,20 @@ mod tests {
     use crate::types::System;
 
     fn key(number: u64) -> Key {
-        Key::temporary(System::Eps, number, Node(1))
+        Key::anonymous(System::Eps, number)
     }
 
     #[test]
     fn churn_at_the_limit_stays_within_the_mapping() {
         for is_thrifty in [false, true] {
             let seed = Seed::fixed(1);
-            let mut table = Table::new(SEGMENT_LOAD, seed, Placement::default()).unwrap();
+            let mut table = Table::<Slot>::new(SEGMENT_LOAD, seed, Placement::default()).unwrap();
             table.is_thrifty = is_thrifty;
             for number in 0..40_000 {
                 if let Some(old) = u64::checked_sub(number, SEGMENT_LOAD as u64).map(key) {
-                    assert!(table.remove(old, seed.hash(old.id)).is_some());
+                    assert!(table.remove(old, seed.of_key(old)).is_some());
                 }
-                assert_eq!(table.put(seed.hash(key(number).id), Slot::new(key(number))), None);
+                assert_eq!(table.put(seed.of_key(key(number)), Slot::new(key(number))), None);
                 if number == 100 {
                     assert_eq!(
                         table.segment(0).num_buckets(),
@@ -350,14 +281,16 @@ mod tests {
     #[test]
     fn entries_lie_where_the_prefetch_expects_them() {
         let seed = Seed::fixed(1);
-        let mut table = Table::new(3 * SEGMENT_LOAD, seed, Placement::default()).unwrap();
-        for (key, hash) in (0..20).map(|number| (key(number), seed.hash(key(number).id))) {
+        let mut table = Table::<Slot>::new(3 * SEGMENT_LOAD, seed, Placement::default()).unwrap();
+        for (key, hash) in (0..20).map(|number| (key(number), seed.of_key(key(number)))) {
             table.put(hash, Slot::new(key));
             let segment = table.segment_of(hash);
             let bucket =
                 table.segment(segment).find_bucket_index(hash.0, |slot| slot.id == key.id).unwrap();
-            let expected =
-                table.arena.address(segment * STRIDE + CONTROL - (bucket + 1) * size_of::<Slot>());
+            let expected = table.arena.address(
+                segment * Table::<Slot>::STRIDE + Table::<Slot>::CONTROL
+                    - (bucket + 1) * size_of::<Slot>(),
+            );
             assert_eq!(
                 std::ptr::from_ref(table.find(hash, |slot| slot.id == key.id).unwrap()).cast(),
                 expected

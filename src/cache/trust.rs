@@ -1,6 +1,7 @@
 //! What all workers share about which records may be supplied.
 
-use super::{Flags, Hash};
+use super::{hash::Hash, profile::Flags};
+use crate::memory::SharedWords;
 use crate::types::{Reason, Stamp, System};
 use crossbeam_utils::CachePadded;
 use std::sync::atomic::{
@@ -15,6 +16,8 @@ pub struct Trust {
     state: CachePadded<State>,
     doubts: Box<[AtomicU64]>,
     versions: Box<[AtomicU32]>,
+    /// A bit for each key that the wire marked while state loaded. A collision costs a miss.
+    marked: SharedWords,
 }
 
 #[derive(Default)]
@@ -22,6 +25,7 @@ struct State {
     floor: AtomicU64,
     loading_since: AtomicU64,
     isolated: AtomicBool,
+    any_marked: AtomicBool,
     latest_doubt: AtomicU64,
     lost_moves: AtomicU32,
 }
@@ -34,6 +38,7 @@ impl Trust {
             state: CachePadded::default(),
             doubts: (0..buckets).map(|_| AtomicU64::new(0)).collect(),
             versions: (0..buckets).map(|_| AtomicU32::new(0)).collect(),
+            marked: SharedWords::small((capacity / 8).clamp(1, 1 << 24)),
         }
     }
 
@@ -58,6 +63,7 @@ impl Trust {
     }
 
     /// Why a record with these marks and this stamp is not supplied now, whoever asks.
+    #[inline]
     pub fn withheld(&self, system: System, flags: Flags, stamp: Stamp) -> Option<Reason> {
         if stamp < self.loading_since() {
             Some(Reason::Loading)
@@ -94,6 +100,28 @@ impl Trust {
         self.state.isolated.load(Acquire)
     }
 
+    fn marked_bit(&self, hash: Hash) -> (&AtomicU64, u64) {
+        let bit = hash.place(self.marked.len()) * 64 + hash.0 as usize % 64;
+        (&self.marked[bit / 64], 1 << (bit % 64))
+    }
+
+    /// The wire has taken something away under this key, whose record may be still to load.
+    pub(super) fn mark_while_loading(&self, hash: Hash) {
+        let (word, bit) = self.marked_bit(hash);
+        word.fetch_or(bit, Release);
+        if !self.state.any_marked.load(Relaxed) {
+            self.state.any_marked.store(true, Release);
+        }
+    }
+
+    #[inline]
+    pub(super) fn was_marked_while_loading(&self, hash: Hash) -> bool {
+        self.state.any_marked.load(Acquire) && {
+            let (word, bit) = self.marked_bit(hash);
+            word.load(Acquire) & bit != 0
+        }
+    }
+
     /// A change to this key was lost at `stamp`.
     pub(super) fn doubt(&self, hash: Hash, stamp: Stamp) {
         self.doubts[hash.place(self.doubts.len())].fetch_max(stamp, Release);
@@ -109,7 +137,8 @@ impl Trust {
     }
 
     /// Changes whenever the record does, so that another worker can tell that its copy is stale.
-    pub(super) fn version(&self, hash: Hash) -> u32 {
+    #[inline]
+    pub fn version(&self, hash: Hash) -> u32 {
         self.versions[hash.place(self.versions.len())].load(Relaxed)
     }
 

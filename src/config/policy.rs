@@ -51,11 +51,48 @@ pub struct Enrich {
     /// Whether a packet that outgrows the MTU may be IP-fragmented.
     pub fragment: bool,
     pub dry_run: bool,
+    /// The most octets that are added to one message.
+    pub max_octets: Option<u32>,
+    /// After how long a capability is left for the phone to report again; 0 is never.
+    pub refresh_s: u32,
+    /// How long a message may wait for another worker's record.
+    pub wait_us: u32,
+    pub node: Vec<RadioNode>,
+}
+
+/// `[[enrich.node]]`: radio nodes with a limit of their own.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RadioNode {
+    #[serde(deserialize_with = "prefixes")]
+    pub addresses: Vec<IpNet>,
+    pub max_octets: u32,
+}
+
+impl Enrich {
+    /// The least of the limits that apply to a radio node.
+    pub fn max_octets_for(&self, address: IpAddr) -> u32 {
+        let listed = self
+            .node
+            .iter()
+            .filter(|node| node.addresses.iter().any(|prefix| prefix.contains(&address)));
+        listed.map(|node| node.max_octets).chain(self.max_octets).min().unwrap_or(u32::MAX)
+    }
 }
 
 impl Default for Enrich {
     fn default() -> Self {
-        Self { context_setup: true, check: true, paging: true, fragment: true, dry_run: false }
+        Self {
+            context_setup: true,
+            check: true,
+            paging: true,
+            fragment: true,
+            dry_run: false,
+            max_octets: None,
+            refresh_s: 86_400,
+            wait_us: 500,
+            node: Vec::new(),
+        }
     }
 }
 

@@ -1,6 +1,6 @@
 //! A worker's counters, each declared with its description.
 
-use super::Outcome;
+use super::event::Outcome;
 use crate::types::{Reason, System, described};
 use std::ops::{Index, IndexMut};
 
@@ -17,10 +17,11 @@ described! {
         Steered = "steered_frames", "SCTP frames passed to the worker that holds their association.";
         RingSent = "ring_batches", "Batches sent to other workers.";
         RingFull = "ring_full", "Changes, requests and frames that found the ring to another worker full.";
-        HoldTimeouts = "hold_timeouts", "Gb requests forwarded because their owner was late or too many frames waited.";
+        HoldTimeouts = "hold_timeouts", "Frames that went on because another worker was late with a record, or too many frames waited.";
         BadChecksums = "bad_checksum_frames", "Frames that were forwarded unread because of an IP, UDP or SCTP checksum.";
         NoBuffer = "no_buffer", "Times that the pool had no mbuf for a new frame.";
         FragmentsMade = "fragments_made", "IP fragments made by enrichment.";
+        BackOffs = "back_offs", "Back-offs that began, each for one radio node.";
         DatagramsDropped = "datagrams_dropped", "IP reassemblies given up; their fragments were forwarded.";
         AssociationsEvicted = "associations_evicted", "Associations forgotten at limits.associations.";
         ConnectionsEvicted = "connections_evicted", "UE connections forgotten at limits.connections.";
@@ -36,15 +37,15 @@ described! {
     /// A number that rises and falls.
     Gauge {
         Subscribers = "subscribers", "Records that hold a capability. A subscriber on two systems counts twice.";
-        ImsiEntries = "imsi_entries", "Entries in the IMSI table.";
-        TemporaryEntries = "temporary_entries", "Entries in the table of temporary identities.";
+        ImsiEntries = "imsi_entries", "Records that are filed under an IMSI.";
+        TemporaryEntries = "temporary_entries", "Temporary identities that lead to a record.";
         Profiles = "profiles", "Distinct combinations of capabilities and marks.";
-        TableOctets = "table_bytes", "Memory mapped for the two tables.";
+        TableOctets = "table_bytes", "Memory mapped for the tables.";
         Associations = "associations", "SCTP associations that are followed.";
         Connections = "connections", "UE connections that are followed.";
         Procedures = "gmm_procedures", "GMM procedures that are followed.";
         ReassemblyOctets = "reassembly_bytes", "Memory that holds incomplete IP datagrams and SCTP messages.";
-        HeldFrames = "held_frames", "Frames that wait behind a Gb lookup.";
+        HeldFrames = "held_frames", "Frames that wait for another worker's record.";
         RingBacklog = "ring_backlog", "Batches that wait in this worker's ring.";
     }
 }

@@ -32,8 +32,13 @@ pub trait Frame: Send + Sized {
     /// unchanged, if it gives none or the frame is chained.
     fn rewrite(&mut self, write: impl FnOnce(&mut [u8]) -> Option<usize>) -> bool;
 
-    /// A new frame; none if the pool is empty.
-    fn make(pool: &mut Self::Pool, head: &[u8], body: &[u8]) -> Option<Self>;
+    /// A new frame of these parts; none if the pool is empty.
+    fn join<const N: usize>(pool: &mut Self::Pool, parts: [&[u8]; N]) -> Option<Self>;
+
+    #[inline]
+    fn make(pool: &mut Self::Pool, head: &[u8], body: &[u8]) -> Option<Self> {
+        Self::join(pool, [head, body])
+    }
 
     /// Whether the port has found the IP and UDP checksums right.
     #[inline(always)]
@@ -74,12 +79,15 @@ impl Frame for Vec<u8> {
         written.is_some()
     }
 
-    #[inline]
-    fn make(spare: &mut Vec<Self>, head: &[u8], body: &[u8]) -> Option<Self> {
+    #[inline(always)]
+    fn join<const N: usize>(spare: &mut Vec<Self>, parts: [&[u8]; N]) -> Option<Self> {
         let mut frame = spare.pop().unwrap_or_default();
         frame.clear();
-        frame.extend_from_slice(head);
-        frame.extend_from_slice(body);
+        for part in parts {
+            if !part.is_empty() {
+                frame.extend_from_slice(part);
+            }
+        }
         Some(frame)
     }
 }

@@ -9,6 +9,7 @@ use crate::types::Stamp;
 const MAX_RUNS: usize = 16_384;
 const MAX_PIECES: u32 = 1024;
 const SPARE_BUFFERS: usize = 32;
+const FLOW_PLACES: usize = 4096;
 
 pub struct Piece<'a, L> {
     /// Equal for the pieces of one whole, and of its neighbours if they share a numbering.
@@ -23,6 +24,7 @@ pub struct Piece<'a, L> {
 }
 
 struct Run<L> {
+    flow: u64,
     /// The keys of its two ends, where it can still grow.
     head: Option<u64>,
     tail: Option<u64>,
@@ -43,6 +45,8 @@ pub struct Reassembly<L> {
     max_len: usize,
     timeout: Stamp,
     lost: Vec<L>,
+    /// How many runs there are of the flows that share a place here.
+    by_flow: Box<[u16; FLOW_PLACES]>,
 }
 
 impl<L: Copy> Reassembly<L> {
@@ -59,6 +63,7 @@ impl<L: Copy> Reassembly<L> {
             max_len,
             timeout,
             lost: Vec::with_capacity(MAX_RUNS),
+            by_flow: Box::new([0; _]),
         }
     }
 
@@ -81,9 +86,10 @@ impl<L: Copy> Reassembly<L> {
         let before =
             head.and_then(|head| self.tails.get(head)).filter(|&run| self.is_live(run, now));
         let mut run = before.and_then(|run| self.take(run)).unwrap_or_else(|| Run {
+            flow: piece.flow,
             head,
             tail,
-            octets: self.spare.pop().unwrap_or_default(),
+            octets: self.spare(),
             pieces: 0,
             since: now,
             label: piece.label,
@@ -115,6 +121,22 @@ impl<L: Copy> Reassembly<L> {
         self.lost.drain(..)
     }
 
+    /// Whether a run of the flow may be waiting.
+    #[inline]
+    pub fn has_flow(&self, flow: u64) -> bool {
+        self.runs.len() > 0 && self.by_flow[self.flow_place(flow)] > 0
+    }
+
+    fn flow_place(&self, flow: u64) -> usize {
+        self.seed.hash(flow).place(FLOW_PLACES)
+    }
+
+    /// An empty buffer.
+    #[inline]
+    pub fn spare(&mut self) -> Vec<u8> {
+        self.spare.pop().unwrap_or_default()
+    }
+
     pub fn recycle(&mut self, mut buffer: Vec<u8>) {
         if self.spare.len() < SPARE_BUFFERS && buffer.capacity() <= 1 << 17 {
             buffer.clear();
@@ -143,6 +165,7 @@ impl<L: Copy> Reassembly<L> {
             self.give_up(oldest);
         }
         let (head, tail) = (run.head, run.tail);
+        self.by_flow[self.flow_place(run.flow)] += 1;
         let number = self.runs.insert(run);
         head.map(|head| self.heads.insert(head, number));
         tail.map(|tail| self.tails.insert(tail, number));
@@ -153,6 +176,7 @@ impl<L: Copy> Reassembly<L> {
         run.head.inspect(|&head| self.heads.remove(head, number));
         run.tail.inspect(|&tail| self.tails.remove(tail, number));
         self.octets -= run.octets.capacity();
+        self.by_flow[self.flow_place(run.flow)] -= 1;
         Some(run)
     }
 

@@ -1,6 +1,8 @@
 //! Counts each decision, and makes an event of it for whoever watches.
 
-use super::{Counters, Detail, Event, Outcome, Phone};
+use super::counters::Counters;
+use super::event::{Detail, Event, Outcome, Phone};
+use super::observation::Observation;
 use crate::cache::Cause;
 use crate::types::{Identity, Imsi, Key, Kind, Reason, System};
 
@@ -28,6 +30,8 @@ pub struct Reporter {
     /// If not empty, only events about these are made.
     pub focus: Vec<Identity>,
     pub events: Vec<Event>,
+    /// None unless an audit listens.
+    pub observations: Option<Vec<Observation>>,
     /// Decisions so far while anybody watched, so that a frame with none can be told.
     pub decisions: u64,
     pub worker: usize,
@@ -52,6 +56,26 @@ impl Reporter {
         let routine = outcome == Outcome::Forwarded || reason == Some(Reason::Retransmission);
         if self.detail >= if routine { Detail::Trace } else { Detail::Events } {
             self.push(Some(about.system), about, outcome, reason, capability);
+        }
+    }
+
+    pub fn observe(&mut self, observation: Observation) {
+        if let Some(observations) = &mut self.observations {
+            observations.push(observation);
+        }
+    }
+
+    /// Tells of a further capability in a message that is counted already.
+    #[inline]
+    pub fn also_enriched(&mut self, about: About<'_>, kind: Kind, octets: &[u8]) {
+        if self.is_watched() {
+            self.push(
+                Some(about.system),
+                about,
+                Outcome::Enriched,
+                None,
+                Some((kind, Some(octets))),
+            );
         }
     }
 

@@ -33,6 +33,11 @@ impl Scopes {
         )
     }
 
+    /// Those that the configuration names.
+    pub fn named(&self) -> Vec<Node> {
+        self.0.iter().map(|&(_, node)| node).collect()
+    }
+
     /// The scope of the identities that a core node hands out.
     #[inline(always)]
     pub fn core(&self, address: Address, vlans: u64) -> Node {

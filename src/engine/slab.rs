@@ -1,7 +1,5 @@
 //! Numbered places for working state, up to a limit.
 
-use crate::memory::Line;
-
 /// The places that a search for one to give up looks at.
 const SAMPLE: usize = 16;
 
@@ -38,11 +36,17 @@ impl<T> Slab<T> {
     /// The caller makes room first.
     #[inline]
     pub fn insert(&mut self, value: T) -> u32 {
+        self.insert_with(|| value)
+    }
+
+    /// As [`Self::insert`], for a value that is better made in its place.
+    #[inline(always)]
+    pub fn insert_with(&mut self, make: impl FnOnce() -> T) -> u32 {
         let number = self.free.pop().unwrap_or_else(|| {
             self.places.push(None);
             self.places.len() as u32 - 1
         });
-        self.places[number as usize] = Some(value);
+        self.places[number as usize].get_or_insert_with(make);
         number
     }
 
@@ -53,15 +57,18 @@ impl<T> Slab<T> {
         Some(value)
     }
 
+    /// As [`Self::remove`], without moving the value.
+    #[inline]
+    pub fn discard(&mut self, number: u32) {
+        if let Some(place @ Some(_)) = self.places.get_mut(number as usize) {
+            *place = None;
+            self.free.push(number);
+        }
+    }
+
     #[inline]
     pub fn get(&self, number: u32) -> Option<&T> {
         self.places.get(number as usize)?.as_ref()
-    }
-
-    /// The cache lines of a place, none of which this reads.
-    #[inline(always)]
-    pub fn lines(&self, number: u32) -> impl Iterator<Item = Line<'_>> {
-        Line::each(self.places.get(number as usize).map_or(&[], std::slice::from_ref))
     }
 
     #[inline]

@@ -130,7 +130,7 @@ fn record(
         parts[kind.part()] = Some(store.intern(&hex::decode(text).unwrap()).unwrap());
     }
     let profile = Arc::new(Profile::new(parts, Facts { flags, ..Facts::default() }));
-    Record { key, link: None, device, stamp: 0, profile }
+    Record { key, link: None, device, stamp: 0, profile, tracking: Default::default() }
 }
 
 fn imsi(system: System, digits: &str) -> Key {

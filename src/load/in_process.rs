@@ -48,8 +48,8 @@ impl InProcess {
     }
 
     pub fn with_workers(config: &Config, count: usize) -> std::io::Result<Self> {
-        let shared = Shared::new(config, count, Seed::fixed(1));
         let placement = Placement { huge: true, numa_node: None };
+        let shared = Shared::new(config, count, Seed::fixed(1), placement)?;
         let mut workers = Vec::new();
         for (me, rings) in Rings::mesh(count).into_iter().enumerate() {
             workers.push(Worker {

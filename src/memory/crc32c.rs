@@ -32,6 +32,47 @@ pub fn sctp_checksum(ports_and_tag: [u8; 8], chunks: &[u8]) -> u32 {
     ![&ports_and_tag[..], &[0; 4], chunks].into_iter().fold(!0, portable)
 }
 
+/// What a run of octets does to the register, so that it need not be read again.
+#[derive(Clone, Copy, Debug)]
+pub struct CrcOfRun {
+    from_zero: u32,
+    /// x to the power of the run's bits, less the 33 that the multiplication adds.
+    shift: u32,
+}
+
+impl CrcOfRun {
+    /// The shortest run that this serves for.
+    pub const SHORTEST: usize = 8;
+
+    pub fn new(octets: &[u8]) -> Self {
+        const ZEROS: [u8; 512] = [0; _];
+        // The register 1 stands for x to the power 31, and each zero octet multiplies by x to the 8.
+        let (mut shift, mut left) = (1, octets.len().saturating_sub(Self::SHORTEST));
+        while left > 0 {
+            let count = left.min(ZEROS.len());
+            (shift, left) = (crc32c_update(shift, &ZEROS[..count]), left - count);
+        }
+        Self { from_zero: crc32c_update(0, octets), shift }
+    }
+
+    /// The register after the run.
+    #[inline]
+    pub fn after(self, register: u32) -> u32 {
+        #[cfg(target_arch = "x86_64")]
+        if is_x86_feature_detected!("sse4.2") && is_x86_feature_detected!("pclmulqdq") {
+            // SAFETY: the processor has both features.
+            return unsafe { x86::multiply(register, self.shift) } ^ self.from_zero;
+        }
+        portable_multiply(register, self.shift) ^ self.from_zero
+    }
+}
+
+fn portable_multiply(a: u32, b: u32) -> u32 {
+    let product =
+        (0..32).fold(0, |product, bit| product ^ ((u64::from(a) << bit) * u64::from(b >> bit & 1)));
+    portable(0, &product.to_le_bytes())
+}
+
 fn portable(register: u32, octets: &[u8]) -> u32 {
     static TABLE: [u32; 256] = {
         let (mut table, mut index) = ([0; 256], 0);
@@ -66,6 +107,13 @@ mod x86 {
     pub fn sctp(ports_and_tag: [u8; 8], chunks: &[u8]) -> u32 {
         let register = _mm_crc32_u64(u32::MAX.into(), u64::from_le_bytes(ports_and_tag));
         !update(_mm_crc32_u32(register as u32, 0), chunks)
+    }
+
+    #[target_feature(enable = "sse4.2,pclmulqdq")]
+    pub fn multiply(a: u32, b: u32) -> u32 {
+        let product =
+            _mm_clmulepi64_si128::<0>(_mm_cvtsi32_si128(a as i32), _mm_cvtsi32_si128(b as i32));
+        _mm_crc32_u64(0, _mm_cvtsi128_si64(product) as u64) as u32
     }
 
     /// The instruction takes three cycles and can start in each, so three lanes run side by side.
@@ -103,6 +151,18 @@ mod x86 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_run_stands_for_its_octets() {
+        let mut random = fastrand::Rng::with_seed(2);
+        for len in [CrcOfRun::SHORTEST, 9, 519, 520, 521, 12_345] {
+            let (octets, register): (Vec<u8>, _) =
+                ((0..len).map(|_| random.u8(..)).collect(), random.u32(..));
+            let (run, expected) = (CrcOfRun::new(&octets), portable(register, &octets));
+            assert_eq!(run.after(register), expected, "{len}");
+            assert_eq!(portable_multiply(register, run.shift) ^ run.from_zero, expected, "{len}");
+        }
+    }
 
     #[test]
     fn both_ways_agree_with_the_published_check_value_and_each_other() {

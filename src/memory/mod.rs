@@ -6,10 +6,12 @@ mod arena;
 mod crc32c;
 pub mod mapped;
 mod wide;
+mod words;
 
 pub use arena::{Arena, Placement, Plot};
-pub use crc32c::{crc32c_update, sctp_checksum};
+pub use crc32c::{CrcOfRun, crc32c_update, sctp_checksum};
 pub use wide::{Stencil, VECTOR, Wide, widest};
+pub use words::SharedWords;
 
 use std::{marker::PhantomData, sync::Arc};
 

@@ -81,6 +81,7 @@ impl Errands {
                 counters[Gauge::RingBacklog] = rings.backlog() as u64;
                 Reply::Counters(counters)
             }
+            Task::Facts(known) => Reply::Facts(engine.facts(known)),
             Task::Policy(policy) => {
                 engine.set_policy(policy);
                 Reply::Done

@@ -4,7 +4,7 @@ use super::clock::Clock;
 use super::mailbox::{Entries, Mailbox, Reply, ReplySlot, Task};
 use crate::cache::{Change, Origin, Record, Seed, Store, Trust};
 use crate::config::Policy;
-use crate::engine::{Counters, Detail, Event};
+use crate::engine::{BackedOff, Counters, Detail, Event, Fact, RadioNodes};
 use crate::router::RouterStatus;
 use crate::types::{Identity, Key, Node, System};
 use crossbeam_queue::ArrayQueue;
@@ -67,6 +67,7 @@ pub(super) struct Inner {
     pub mailboxes: Box<[Mailbox]>,
     pub store: Arc<Store>,
     pub trust: Arc<Trust>,
+    pub radio_nodes: Arc<RadioNodes>,
     pub seed: Seed,
     pub clock: Clock,
     pub detail: AtomicU8,
@@ -100,6 +101,19 @@ impl Handle {
 
     pub fn hardware(&self) -> Hardware {
         self.0.hardware.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// The radio nodes that are sent less than others just now.
+    pub fn backed_off(&self) -> Vec<BackedOff> {
+        self.0.radio_nodes.backed_off(self.0.clock.now())
+    }
+
+    /// What the wire has shown of the network, and its version; none if that is still `known`.
+    pub fn facts(&self, known: u32) -> Result<Option<(u32, Vec<Fact>)>, Stopped> {
+        match self.wait(&self.send(0, Task::Facts(known))?)? {
+            Reply::Facts(facts) => Ok(facts),
+            _ => Err(Stopped),
+        }
     }
 
     /// The records that an identity names: an IMSI's on each system, or a temporary identity's at each node.
@@ -157,8 +171,8 @@ impl Handle {
             _ => Err(Stopped),
         };
         let spent = slots.iter().map(applied).collect::<Result<_, _>>()?;
-        // A change reaches the record's other table, and from there at most two more entries.
-        (0..if self.workers() > 1 { 3 } else { 0 })
+        // A change finds its record by way of other workers, and from there reaches at most three more entries.
+        (0..if self.workers() > 1 { 5 } else { 0 })
             .try_for_each(|_| self.ask_all(|| Task::Barrier).map(drop))?;
         Ok(spent)
     }
@@ -167,7 +181,13 @@ impl Handle {
     /// is given exactly once. Records in doubt have `UNCONFIRMED` set; some have an empty profile.
     ///
     /// A busy worker gives a scan a twenty-fifth of its time.
-    pub fn scan(
+    pub fn scan(&self, cursor: Cursor) -> Result<(Vec<Record>, Option<Cursor>), Stopped> {
+        let (records, next) = self.scan_as_stored(cursor)?;
+        Ok((records.into_iter().filter_map(Record::named).collect(), next))
+    }
+
+    /// As [`Self::scan`], but with the anonymous keys of records that have no lasting identity.
+    pub fn scan_as_stored(
         &self,
         Cursor { worker, segment }: Cursor,
     ) -> Result<(Vec<Record>, Option<Cursor>), Stopped> {
@@ -228,14 +248,22 @@ impl Handle {
     }
 
     fn owner(&self, key: Key) -> usize {
-        self.0.seed.hash(key.id()).owner(self.workers())
+        self.0.seed.of_key(key).owner(self.workers())
     }
 
     fn entries(&self, key: Key) -> Result<Entries, Stopped> {
-        match self.wait(&self.send(self.owner(key), Task::Get(key))?)? {
-            Reply::Entries(entries) => Ok(entries),
-            _ => Err(Stopped),
-        }
+        // Any worker's record may hold an S-TMSI.
+        let replies = if key.is_temporary() && !key.is_tlli() {
+            self.ask_all(|| Task::Get(key))?
+        } else {
+            vec![self.wait(&self.send(self.owner(key), Task::Get(key))?)?]
+        };
+        Ok(replies
+            .into_iter()
+            .flat_map(
+                |reply| if let Reply::Entries(entries) = reply { entries } else { Vec::new() },
+            )
+            .collect())
     }
 
     fn ask_all(&self, task: impl Fn() -> Task) -> Result<Vec<Reply>, Stopped> {

@@ -2,7 +2,7 @@
 
 use crate::cache::{Change, Origin, Record};
 use crate::config::Policy;
-use crate::engine::{Counters, Event};
+use crate::engine::{Counters, Event, Fact};
 use crate::types::{Identity, Key};
 use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::CachePadded;
@@ -17,6 +17,8 @@ pub(super) enum Task {
     Apply(Vec<Change>, Origin),
     Scan(usize),
     Counters,
+    /// What is known of the network, unless that still has this version.
+    Facts(u32),
     Policy(Policy),
     Focus(Vec<Identity>),
     /// Returns once all that other workers had sent is applied.
@@ -34,6 +36,7 @@ pub(super) enum Reply {
     /// A segment's records, and the next segment.
     Segment(Vec<Record>, Option<usize>),
     Counters(Box<Counters>),
+    Facts(Option<(u32, Vec<Fact>)>),
 }
 
 /// The caller polls for the reply, so that the worker makes no system call to wake it.

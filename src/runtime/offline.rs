@@ -39,7 +39,7 @@ impl Offline {
 
     /// With the checks of a running appliance.
     pub fn strict(config: &Config, workers: usize, detail: Detail, seed: Seed) -> io::Result<Self> {
-        let shared = Shared::new(config, workers.max(1), seed);
+        let shared = Shared::new(config, workers.max(1), seed, Placement::default())?;
         let mut engines = Vec::new();
         for (me, rings) in Rings::mesh(workers.max(1)).into_iter().enumerate() {
             let mut engine = Engine::new(config, &shared, me, Placement::default(), Vec::new())?;
@@ -125,7 +125,7 @@ impl Offline {
     pub fn apply(&mut self, change: Change, origin: Origin) {
         self.advance(Duration::ZERO);
         let Commons { seed, workers, .. } = self.shared.commons;
-        let engine = &mut self.workers[seed.hash(change.key().id()).owner(workers)].0;
+        let engine = &mut self.workers[seed.of_key(change.key()).owner(workers)].0;
         engine.set_time(self.now);
         engine.apply([change].into_iter(), origin);
         self.settle();
@@ -194,7 +194,7 @@ impl Offline {
             while let Some(segment) = next {
                 let mut scan = shard.begin_scan(segment);
                 while !shard.continue_scan(&mut scan) {}
-                scan.records.drain(..).for_each(&mut visit);
+                scan.records.drain(..).filter_map(Record::named).for_each(&mut visit);
                 next = scan.next;
             }
         }

@@ -37,16 +37,16 @@ impl Frame for Mbuf {
         Mbuf::is_contiguous(self) && write(self.room_mut()).is_some_and(|len| self.set_len(len))
     }
 
-    #[inline]
-    fn make(source: &mut Source, head: &[u8], body: &[u8]) -> Option<Self> {
-        let (mut frame, len) = (source.pool.alloc()?, head.len() + body.len());
-        let fits = frame.rewrite(|room| {
-            let (first, second) = room.get_mut(..len)?.split_at_mut(head.len());
-            first.copy_from_slice(head);
-            second.copy_from_slice(body);
+    #[inline(always)]
+    fn join<const N: usize>(source: &mut Source, parts: [&[u8]; N]) -> Option<Self> {
+        let (mut frame, len) = (source.pool.alloc()?, parts.iter().map(|part| part.len()).sum());
+        let fits = frame.rewrite(|mut room| {
+            for part in parts.into_iter().filter(|part| !part.is_empty()) {
+                room.split_off_mut(..part.len())?.copy_from_slice(part);
+            }
             Some(len)
         });
-        if fits { Some(frame) } else { source.pool.alloc_from(&[head, body].concat()) }
+        if fits { Some(frame) } else { source.pool.alloc_from(&parts.concat()) }
     }
 
     #[inline(always)]

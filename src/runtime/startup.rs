@@ -1,6 +1,7 @@
 //! What the control plane settles before the first frame.
 
 use crate::cache::Journal;
+use crate::engine::Fact;
 use crate::types::Stamp;
 
 pub struct Startup {
@@ -12,6 +13,8 @@ pub struct Startup {
     pub loading: bool,
     /// Whether the workers start with [`crate::cache::Trust::set_isolated`] in force.
     pub isolated: bool,
+    /// What earlier runs have learned of the network.
+    pub facts: Vec<Fact>,
 }
 
 impl Startup {
@@ -21,6 +24,7 @@ impl Startup {
             not_before: 0,
             loading: false,
             isolated: false,
+            facts: Vec::new(),
         }
     }
 }

@@ -17,6 +17,8 @@ const MOST_GATHERED: u8 = 2;
 /// How long a TX queue may take nothing before its frames are dropped.
 const TX_PATIENCE: Stamp = 100_000_000;
 /// How long a stop waits for frames and changes that are under way.
+/// For so many milliseconds in all, a stop waits for room in the journal.
+const SAVING_WAITS: u32 = 60_000;
 const STOP_PATIENCE: Stamp = 1_000_000_000;
 
 /// A worker's queues on the RAN port, number 0, and on the core port, number 1.
@@ -124,6 +126,11 @@ impl<P: Ports> Worker<P> {
         self.transmit();
         self.engine.count(Counter::TxDropped, self.out.to_ran.len() + self.out.to_core.len());
         self.inner.mailboxes[self.me].calm.store(true, Release);
+        let mut waits = 0..SAVING_WAITS;
+        self.engine.shard().save_tracking(|| {
+            std::thread::sleep(Duration::from_millis(1));
+            waits.next().is_some()
+        });
         self.engine.counters()
     }
 

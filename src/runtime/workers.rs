@@ -41,7 +41,12 @@ impl Workers {
         O: FnOnce() -> Result<(P, <P::Frame as Frame>::Pool)> + Send + 'static,
     {
         let (workers, clock) = (open.len(), Clock::start(startup.not_before));
-        let shared = Shared::new(config, workers, Seed::random());
+        let placement = Placement { huge: true, numa_node };
+        let no_memory = |config: &Config| {
+            format!("no memory for the tables of {} subscribers; lower capacity", config.capacity)
+        };
+        let shared = Shared::new(config, workers, Seed::random(), placement)
+            .with_context(|| no_memory(config))?;
         let commons = shared.commons.clone();
         commons.trust.set_loading(startup.loading.then(|| clock.started()));
         commons.trust.set_isolated(startup.isolated);
@@ -49,6 +54,7 @@ impl Workers {
             mailboxes: (0..workers).map(|_| Mailbox::default()).collect(),
             store: commons.store,
             trust: commons.trust,
+            radio_nodes: shared.radio_nodes.clone(),
             seed: commons.seed,
             clock,
             detail: 0.into(),
@@ -64,33 +70,21 @@ impl Workers {
             heartbeats: vec![(0, 0); workers],
             populating: None,
         };
-        let (ready, readiness) = mpsc::channel::<Result<[Arc<Arena>; 2]>>();
+        let (ready, readiness) = mpsc::channel::<Result<[Arc<Arena>; 1]>>();
         for (me, ((open, rings), journals)) in
             open.into_iter().zip(Rings::mesh(workers)).zip(startup.journals).enumerate()
         {
             let (config, shared, inner, ready) =
                 (config.clone(), shared.clone(), inner.clone(), ready.clone());
+            let facts = startup.facts.clone();
             let work = move || {
                 // The engine is made after pinning, so that its memory is on the core's node.
                 let made = pin(config.dpdk.cores[me]).and_then(|()| {
-                    let engine = Engine::new(
-                        &config,
-                        &shared,
-                        me,
-                        Placement { huge: true, numa_node },
-                        journals,
-                    );
-                    Ok((
-                        engine.with_context(|| {
-                            format!(
-                                "no memory for the tables of {} subscribers; lower capacity",
-                                config.capacity
-                            )
-                        })?,
-                        open()?,
-                    ))
+                    let engine = Engine::new(&config, &shared, me, placement, journals);
+                    Ok((engine.with_context(|| no_memory(&config))?, open()?))
                 });
                 let (mut engine, ports) = made.map_err(|error| ready.send(Err(error))).ok()?;
+                engine.learn(&facts);
                 ready.send(Ok(engine.shard().arenas())).ok()?;
                 drop(ready);
                 Some(Worker::new(me, inner, engine, rings, ports, habits).run())

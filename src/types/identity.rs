@@ -1,33 +1,11 @@
 //! Subscriber identities (TS 23.003), and the keys that the tables make of them.
 
+use super::System;
 use serde::{Deserialize, Serialize};
 use std::{fmt, num::NonZeroU64, str::FromStr};
 
 const TAG_SHIFT: u32 = 60;
 const VALUE: u64 = (1 << TAG_SHIFT) - 1;
-
-/// A generation of the core. Nothing learned on one is supplied on another.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum System {
-    Gprs,
-    Eps,
-    #[serde(rename = "5gs")]
-    FiveGs,
-}
-
-impl System {
-    pub const ALL: [Self; 3] = [Self::Gprs, Self::Eps, Self::FiveGs];
-
-    pub fn name(self) -> &'static str {
-        ["gprs", "eps", "5gs"][self as usize]
-    }
-
-    /// The interface on which this system's capabilities travel.
-    pub fn interface(self) -> &'static str {
-        ["gb", "s1", "n2"][self as usize]
-    }
-}
 
 /// An IMSI of 6 to 15 digits: a digit a nibble, the first lowest, filled with `f`.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -68,6 +46,12 @@ impl Imsi {
     #[inline]
     pub fn digit_count(self) -> u32 {
         16 - self.nibbles().leading_ones() / 4
+    }
+
+    /// TS 36.304 7.1: the IMSI mod 1024, which PAGING carries as the UE Identity Index.
+    pub fn paging_index(self) -> u16 {
+        let digit = |place: u32| (self.nibbles() >> (4 * place) & 15) as u16;
+        (0..self.digit_count()).fold(0, |index, place| (index * 10 + digit(place)) % 1024)
     }
 }
 
@@ -199,10 +183,23 @@ impl Node {
     pub const ANY: Self = Self(0);
 }
 
+/// Whether two core pools are one. A pool is a PLMN (24 bits, as coded) above an MME group or an AMF
+/// region (16 bits). NAS and S1AP order an MNC of three digits differently (TS 24.008 10.5.1.3,
+/// TS 36.413 9.2.3.8), and either order is taken.
+#[inline]
+pub fn same_core_pool(a: u64, b: u64) -> bool {
+    let as_in_nas = |pool: u64| {
+        let digit = |shift: u32| pool >> shift & 15;
+        pool & !0xf0ff_0000 | digit(20) << 28 | digit(16) << 20 | digit(28) << 16
+    };
+    a == b || as_in_nas(a) == b || a == as_in_nas(b)
+}
+
 /// What a record is filed under. The value of `id` is stored on disk and shared with peers.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Key {
-    /// The top nibble is 1 to 3 for an IMSI on each [`System`], and 4 to 6 for a temporary identity.
+    /// The top nibble is 1 to 3 for an IMSI on each [`System`], 4 to 6 for a temporary identity,
+    /// and 8 or 9 for a serial number on EPS or 5GS.
     pub(crate) id: u64,
     pub node: Node,
 }
@@ -217,6 +214,12 @@ impl Key {
     #[inline]
     pub fn temporary(system: System, value: u64, node: Node) -> Self {
         Self { id: (system as u64 + 4) << TAG_SHIFT | value & VALUE, node }
+    }
+
+    /// The key of an S1 or N2 record whose IMSI is unknown. It stays as temporary identities change.
+    #[inline]
+    pub fn anonymous(system: System, serial: u64) -> Self {
+        Self { id: (system as u64 + 7) << TAG_SHIFT | serial & VALUE, node: Node::ANY }
     }
 
     /// The key of a temporary identity; none for an IMSI.
@@ -234,6 +237,7 @@ impl Key {
         let valid = match id >> TAG_SHIFT {
             1..=3 => node == Node::ANY && Imsi::from_nibbles(id).is_some(),
             tag @ 4..=6 => (id & VALUE) >> (8 * tag) == 0,
+            8 | 9 => node == Node::ANY,
             _ => false,
         };
         valid.then_some(Self { id, node })
@@ -250,10 +254,25 @@ impl Key {
     }
 
     #[inline]
+    pub fn is_temporary(self) -> bool {
+        (4..=6).contains(&(self.id >> TAG_SHIFT))
+    }
+
+    #[inline]
+    pub fn is_tlli(self) -> bool {
+        self.id >> TAG_SHIFT == 4
+    }
+
+    #[inline]
+    pub fn is_anonymous(self) -> bool {
+        self.id >> TAG_SHIFT > 6
+    }
+
+    #[inline]
     pub fn system(self) -> System {
         match self.id >> TAG_SHIFT {
             1 | 4 => System::Gprs,
-            2 | 5 => System::Eps,
+            2 | 5 | 8 => System::Eps,
             _ => System::FiveGs,
         }
     }
@@ -263,6 +282,7 @@ impl Key {
         self.is_imsi().then(|| Imsi::from_valid(self.id))
     }
 
+    /// An anonymous key has none: see `Record::named`.
     pub fn identity(self) -> Identity {
         match (self.as_imsi(), self.system()) {
             (Some(imsi), _) => Identity::Imsi(imsi),
@@ -275,6 +295,9 @@ impl Key {
 
 impl fmt::Debug for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.is_anonymous() {
+            return write!(f, "{}:anonymous-{:x}", self.system().name(), self.id & VALUE);
+        }
         write!(f, "{}:{}@{:x}", self.system().name(), self.identity(), self.node.0)
     }
 }
@@ -301,6 +324,21 @@ mod tests {
             assert_eq!(Key::from_id(key.id(), key.node).unwrap().identity().to_string(), text);
         }
         assert_eq!("P-TMSI-0x00000001".parse(), Ok(Identity::Tlli(0xc000_0001)));
+    }
+
+    #[test]
+    fn the_paging_index_is_the_imsi_mod_1024() {
+        for number in [310_410_123_456_789_u64, 262_010_000_001_023, 123_456] {
+            let imsi: Imsi = number.to_string().parse().unwrap();
+            assert_eq!(u64::from(imsi.paging_index()), number % 1024);
+        }
+    }
+
+    #[test]
+    fn an_mnc_of_three_digits_is_the_same_in_either_order() {
+        // 310-410, in S1AP and in NAS.
+        assert!(same_core_pool(0x13_4001_0002, 0x13_0014_0002));
+        assert!(!same_core_pool(0x13_4001_0002, 0x13_0014_0003));
     }
 
     #[test]

@@ -59,15 +59,25 @@ described! {
         SctpAuth = "sctp_auth", "The chunk is under SCTP-AUTH.";
         Fragmented = "fragmented", "The message arrived in IP or SCTP fragments.";
         WouldNotFit = "would_not_fit", "The grown packet would exceed one IP datagram, or the MTU where fragments are forbidden.";
-        UnsupportedHeader = "unsupported_header", "Always zero: IP options and extension headers are carried over.";
+        UnsupportedHeader = "unsupported_header", "The Gb request came under MPLS labels, which do not lead back.";
         Disabled = "disabled", "The configuration switches this off, or the appliance is a tap.";
         DryRun = "dry_run", "The message would have been enriched.";
         PeerNotAllowed = "peer_not_allowed", "The sender is not in gb.peers.";
+        SequenceGap = "sequence_gap", "The request's NAS sequence number does not follow the last one that was seen for the record.";
+        TunnelDiffers = "tunnel_differs", "The setup's uplink tunnel is not the record's, at a gateway that keeps its tunnels.";
+        AccessUnknown = "access_unknown", "It is not yet known whether the tracking area has the access, wideband or NB-IoT, that the capability is for.";
+        Non3gpp = "non_3gpp", "The connection is on non-3GPP access, which has no radio capability.";
+        ReportRequested = "report_requested", "The core asks the radio node to report the capability.";
+        Refresh = "refresh", "The capability is older than enrich.refresh_s, so one setup passes unfilled and the phone reports again.";
+        GrowthBudget = "growth_budget", "The radio node has yet to acknowledge as much growth as it can safely be sent.";
+        BackedOff = "backed_off", "The radio node has lost, refused or not answered a message as large as this would be.";
+        AboveMaxOctets = "above_max_octets", "More would be added than enrich.max_octets allows.";
         // A capability is deleted.
         Attach = "attach", "The phone attaches.";
         InitialRegistration = "initial_registration", "The phone makes an initial or emergency registration.";
         CapabilityUpdate = "capability_update", "The phone signals a new capability, or its first TAU after a GERAN or UTRAN attach.";
         FromEpc = "from_epc", "The phone registers after being on EPC.";
+        From5gs = "from_5gs", "The phone returns from 5GS with a mapped GUTI.";
         UnreadableRegistration = "unreadable_registration", "A ciphered mobility registration may hold a capability update.";
         Detach = "detach", "The phone is detached or deregistered.";
         CoreOmitted = "core_omitted", "A core node that supplied the capability before now omits it.";

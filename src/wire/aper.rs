@@ -2,7 +2,8 @@
 
 use super::Octets;
 
-const BLOCK: usize = 16_384;
+/// From this length on, a value is cut into fragments.
+pub const BLOCK: usize = 16_384;
 const FRAGMENT: u8 = 0xc0;
 
 /// Room in which fragmented values are joined.
@@ -27,6 +28,16 @@ pub fn take_short<'a>(input: &mut Octets<'a>) -> Option<&'a [u8]> {
     input.take(len)
 }
 
+/// Passes over a value without joining it.
+#[inline(always)]
+pub fn skip(input: &mut Octets<'_>) -> Option<()> {
+    while let blocks @ 0xc1..=0xc4 = *input.0.first()? {
+        std::hint::cold_path();
+        input.take(1 + usize::from(blocks & 7) * BLOCK)?;
+    }
+    take_short(input).map(drop)
+}
+
 #[cold]
 fn join<'a>(input: &mut Octets<'a>, scratch: &mut Scratch<'a>) -> Option<&'a [u8]> {
     let mut len = 0;
@@ -48,7 +59,11 @@ fn join<'a>(input: &mut Octets<'a>, scratch: &mut Scratch<'a>) -> Option<&'a [u8
 /// The octets that a value of `len` takes with its length.
 #[inline]
 pub fn wrapped_len(len: usize) -> usize {
-    len + (len / BLOCK).div_ceil(4) + if len % BLOCK < 128 { 1 } else { 2 }
+    match len {
+        ..128 => len + 1,
+        128..BLOCK => len + 2,
+        _ => len + (len / BLOCK).div_ceil(4) + if len % BLOCK < 128 { 1 } else { 2 },
+    }
 }
 
 /// Appends the `len` octets that `content` writes, with their length.
@@ -59,7 +74,11 @@ pub fn wrap(out: &mut Vec<u8>, len: usize, content: impl FnOnce(&mut Vec<u8>)) {
         octets.into_iter().skip(usize::from(len < 128))
     };
     if len < BLOCK {
-        out.extend(short(len));
+        if len < 128 {
+            out.push(len as u8);
+        } else {
+            out.extend_from_slice(&(0x8000 | len as u16).to_be_bytes());
+        }
         return content(out);
     }
     let mut at = out.len();

@@ -70,8 +70,10 @@ impl<'a> BitReader<'a> {
     pub fn bits(&mut self, count: usize) -> Result<u64> {
         let start = self.position;
         self.skip(count)?;
-        let bit = |at: usize| u64::from(self.octets[at / 8] >> (7 - at % 8) & 1);
-        Ok((start..self.position).fold(0, |value, at| value << 1 | bit(at)))
+        let covering = &self.octets[start / 8..self.position.div_ceil(8)];
+        let all = covering.iter().fold(0, |all, &octet| all << 8 | u128::from(octet));
+        let unused = 64 - count.min(64) as u32;
+        Ok((all >> (self.position.wrapping_neg() % 8)) as u64 & u64::MAX.unbounded_shr(unused))
     }
 
     pub fn bit(&mut self) -> Result<bool> {

@@ -1,4 +1,4 @@
-//! An IPv4 or IPv6 packet in an Ethernet frame, under any number of VLAN tags.
+//! An IPv4 or IPv6 packet in an Ethernet frame, under VLAN tags and MPLS labels.
 
 use super::{Octets, checksum::Sum};
 use std::net::IpAddr;
@@ -13,6 +13,8 @@ const EXTENSION_HEADERS: [u8; 3] = [0, 43, 60];
 pub(super) const MAC_ADDRESSES: usize = 12;
 const VLAN_TYPES: [u16; 3] = [0x8100, 0x88a8, 0x9100];
 const MAX_VLAN_TAGS: usize = 4;
+const MPLS_TYPES: [u16; 2] = [0x8847, 0x8848];
+const MAX_LABELS: usize = 8;
 
 pub(super) mod v4 {
     use super::Range;
@@ -50,7 +52,7 @@ pub struct Fragment {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Packet<'a> {
-    /// The Ethernet header and its tags.
+    /// All that comes before the IP header.
     pub(super) link: &'a [u8],
     /// The IP header with its options or extension headers, up to any fragment header.
     pub(super) header: &'a [u8],
@@ -59,6 +61,8 @@ pub struct Packet<'a> {
     pub payload: &'a [u8],
     /// The VLAN ids, 12 bits each and the innermost lowest; 0 if untagged.
     pub vlans: u64,
+    /// The octets that MPLS takes of the MTU: the labels, and what a pseudowire adds.
+    pub labels: u8,
     pub protocol: u8,
     pub is_v6: bool,
     pub fragment: Option<Fragment>,
@@ -73,14 +77,27 @@ impl<'a> Packet<'a> {
     /// None if the frame is not IP, or is shorter than its lengths say.
     #[inline(always)]
     pub fn parse(frame: &'a [u8]) -> Option<Self> {
-        let mut rest = Octets(frame.get(MAC_ADDRESSES..)?);
-        let mut vlans = 0;
+        match frame.split_first_chunk::<{ MAC_ADDRESSES + 2 }>()? {
+            (link, packet) if link[MAC_ADDRESSES..] == v4::ETHER_TYPE.to_be_bytes() => {
+                Self::parse_v4(link, 0, packet)
+            }
+            _ => Self::parse_tagged(frame, 0, 0),
+        }
+    }
+
+    /// The Ethernet header starts `at` into the frame.
+    #[inline]
+    fn parse_tagged(frame: &'a [u8], at: usize, mut vlans: u64) -> Option<Self> {
+        let mut rest = Octets(frame.get(at + MAC_ADDRESSES..)?);
         for _ in 0..=MAX_VLAN_TAGS {
             let ether_type = rest.u16()?;
             let link = &frame[..frame.len() - rest.0.len()];
             match ether_type {
                 v4::ETHER_TYPE => return Self::parse_v4(link, vlans, rest.0),
                 v6::ETHER_TYPE => return Self::parse_v6(link, vlans, rest.0),
+                _ if MPLS_TYPES.contains(&ether_type) && at == 0 => {
+                    return Self::parse_labelled(frame, link.len(), vlans);
+                }
                 _ if !VLAN_TYPES.contains(&ether_type) => return None,
                 // A tag with id 0 carries a priority only.
                 _ => match rest.u16()? & 0xfff {
@@ -90,6 +107,22 @@ impl<'a> Packet<'a> {
             }
         }
         None
+    }
+
+    /// RFC 3032 names no payload, so its first nibble tells: IP, or the control word of an Ethernet
+    /// pseudowire (RFC 4448). Labels differ by direction, and so are no part of a flow.
+    #[inline(never)]
+    fn parse_labelled(frame: &'a [u8], start: usize, vlans: u64) -> Option<Self> {
+        let labels = frame[start..].as_chunks::<4>().0.iter().take(MAX_LABELS);
+        let end = start + 4 * (1 + labels.into_iter().position(|label| label[2] & 1 != 0)?);
+        let (link, rest) = frame.split_at(end);
+        let packet = match rest.first()? >> 4 {
+            4 => Self::parse_v4(link, vlans, rest),
+            6 => Self::parse_v6(link, vlans, rest),
+            0 => Self::parse_tagged(frame, end + 4, vlans),
+            _ => None,
+        }?;
+        Some(Self { labels: (packet.link.len() - start) as u8, ..packet })
     }
 
     #[inline(always)]
@@ -113,6 +146,7 @@ impl<'a> Packet<'a> {
             protocol_at: v4::PROTOCOL,
             payload,
             vlans,
+            labels: 0,
             protocol,
             is_v6: false,
             fragment,
@@ -143,10 +177,36 @@ impl<'a> Packet<'a> {
             protocol_at,
             payload: payload.0,
             vlans,
+            labels: 0,
             protocol,
             is_v6: true,
             fragment,
         })
+    }
+
+    /// The most payload that one unfragmented packet like this holds under an MTU.
+    #[inline]
+    pub fn room(&self, mtu: usize) -> usize {
+        mtu.saturating_sub(self.header.len() + usize::from(self.labels))
+    }
+
+    /// The most payload that one datagram like this holds.
+    #[inline]
+    pub fn datagram_room(&self) -> usize {
+        usize::from(u16::MAX) + if self.is_v6 { v6::HEADER } else { 0 } - self.header.len()
+    }
+
+    /// The most payload that each fragment holds under an MTU.
+    #[inline]
+    pub fn fragment_room(&self, mtu: usize) -> usize {
+        self.room(mtu).saturating_sub(if self.is_v6 { 8 } else { 0 }) & !7
+    }
+
+    /// The source and the destination of an IPv4 packet, as they lie in memory.
+    #[inline(always)]
+    pub fn v4_addresses(&self) -> Option<u64> {
+        let both = self.header.get(v4::ADDRESSES).filter(|_| !self.is_v6)?;
+        both.try_into().ok().map(u64::from_ne_bytes)
     }
 
     /// Whether the fragment's datagram may turn out to be of this protocol.

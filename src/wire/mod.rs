@@ -7,7 +7,7 @@ pub mod bssgp;
 pub mod checksum;
 pub mod gmm;
 pub mod ip;
-mod ip_writer;
+pub mod ip_writer;
 pub mod mobile_identity;
 pub mod nas;
 mod octets;

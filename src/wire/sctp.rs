@@ -1,7 +1,8 @@
 //! SCTP packets and chunks (RFC 9260; I-DATA from RFC 8260).
 
 use super::Octets;
-use crate::memory::sctp_checksum;
+use super::ip::Address;
+use crate::memory::{CrcOfRun, crc32c_update, sctp_checksum};
 use std::ops::Range;
 
 pub const HEADER: usize = 12;
@@ -39,6 +40,12 @@ impl<'a> Sctp<'a> {
     pub fn is_intact(&self) -> bool {
         self.whole[CHECKSUM].first_chunk().map(|&field| u32::from_le_bytes(field))
             == Some(checksum(self.whole))
+    }
+
+    /// The first eight octets, as they lie in memory.
+    #[inline(always)]
+    pub fn ports_and_tag(&self) -> u64 {
+        u64::from_ne_bytes(self.whole.as_chunks().0[0])
     }
 
     #[inline(always)]
@@ -153,15 +160,53 @@ impl<'a> Chunk<'a> {
         Octets(&self.whole[4..]).u32()
     }
 
+    /// The Advertised Receiver Window Credit of an INIT, an INIT ACK or a SACK.
+    #[inline]
+    pub fn window(&self) -> Option<u32> {
+        Octets(self.whole.get(8..)?).u32()
+    }
+
+    /// RFC 9260 3.3.2.1: the addresses that an INIT or INIT ACK lists.
+    pub fn addresses(&self) -> impl Iterator<Item = Address> + use<'a> {
+        // A parameter has the shape of a chunk, with a type of two octets.
+        let parameters = Chunks(self.whole.get(20..).unwrap_or_default());
+        parameters.filter_map(|parameter| match parameter.whole {
+            [0, 5, _, _, address @ ..] => address.try_into().ok().map(Address::v4),
+            [0, 6, _, _, address @ ..] => {
+                address.try_into().ok().map(u128::from_be_bytes).map(Address)
+            }
+            _ => None,
+        })
+    }
+
     /// Whether an ABORT or SHUTDOWN COMPLETE carries its sender's own tag.
     pub fn tag_is_reflected(&self) -> bool {
         self.flags & 1 != 0
     }
 }
 
-/// Gives the chunk that runs from `start` to the end of `out` its length and its padding.
-pub fn finish_chunk(out: &mut Vec<u8>, start: usize) {
-    let len = out.len() - start;
+/// Gives the chunk that runs from `start` to the end of `out` its length and its padding. It also
+/// holds `left_out` octets that are not in `out`.
+#[inline]
+pub fn finish_chunk(out: &mut Vec<u8>, start: usize, left_out: usize) {
+    let len = out.len() - start + left_out;
     out[start..][CHUNK_LENGTH].copy_from_slice(&(len as u16).to_be_bytes());
-    out.resize(start + len.next_multiple_of(4), 0);
+    let end = out.len() + len.wrapping_neg() % 4;
+    out.extend_from_slice(&[0; 3]);
+    out.truncate(end);
+}
+
+/// The length, with its padding, of the chunk that `octets` start with.
+#[inline]
+pub fn padded_chunk_len(octets: &[u8]) -> Option<usize> {
+    let len = Octets(octets.get(CHUNK_LENGTH)?).u16()?;
+    Some(usize::from(len).next_multiple_of(4))
+}
+
+/// Sets the checksum of a packet whose octets are `head`, a run that `middle` stands for, and `tail`.
+#[inline]
+pub fn seal_around(head: &mut [u8], middle: CrcOfRun, tail: &[u8]) {
+    let register = middle.after(!checksum(head));
+    let checksum = !crc32c_update(register, tail);
+    head[CHECKSUM].copy_from_slice(&checksum.to_le_bytes());
 }

@@ -47,7 +47,7 @@ impl<'a> Datagram<'a> {
     /// Appends a whole frame that carries `payload` back to the sender.
     pub fn write_reply(&self, packet: &Packet<'_>, payload: &[u8], out: &mut Vec<u8>) {
         let len = HEADER + payload.len();
-        packet.write_reply_headers(len, out);
+        super::ip_writer::write_reply_headers(packet, len, out);
         let start = out.len();
         out.extend([self.ports[1], self.ports[0], len as u16].map(u16::to_be_bytes).as_flattened());
         let sum = pseudo_header(packet.address_octets(), len).with(&out[start..]).with(payload);

@@ -46,7 +46,7 @@ impl Appliance {
         config.limits.associations = 256;
         config.limits.connections = Some(4096);
         config.limits.gb_procedures = 4096;
-        let shared = Shared::new(&config, count, Seed::fixed(seed));
+        let shared = Shared::new(&config, count, Seed::fixed(seed), Placement::default()).unwrap();
         let worker = |me| Worker {
             engine: Engine::new(&config, &shared, me, Placement::default(), Vec::new()).unwrap(),
             ports: Default::default(),
@@ -73,7 +73,7 @@ impl Appliance {
     }
 
     pub fn apply(&mut self, change: Change) {
-        let owner = self.shared.commons.seed.hash(change.key().id()).owner(self.workers.len());
+        let owner = self.shared.commons.seed.of_key(change.key()).owner(self.workers.len());
         self.start_turn(owner).apply([change].into_iter(), Origin::Api);
         if self.pace == Pace::Calm {
             self.settle();

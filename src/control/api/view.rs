@@ -213,6 +213,7 @@ mod tests {
             key: Key::temporary(System::Gprs, tlli, Node::ANY),
             link: None,
             device: 0,
+            tracking: Default::default(),
             stamp: SECOND,
             profile: Profile::new(Default::default(), Facts { flags, ..Facts::default() }).into(),
         };

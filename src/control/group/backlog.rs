@@ -30,7 +30,9 @@ impl Outlet {
 fn is_shared(entry: Entry<'_>, origin: Origin) -> bool {
     let transient =
         matches!(entry, Entry::Put { profile, .. } if profile.flags().contains(Flags::TRANSIENT));
-    matches!(origin, Origin::Wire | Origin::Api) && !transient
+    // A record that only its tunnel leads to is of no use without its NAS count, which stays here.
+    let (Entry::Put { key, .. } | Entry::Remove { key, .. } | Entry::Forget { key, .. }) = entry;
+    matches!(origin, Origin::Wire | Origin::Api) && !transient && !key.is_anonymous()
 }
 
 impl Journal for Outlet {

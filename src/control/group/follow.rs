@@ -8,7 +8,7 @@ use super::capabilities::Capabilities;
 use super::layout::{Layout, Meta, PARTITIONS};
 use super::note::Note;
 use super::row::{Content, Digest, Row};
-use crate::cache::{Change, Flags, Parts, Profile, Record};
+use crate::cache::{Change, Flags, Parts, Profile, Record, Tracking};
 use crate::types::{Key, Kind, Stamp};
 use anyhow::Result;
 use foldhash::{HashMap, HashSet};
@@ -157,6 +157,7 @@ impl Follower {
         page.rows.sort_by_key(|(_, row)| row.as_ref().and_then(linked_at));
         let (mut changes, mut profiles) = (Vec::new(), HashMap::default());
         for (key, row) in page.rows {
+            let taught_at = row.as_ref().map_or(now, |row| row.taught_at.min(now));
             let content = row.map(|row| row.content_in(generation)).unwrap_or_default();
             let names = [Some(key), content.link].into_iter().flatten();
             let tries = self.stale.remove(&key).unwrap_or(0);
@@ -185,6 +186,7 @@ impl Follower {
                     device: content.device,
                     stamp: now,
                     profile,
+                    tracking: Tracking::reported_at(taught_at),
                 }),
                 None => Change::Remove { key, before: Stamp::MAX },
             });

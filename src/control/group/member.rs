@@ -202,10 +202,10 @@ impl Member {
         let Some(scan) = self.membership.scan.filter(|_| !self.follower.has_stale()) else {
             return Ok(false);
         };
-        let Ok((records, next)) = self.handle.scan(scan.cursor) else {
+        let Ok((records, next)) = self.handle.scan_as_stored(scan.cursor) else {
             return Ok(false);
         };
-        let note = |Record { key, link, device, stamp, profile }| Note {
+        let note = |Record { key, link, device, stamp, profile, .. }| Note {
             subject: Subject::Record(key),
             stamp,
             link,
@@ -217,7 +217,9 @@ impl Member {
         };
         // A write that waits says more about its record than the scan can.
         self.collect();
-        let records = records.into_iter().filter(|record| !self.backlog.has_write(record.key));
+        let records = records
+            .into_iter()
+            .filter(|record| !record.key.is_anonymous() && !self.backlog.has_write(record.key));
         let notes: Vec<_> = records.map(note).collect();
         let batch = offer::batch(&self.membership, &mut self.capabilities, &notes, layout, true)?;
         self.publish(&batch, layout)?;

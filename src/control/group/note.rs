@@ -31,7 +31,7 @@ pub struct Note {
 impl Note {
     pub fn new(entry: Entry<'_>) -> Self {
         let (subject, stamp, link, device, profile) = match entry {
-            Entry::Put { key, link, device, stamp, profile } => {
+            Entry::Put { key, link, device, stamp, profile, .. } => {
                 (Subject::Record(key), stamp, link, device, Some(profile.clone()))
             }
             Entry::Remove { key, stamp } => (Subject::Record(key), stamp, None, 0, None),

@@ -4,7 +4,7 @@
 //! so that a write which only carries one of them along cannot undo a peer's change to it.
 
 use crate::cache::{Facts, Flags};
-use crate::types::{Key, Node, PARTS, QMC_CONFIG};
+use crate::types::{Area, Key, Node, PARTS, QMC_CONFIG};
 
 /// The first 160 bits of a capability's SHA-256.
 pub type Digest = [u8; 20];
@@ -74,7 +74,7 @@ impl Content {
     fn take_capabilities(&mut self, other: &Self, keep: Flags) {
         self.parts = other.parts;
         self.device = other.device;
-        self.facts.security = other.facts.security;
+        (self.facts.security, self.facts.area) = (other.facts.security, other.facts.area);
         self.take_flags(other, Flags::all() - MARKS - keep);
     }
 }
@@ -203,6 +203,7 @@ impl Row {
         put_optional(&mut out, facts.security.map(u64::to_be_bytes));
         put_optional(&mut out, facts.realm.map(u64::to_be_bytes));
         parts.iter().for_each(|part| put_optional(&mut out, *part));
+        out.extend(facts.area.into_iter().flat_map(|area| area.0.to_be_bytes()));
         out
     }
 
@@ -228,6 +229,7 @@ impl Row {
         for part in &mut content.parts {
             *part = input.optional()?;
         }
+        content.facts.area = input.take().map(|octets| Area(u32::from_be_bytes(octets)));
         Some(row)
     }
 }

@@ -4,7 +4,7 @@ use crate::engine::{Counters, Outcome};
 use crate::types::{Reason, System};
 
 /// Why a capability that was wanted, and that the rules allow, is not supplied.
-pub const MISSES: [Reason; 16] = [
+pub const MISSES: [Reason; 25] = [
     Reason::NoIdentity,
     Reason::UnknownSubscriber,
     Reason::NoCapability,
@@ -21,6 +21,15 @@ pub const MISSES: [Reason; 16] = [
     Reason::Fragmented,
     Reason::WouldNotFit,
     Reason::UnsupportedHeader,
+    Reason::CoreOmitted,
+    Reason::CutOff,
+    Reason::SequenceGap,
+    Reason::TunnelDiffers,
+    Reason::AccessUnknown,
+    Reason::Refresh,
+    Reason::GrowthBudget,
+    Reason::BackedOff,
+    Reason::AboveMaxOctets,
 ];
 
 pub fn hits(counters: &Counters, system: System) -> u64 {

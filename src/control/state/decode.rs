@@ -2,12 +2,12 @@
 
 use super::encode::DICTIONARY;
 use super::format::{Blocks, Fault, JournalHeader, Octets, Place, Snapshot, Status, tag};
-use crate::cache::{Blob, Change, Facts, Flags, Parts, Profile, Record, Store};
-use crate::types::{Key, Kind, Node, Stamp, System};
+use crate::cache::{Blob, Change, Facts, Flags, Parts, Profile, Record, Store, Tracking};
+use crate::types::{Area, Key, Kind, NasCount, Node, Stamp, System, Tunnel, Tunnels};
 use foldhash::fast::RandomState;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
-use std::sync::Arc;
+use std::{num::NonZeroU32, sync::Arc};
 
 /// The most profiles that a stream remembers, for its records to share.
 const PROFILES: usize = 1 << 16;
@@ -25,6 +25,7 @@ struct Put<'a> {
     link: Option<Key>,
     device: u64,
     stamp: Stamp,
+    tracking: Tracking,
     profile: &'a [u8],
 }
 
@@ -35,11 +36,11 @@ fn key(octets: &mut Octets<'_>) -> Result<Key, Fault> {
     Key::from_id(id, Node(node)).ok_or(Fault::Record("an impossible identity"))
 }
 
-/// Which of the next two fields follow.
+/// Which of the next three fields follow.
 #[inline]
-fn present(octets: &mut Octets<'_>) -> Result<(bool, bool), Fault> {
+fn present(octets: &mut Octets<'_>) -> Result<[bool; 3], Fault> {
     match octets.u8()? {
-        bits @ 0..=3 => Ok((bits & 1 != 0, bits & 2 != 0)),
+        bits @ 0..=7 => Ok([1, 2, 4].map(|bit| bits & bit != 0)),
         _ => Err(Fault::Record("an unknown field")),
     }
 }
@@ -54,25 +55,57 @@ fn word_if(present: bool, octets: &mut Octets<'_>) -> Result<Option<u64>, Fault>
 fn facts(octets: &mut Octets<'_>) -> Result<(Facts, u8), Fault> {
     let flags = Flags::from_bits(octets.u16()?).ok_or(Fault::Record("an unknown flag"))?;
     let held = octets.u8()?;
-    let (security, realm) = present(octets)?;
-    let facts =
-        Facts { flags, security: word_if(security, octets)?, realm: word_if(realm, octets)? };
-    Ok((facts, held))
+    let [security, realm, area] = present(octets)?;
+    let (security, realm) = (word_if(security, octets)?, word_if(realm, octets)?);
+    Ok((
+        Facts { flags, security, realm, area: area.then(|| octets.u32().map(Area)).transpose()? },
+        held,
+    ))
+}
+
+#[inline]
+fn tracking(octets: &mut Octets<'_>) -> Result<Tracking, Fault> {
+    let mut tunnels = Tunnels::default();
+    [octets.u32()?, octets.u32()?]
+        .into_iter()
+        .filter_map(NonZeroU32::new)
+        .for_each(|tunnel| tunnels.push(Tunnel(tunnel)));
+    Ok(Tracking {
+        tunnels,
+        reported: octets.u32()?,
+        count: NasCount(octets.u16()?),
+        bits: octets.u16()?,
+    })
 }
 
 #[inline]
 fn put<'a>(octets: &mut Octets<'a>) -> Result<Put<'a>, Fault> {
     let (own, stamp) = (key(octets)?, octets.u64()?);
-    let (linked, device) = present(octets)?;
+    let [linked, device, is_tracked] = present(octets)?;
     let link = linked.then(|| key(octets)).transpose()?;
-    if link.is_some_and(|link| !own.is_imsi() || link.is_imsi() || link.system() != own.system()) {
+    if link.is_some_and(|link| {
+        own.is_temporary() || !link.is_temporary() || link.system() != own.system()
+    }) {
         return Err(Fault::Record("an impossible link"));
     }
     let device = word_if(device, octets)?.unwrap_or(0);
+    // Version 1 does not say when the capability last passed.
+    let tracking = match (is_tracked, own.system()) {
+        (true, _) => tracking(octets)?,
+        (false, System::Gprs) => Tracking::default(),
+        (false, _) => Tracking::reported_at(stamp),
+    };
     let start = octets.0;
     let (_, held) = facts(octets)?;
     octets.take(4 * held.count_ones() as usize)?;
-    Ok(Put { key: own, link, device, stamp, profile: &start[..start.len() - octets.0.len()] })
+    Ok(Put {
+        key: own,
+        link,
+        device,
+        stamp,
+        tracking,
+        profile: &start[..start.len() - octets.0.len()],
+    })
 }
 
 #[inline]
@@ -91,7 +124,7 @@ fn record<'a>(octets: &mut Octets<'a>) -> Result<Raw<'a>, Fault> {
         tag::FORGET => Raw::Deletion(Change::Forget {
             key: key(octets)?,
             before: octets.u64()?,
-            realm: word_if(present(octets)?.0, octets)?,
+            realm: word_if(present(octets)?[0], octets)?,
         }),
         _ => return Err(Fault::Record("an unknown type")),
     })
@@ -152,6 +185,8 @@ struct Stream {
 pub struct Decoder<'a> {
     store: &'a Store,
     doubt: Stamp,
+    /// Whether each record's tracking was written at a clean stop.
+    pub is_tracking_current: bool,
     run: u64,
     streams: HashMap<u32, Stream, RandomState>,
     /// Whether a part of some stream was missing.
@@ -163,7 +198,15 @@ pub struct Decoder<'a> {
 impl<'a> Decoder<'a> {
     /// Records older than `doubt` come out unconfirmed.
     pub fn new(store: &'a Store, doubt: Stamp) -> Self {
-        Self { store, doubt, run: 0, streams: HashMap::default(), has_gap: false, unstored: 0 }
+        Self {
+            store,
+            doubt,
+            is_tracking_current: false,
+            run: 0,
+            streams: HashMap::default(),
+            has_gap: false,
+            unstored: 0,
+        }
     }
 
     pub fn block(
@@ -207,6 +250,11 @@ impl<'a> Decoder<'a> {
                             device: put.device,
                             stamp: put.stamp,
                             profile,
+                            tracking: if self.is_tracking_current && put.stamp >= self.doubt {
+                                put.tracking
+                            } else {
+                                put.tracking.after_a_gap()
+                            },
                         })),
                         // What it replaced must not stand in for it.
                         None => {

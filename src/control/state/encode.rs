@@ -2,14 +2,14 @@
 
 use super::format::tag;
 use crate::cache::{Blob, Entry, Profile};
-use crate::types::{Key, PARTS};
+use crate::types::{Key, PARTS, System};
 use foldhash::fast::FixedState;
 use hashbrown::HashMap;
 
 /// The most capabilities that a stream numbers between two resets.
 pub const DICTIONARY: usize = 100_000;
 /// No record is longer, apart from a capability's own octets.
-const LONGEST: usize = 128;
+const LONGEST: usize = 144;
 
 /// A record in the making.
 struct Draft {
@@ -49,10 +49,10 @@ impl Draft {
         }
     }
 
-    /// Says which of the next two fields follow.
+    /// Says which of the next three fields follow.
     #[inline]
-    fn present(&mut self, first: bool, second: bool) -> &mut Self {
-        self.add([u8::from(first) | u8::from(second) << 1])
+    fn present(&mut self, [first, second, third]: [bool; 3]) -> &mut Self {
+        self.add([u8::from(first) | u8::from(second) << 1 | u8::from(third) << 2])
     }
 
     #[inline]
@@ -104,11 +104,20 @@ impl Encoder {
             out(&[tag::RESET]);
         }
         match entry {
-            Entry::Put { key, link, device, stamp, profile } => {
+            Entry::Put { key, link, device, stamp, profile, tracking } => {
                 let mut draft = Draft::new(tag::PUT);
                 draft.key(key).word(stamp);
-                draft.present(link.is_some(), device != 0);
+                let is_tracked = key.system() != System::Gprs;
+                draft.present([link.is_some(), device != 0, is_tracked]);
                 draft.key(link).word((device != 0).then_some(device));
+                if is_tracked {
+                    let [first, second] = tracking
+                        .tunnels
+                        .0
+                        .map(|tunnel| tunnel.map_or(0, |tunnel| tunnel.0.get()).to_le_bytes());
+                    draft.add(first).add(second).add(tracking.reported.to_le_bytes());
+                    draft.add(tracking.count.0.to_le_bytes()).add(tracking.bits.to_le_bytes());
+                }
                 self.profile(profile, &mut draft, out);
                 out(draft.finish());
             }
@@ -118,7 +127,7 @@ impl Encoder {
             Entry::Forget { key, realm, stamp } => {
                 let mut draft = Draft::new(tag::FORGET);
                 draft.key(key).word(stamp);
-                out(draft.present(realm.is_some(), false).word(realm).finish());
+                out(draft.present([realm.is_some(), false, false]).word(realm).finish());
             }
         }
     }
@@ -128,8 +137,11 @@ impl Encoder {
         let (facts, parts) = (profile.facts(), profile.parts());
         let held = (0..PARTS).fold(0, |held, at| held | u8::from(parts[at].is_some()) << at);
         draft.add(facts.flags.bits().to_le_bytes()).add([held]);
-        draft.present(facts.security.is_some(), facts.realm.is_some());
+        draft.present([facts.security.is_some(), facts.realm.is_some(), facts.area.is_some()]);
         draft.word(facts.security).word(facts.realm);
+        if let Some(area) = facts.area {
+            draft.add(area.0.to_le_bytes());
+        }
         for blob in parts.iter().flatten() {
             draft.add(self.number(blob, out).to_le_bytes());
         }

@@ -16,6 +16,8 @@ pub enum Name {
     Journal(u64),
     /// The snapshot that is being written.
     Unfinished,
+    Network,
+    UnfinishedNetwork,
 }
 
 impl fmt::Display for Name {
@@ -25,6 +27,8 @@ impl fmt::Display for Name {
             Self::Snapshot(number) => write!(f, "snapshot-{number:010}"),
             Self::Journal(number) => write!(f, "journal-{number:010}"),
             Self::Unfinished => f.write_str("snapshot.tmp"),
+            Self::Network => f.write_str("network.json"),
+            Self::UnfinishedNetwork => f.write_str("network.tmp"),
         }
     }
 }
@@ -35,7 +39,9 @@ impl Name {
         let number = digits.parse().ok().filter(|_| digits.len() == 10);
         let number = number.unwrap_or(0);
         let numbered = [Self::Snapshot(number), Self::Journal(number)];
-        let mut names = [Self::Status, Self::Unfinished].into_iter().chain(numbered);
+        let mut names = [Self::Status, Self::Unfinished, Self::Network, Self::UnfinishedNetwork]
+            .into_iter()
+            .chain(numbered);
         names.find(|name| name.to_string() == text)
     }
 }

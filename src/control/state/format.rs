@@ -1,9 +1,9 @@
-//! The headers and blocks of state files. docs/formats.md describes them; version 1 never changes.
+//! The headers and blocks of state files. docs/formats.md describes them. Version 2 only adds optional fields to version 1.
 
 use crate::types::Stamp;
 use std::io::{self, Read};
 
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 const MAGIC: &[u8; 8] = b"capcache";
 const WORDS: usize = 10;
 pub const HEADER_LEN: usize = 16 + 8 * WORDS + 4;

@@ -4,6 +4,7 @@ use super::encode::Encoder;
 use super::folder::Folder;
 use super::health::{Metric, PART, alarm, report_damage};
 use super::load::{self, Plan, Report};
+use super::network;
 use super::recover::{dictionary_octets, wall_clock};
 use super::rings::note;
 use super::snapshot::Unfinished;
@@ -28,6 +29,7 @@ const COMMIT_AT: f64 = 1.0 / 16.0;
 const STALL: Duration = Duration::from_secs(5);
 const SNAPSHOT_PAUSE: Duration = Duration::from_millis(100);
 const SNAPSHOT_RETRY: Duration = Duration::from_secs(5);
+const NETWORK_EVERY: Duration = Duration::from_secs(2);
 /// Each run begins a journal; this many call for a snapshot.
 const MOST_JOURNALS: u64 = 32;
 const SMALLEST_BACKLOG: u64 = 32 << 20;
@@ -255,7 +257,12 @@ impl Keeper {
 
     fn take_snapshots(&self, handle: &Handle) {
         let (mut taken, mut not_before) = (0, Instant::now());
+        let (mut network_version, mut network_due) = (0, Instant::now());
         while !self.winding_down.load(Relaxed) {
+            if Instant::now() >= network_due {
+                self.save_network(handle, &mut network_version);
+                network_due = Instant::now() + NETWORK_EVERY;
+            }
             if Instant::now() >= not_before && self.snapshot_is_due() {
                 Metric::SnapshotRunning.set(&self.board, 1.0);
                 let done = self.take_snapshot(handle);
@@ -272,6 +279,18 @@ impl Keeper {
             }
             thread::park_timeout(SNAPSHOT_PAUSE);
         }
+        self.save_network(handle, &mut network_version);
+    }
+
+    /// Writes what is known of the network, if that no longer has the version `saved`.
+    fn save_network(&self, handle: &Handle, saved: &mut u32) {
+        if let Ok(Some((version, facts))) = handle.facts(*saved) {
+            match network::write(&self.folder, &facts) {
+                Ok(()) => *saved = version,
+                // The journal shares the disk, and raises the alarm.
+                Err(cause) => log::debug!("state: cannot write to {}: {cause}", self.folder),
+            }
+        }
     }
 
     /// False if the appliance stops first.
@@ -285,7 +304,7 @@ impl Keeper {
         }
         let mut next = Some(Cursor::default());
         while let Some(cursor) = next {
-            let scanned = handle.scan(cursor).ok();
+            let scanned = handle.scan_as_stored(cursor).ok();
             let Some((records, more)) = scanned.filter(|_| !self.winding_down.load(Relaxed)) else {
                 return Ok(false);
             };

@@ -21,6 +21,7 @@ pub struct Plan {
     pub salvaged: Vec<u8>,
     /// Records older than this may have changed unseen.
     pub doubt: Stamp,
+    pub has_stopped_cleanly: bool,
 }
 
 impl Plan {
@@ -134,6 +135,7 @@ pub fn read(
         second_pass: false,
         with_forgets: Vec::new(),
     };
+    loader.decoder.is_tracking_current = plan.has_stopped_cleanly;
     let mut report = Report::default();
     let snapshot = plan.survey.snapshot;
     if snapshot.number != 0 {

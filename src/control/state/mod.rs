@@ -9,6 +9,7 @@ mod format;
 mod health;
 mod keeper;
 mod load;
+mod network;
 mod recover;
 mod rings;
 mod service;

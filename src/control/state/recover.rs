@@ -173,7 +173,7 @@ pub fn open(
     Ok(Opened {
         journals: producers.into_iter().map(journal).collect(),
         not_before: writer.status.newest.max(writer.status.doubt),
-        plan: Plan { survey, salvaged, doubt },
+        plan: Plan { survey, salvaged, doubt, has_stopped_cleanly: last.run == 0 },
         writer,
     })
 }

@@ -86,6 +86,10 @@ impl Journal for RingJournal {
         self.ring.notes()[note::NEWEST].store(self.newest, Relaxed);
         self.ring.publish();
     }
+
+    fn is_crowded(&mut self) -> bool {
+        !self.ring.has_room(self.ring.size() / 2)
+    }
 }
 
 /// A locked file of rings. Dropping it leaves the file for the next process.

@@ -99,6 +99,7 @@ pub fn prepare(
     for (journals, journal) in startup.journals.iter_mut().zip(opened.journals) {
         journals.push(Box::new(journal));
     }
+    startup.facts = super::network::read(&folder);
     startup.not_before = startup.not_before.max(opened.not_before);
     if !opened.plan.is_empty() {
         startup.loading = true;

@@ -47,6 +47,7 @@ impl<'a> Unfinished<'a> {
             device: record.device,
             stamp: record.stamp,
             profile: &record.profile,
+            tracking: record.tracking,
         };
         (self.encoder).encode(entry, &mut |octets| self.records.extend_from_slice(octets));
         if self.records.len() < BLOCK {

@@ -12,10 +12,10 @@ use crate::cache::{Hash, Op, PREFETCHED, Seed};
 use crate::config::{Config, Policy};
 use crate::engine::counters::{Counters, Gauge};
 use crate::engine::frame::{Frame, Output};
+use crate::engine::mail::Note;
 use crate::engine::mail::gb::{Answer, Query};
-use crate::engine::post::Note;
-use crate::engine::records::Records;
 use crate::engine::scope::Scopes;
+use crate::engine::store::Records;
 use crate::types::Stamp;
 use std::vec::Drain;
 
@@ -112,6 +112,7 @@ impl<F: Frame> Gb<F> {
                 match note {
                     Note::Op(op) => procedures.apply(op, records),
                     Note::Gb(seen) => gmm::observe(&mut TlliRecord { seen, records, procedures }),
+                    Note::Qmc { .. } => {}
                 }
             }
         }

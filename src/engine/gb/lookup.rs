@@ -4,10 +4,11 @@ use super::procedures::Procedures;
 use crate::cache::{Found, Hash};
 use crate::config::Miss;
 use crate::engine::mail::gb::{Answer, Query, Verdict};
-use crate::engine::records::Records;
+use crate::engine::store::Records;
 use crate::memory::Line;
+use crate::types::Prepared;
 use crate::types::{RADIO, Reason};
-use crate::wire::plain_request::Prepared;
+use crate::wire::plain_request::answer_sum;
 
 /// The most frames that wait at one worker for the others.
 pub const WAITING_LIMIT: usize = 2048;
@@ -68,7 +69,7 @@ pub fn radio(found: &Option<Found>) -> &[u8] {
 fn answer_query(worker: usize, query: &Query, procedures: &mut Procedures, records: &mut Records) {
     let (verdict, found) = judge(query, procedures, records);
     let (mail, capability) = (&mut records.post.outboxes[worker], radio(&found));
-    let (len, sum) = (capability.len() as u8, Prepared::sum_of(capability));
+    let (len, sum) = (capability.len() as u8, answer_sum(capability));
     mail.answers.push(Answer { ticket: query.ticket, verdict, len, sum });
     mail.octets.extend_from_slice(&capability[..len.into()]);
 }
@@ -80,7 +81,7 @@ pub fn judge(
     records: &mut Records,
 ) -> (Verdict, Option<Found>) {
     let key = query.key();
-    let found = records.shard.find(key, None);
+    let found = records.shard.find(key);
     let miss = match &found {
         None => Some(Reason::UnknownSubscriber),
         Some(found) => records

@@ -1,10 +1,10 @@
 //! GMM procedures under way, and requests that await the SGSN's ACK, at the owner of their TLLI.
 
 use crate::cache::{Action, Cause, Hash, Index, Op, Origin, Parts, Peer, Seed, TRANSIENT_TTL};
+use crate::engine::mail::Note;
 use crate::engine::mail::gb::{Observation, TlliEvent};
-use crate::engine::post::Note;
-use crate::engine::records::Records;
 use crate::engine::slab::Slab;
+use crate::engine::store::Records;
 use crate::types::{Identity, Imsi, Key, Stamp};
 use crate::wire::gmm::Request;
 

@@ -3,11 +3,11 @@
 use super::requests::Request;
 use crate::cache::{Parts, Peer};
 use crate::engine::frame::Side;
+use crate::engine::mail::Note;
 use crate::engine::mail::gb::{Observation, TlliEvent};
-use crate::engine::post::Note;
-use crate::engine::records::Records;
 use crate::engine::reporter::About;
 use crate::engine::scope::{Scopes, tlli_key};
+use crate::engine::store::Records;
 use crate::types::{Kind, RADIO, Reason, System};
 use crate::wire::bssgp::{Pdu, PduType};
 use crate::wire::gmm::{Carried, Gmm};

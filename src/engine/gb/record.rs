@@ -2,9 +2,9 @@
 
 use super::procedures::Procedures;
 use crate::cache::{Action, Basis, Blob, Evidence, Flags, Found, Link, Mark, Op, Parts, Update};
+use crate::engine::mail::Note;
 use crate::engine::mail::gb::{Observation, TlliEvent};
-use crate::engine::post::Note;
-use crate::engine::records::Records;
+use crate::engine::store::Records;
 use crate::types::{Imsi, Key, RADIO, Reason, System};
 
 /// Whether a capability is another, and not just the start of the one that is held.
@@ -35,13 +35,13 @@ impl TlliRecord<'_> {
 
     pub fn held(&self) -> Option<Found> {
         let seen = self.seen;
-        self.records.shard.find(seen.key, None)
+        self.records.shard.find(seen.key)
     }
 
     /// Applies an action to the observation's own key, which is this worker's, before anything later.
     pub fn apply(&mut self, action: Action) {
         let seen = self.seen;
-        self.procedures.apply(&mut Op { key: seen.key, cause: seen.cause, action }, self.records);
+        self.procedures.apply(&mut Op::new(seen.key, seen.cause, action), self.records);
     }
 
     pub fn delete(&mut self, mark: Mark) {

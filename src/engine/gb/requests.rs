@@ -10,13 +10,14 @@ use crate::engine::counters::Counter;
 use crate::engine::event::Outcome;
 use crate::engine::frame::{Frame, Output, flat};
 use crate::engine::mail::gb::{Answer, Query, Verdict};
-use crate::engine::records::Records;
 use crate::engine::reporter::About;
+use crate::engine::store::Records;
 use crate::memory::Line;
+use crate::types::{CAPABILITY_ROOM, Prepared};
 use crate::types::{Imsi, Key, Kind, Node, Reason, Stamp, System};
 use crate::wire::bssgp::{self, Ack, Pdu, PduType};
 use crate::wire::ip::Packet;
-use crate::wire::plain_request::{CAPABILITY_ROOM, Prepared, answer_in_place};
+use crate::wire::plain_request::answer_in_place;
 use crate::wire::udp::Datagram;
 use std::{collections::VecDeque, mem::take};
 

@@ -97,7 +97,7 @@ pub struct Answer {
     pub verdict: Verdict,
     /// Of the capability, in the mail's octets.
     pub len: u8,
-    /// As in [`crate::wire::plain_request::Prepared`].
+    /// As in [`crate::types::Prepared`].
     pub sum: u16,
 }
 

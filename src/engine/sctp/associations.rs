@@ -1,117 +1,47 @@
-//! The associations that pass, found by path or by verification tag. None needs its handshake seen.
+//! The associations that pass. A packet finds its own in one probe, by its flow; the first of a flow
+//! searches by path and by verification tag. None needs its handshake seen.
 
-use super::Steering;
-use super::window::Window;
-use crate::cache::{Hash, Index, Peer, Seed};
+use super::association::{Association, Half, MOST_FLOWS};
+use super::route::Route;
+use super::steering::Steering;
+use crate::cache::{Hash, Index, Seed};
 use crate::engine::slab::Slab;
-use crate::memory::Line;
-use crate::types::{Node, Stamp};
-use crate::wire::ap::Protocol;
-use crate::wire::ip::{Address, Packet};
-use crate::wire::sctp::Sctp;
+use crate::types::{SECOND, Stamp};
+use crate::wire::ip::Address;
+use crate::wire::sctp::Chunk;
 use smallvec::SmallVec;
 use std::sync::Arc;
 
-const MAX_PATHS: usize = 8;
 const HANDSHAKES: usize = 1024;
+/// A rival takes its path after this many DATA chunks during which the holder was silent. Late
+/// chunks of an earlier life are fewer.
+const RIVAL_CHUNKS: u8 = 16;
+/// RFC 9260 16: a live association sends a heartbeat within HB.interval and RTO.Max.
+const SILENCE: Stamp = 90 * SECOND;
 
-/// A packet's place among associations.
-#[derive(Clone, Copy)]
-pub struct Route {
-    /// A hash of both ends, the same in both directions.
+/// What the latest INIT and INIT ACK on a path said. It costs no more, since anybody can send one.
+#[derive(Clone, Default)]
+struct Handshake {
     path: u64,
-    /// Which of the two ends sent the packet.
-    end: usize,
-    /// A hash of the ports and the verification tag.
-    pub tag: Hash,
-}
-
-impl Route {
-    #[inline(always)]
-    pub fn of(packet: &Packet<'_>, sctp: &Sctp<'_>, seed: &Seed) -> Self {
-        let [source, destination] = packet.addresses();
-        let end = |address: Address, port: u16| {
-            seed.hash_pair(
-                (address.0 >> 64) as u64 ^ packet.vlans << 16 ^ u64::from(port),
-                address.0 as u64,
-            )
-            .0
-        };
-        let (from, to) = (end(source, sctp.ports[0]), end(destination, sctp.ports[1]));
-        Self {
-            path: from.wrapping_add(to),
-            end: usize::from(from > to),
-            tag: tag_hash(seed, sctp.ports, sctp.tag),
-        }
-    }
-}
-
-#[inline]
-pub fn tag_hash(seed: &Seed, ports: [u16; 2], tag: u32) -> Hash {
-    seed.hash(u64::from(ports[0]) << 48 | u64::from(ports[1]) << 32 | u64::from(tag))
-}
-
-/// A route, and the association that was on its path.
-#[derive(Clone, Copy)]
-pub struct Lead {
-    pub route: Route,
-    pub on_path: Option<Half>,
-    /// The count of changes to the paths up to which `on_path` holds.
-    as_of: u64,
-}
-
-impl Lead {
-    /// One whose path has not been looked up.
-    #[inline(always)]
-    pub fn new(route: Route) -> Self {
-        Self { route, on_path: None, as_of: u64::MAX }
-    }
-}
-
-/// What each packet reads comes first.
-#[repr(C, align(64))]
-pub struct Association {
-    /// No other association of this worker has had it lately.
-    pub serial: u32,
-    /// Rises whenever all of its UE connections end.
-    pub resets: u32,
-    /// Rises whenever a message of the association is known to have been missed.
-    pub misses: u32,
-    /// Known from the first message that has a direction.
-    pub scope: Option<(Node, Peer)>,
-    pub last_seen: Stamp,
-    tags: [Option<Hash>; 2],
-    pub windows: [Window; 2],
-    /// The NB-IoT tracking areas; none if the radio node's setup was not seen.
-    pub nb_iot_tacs: Option<Vec<u32>>,
-    /// The sender in each direction, on the first path.
-    pub addresses: [Address; 2],
-    pub vlans: u64,
-    /// That of its first message that has a direction.
-    pub protocol: Option<&'static Protocol>,
-    paths: SmallVec<[u64; MAX_PATHS]>,
-}
-
-impl Association {
-    /// The cache lines up to `nb_iot_tacs`.
-    pub const HOT_LINES: usize = std::mem::offset_of!(Self, addresses).div_ceil(64);
-}
-
-/// An association's place, and a direction in it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Half {
-    pub place: u32,
-    pub direction: usize,
+    /// That of the packets toward the sender of the INIT ACK.
+    tag: Option<Hash>,
+    /// By sender.
+    windows: [Option<u32>; 2],
+    addresses: [SmallVec<[Address; 3]>; 2],
 }
 
 pub struct Associations {
     pub slab: Slab<Association>,
-    /// The direction in which each path's end 0 sends.
-    paths: Index<(u32, u8)>,
-    path_changes: u64,
-    tags: Index<(u32, u8)>,
-    /// Of the latest INIT ACKs: the path, and the tag of the packets toward its sender.
-    handshakes: Box<[(u64, Hash)]>,
+    flows: Index<Half, true>,
+    /// Each with the direction in which its path's end 0 sends.
+    paths: Index<Half, true>,
+    /// One that came with an unknown tag on a live association's path: a restart that was not seen,
+    /// or a late packet of an earlier life.
+    rivals: Index<Half, true>,
+    tags: Index<Half, true>,
+    /// Those that have one tag only, by their ends and sender.
+    half_open: Index<u32, true>,
+    handshakes: Box<[Handshake]>,
     steering: Arc<Steering>,
     me: usize,
     serial: u32,
@@ -122,13 +52,14 @@ pub struct Associations {
 
 impl Associations {
     pub fn new(limit: usize, seed: Seed, steering: Arc<Steering>, me: usize) -> Self {
-        let handshakes = vec![(0, Hash::default()); HANDSHAKES].into();
         Self {
             slab: Slab::new(limit),
+            flows: Index::new(seed),
             paths: Index::new(seed),
-            path_changes: 0,
+            rivals: Index::new(seed),
             tags: Index::new(seed),
-            handshakes,
+            half_open: Index::new(seed),
+            handshakes: vec![Handshake::default(); HANDSHAKES].into(),
             steering,
             me,
             serial: 0,
@@ -138,208 +69,240 @@ impl Associations {
     }
 
     #[inline(always)]
-    pub fn path_line(&self, route: &Route) -> Line<'_> {
-        self.paths.line(route.path)
+    pub fn of_flow(&self, flow: u64) -> Option<Half> {
+        self.flows.get(flow)
     }
 
-    /// The association that has the packet's path, whatever its tag.
-    #[inline]
-    pub fn on_path(&self, route: &Route) -> Option<Half> {
-        self.paths
-            .get(route.path)
-            .map(|(place, first)| Half { place, direction: usize::from(first) ^ route.end })
+    /// The association that has the packet's path, whatever its tag, and then its rival.
+    fn on_path(&self, route: &Route) -> [Option<Half>; 2] {
+        let turned = |half: Half| Half { direction: half.direction ^ route.sender as u8, ..half };
+        [&self.paths, &self.rivals].map(|index| index.get(route.path).map(turned))
     }
 
-    /// Looks the lead's path up.
-    #[inline(always)]
-    pub fn follow(&self, lead: &mut Lead) {
-        (lead.on_path, lead.as_of) = (self.on_path(&lead.route), self.path_changes);
-    }
-
-    /// The association of a packet. `tsn` is that of its first DATA chunk.
-    #[inline(always)]
-    pub fn find(&mut self, lead: &Lead, tsn: impl FnOnce() -> Option<u32>) -> Option<Half> {
-        let is_right = |half: &Half| {
-            self.slab
-                .get(half.place)
-                .is_some_and(|association| association.tags[half.direction] == Some(lead.route.tag))
-        };
-        let usual = lead.on_path.filter(|half| lead.as_of == self.path_changes && is_right(half));
-        usual.or_else(|| self.search(&lead.route, tsn))
-    }
-
-    /// As [`Self::find`], without a lead.
+    /// The association of a packet whose flow is new. `tsn` is that of its first DATA chunk.
     #[inline(never)]
-    pub fn search(&mut self, route: &Route, tsn: impl FnOnce() -> Option<u32>) -> Option<Half> {
-        let on_path = self.on_path(route);
-        match on_path.and_then(|half| Some((half, self.slab.get(half.place)?.tags[half.direction])))
+    pub fn search(&mut self, route: &Route, tsn: Option<u32>) -> Option<Half> {
+        let by_tag = self.tags.get(route.tag.0);
+        let tag_of =
+            |half: Half| self.slab.get(half.place).map(|association| association.tags[half.own()]);
+        let on_path = self.on_path(route).into_iter().flatten();
+        let half = if let Some(half) =
+            on_path.clone().find(|&half| tag_of(half) == Some(Some(route.tag)))
         {
-            Some((half, Some(tag))) if tag == route.tag => return Some(half),
-            Some((half, None)) => {
-                self.set_tag(half, route.tag);
-                return Some(half);
-            }
-            _ => {}
-        }
-        // RFC 9260 6.4: the same ports and tag between other addresses are another path.
-        let (place, direction) = self.tags.get(route.tag.0)?;
-        let half = Half { place, direction: direction.into() };
-        let association = self.slab.get(place)?;
-        tsn().is_none_or(|tsn| association.windows[half.direction].is_near(tsn)).then_some(())?;
-        if association.paths.len() < MAX_PATHS {
-            self.add_path(half, route);
-        }
+            half
+        } else if let Some(half) = on_path.clone().find(|&half| tag_of(half) == Some(None)) {
+            self.set_tag(half, route.tag);
+            half
+        } else {
+            // RFC 9260 6.4: the same ports and tag between other addresses are another path.
+            let window = &self.slab.get(by_tag?.place)?.windows[by_tag?.own()];
+            by_tag.filter(|_| tsn.is_none_or(|tsn| window.is_near(tsn)))?
+        };
+        self.add_flow(half, route);
         Some(half)
     }
 
-    /// Starts to follow an association, in place of any on its path.
+    /// Where each direction has its own VLAN, a SACK shows whose other half its flow is.
     #[cold]
-    pub fn open(&mut self, route: &Route, packet: &Packet<'_>, now: Stamp) -> Half {
-        self.on_path(route).inspect(|old| self.abandon(old.place, now));
-        // One that has never carried a UE's message goes first.
-        if let Some(victim) = self
-            .slab
-            .is_full()
-            .then(|| self.slab.least(|other| (other.scope.is_some(), other.last_seen)))
-            .flatten()
-        {
-            self.abandon(victim, now);
-            self.evicted += 1;
+    pub fn pair(&mut self, route: &Route, own: Option<Half>, acknowledged: u32) -> Option<Half> {
+        let place = self.half_open.get(route.ends ^ (route.sender as u64 ^ 1))?;
+        let other = self.slab.get_mut(place).filter(|other| {
+            other.tags[1].is_none() && other.windows[0].has_lately_seen(acknowledged)
+        })?;
+        // Its connections have been followed in one direction only.
+        other.misses = other.misses.wrapping_add(1);
+        if let Some(own) = own.filter(|own| own.place != place) {
+            self.close(own.place);
         }
-        self.serial = self.serial.wrapping_add(1);
-        let (addresses, vlans) = (packet.addresses(), packet.vlans);
-        let association = Association {
-            serial: self.serial,
-            resets: 0,
-            misses: 0,
-            scope: None,
-            last_seen: now,
-            tags: [None; 2],
-            nb_iot_tacs: None,
-            addresses,
-            vlans,
-            protocol: None,
-            paths: SmallVec::new(),
-            windows: Default::default(),
-        };
-        let half = Half { place: self.slab.insert(association), direction: 0 };
-        self.add_path(half, route);
+        let half = Half { place, direction: 1 };
         self.set_tag(half, route.tag);
-        half
+        self.add_flow(half, route);
+        Some(half)
     }
 
-    /// The association on the packet's path, unless packets toward the sender have another tag.
+    /// Starts to follow an association. None if there is room only at the cost of a live one on its path.
+    #[cold]
+    pub fn open(&mut self, route: &Route, now: Stamp) -> Option<Half> {
+        let [holder, rival] = self.on_path(route);
+        if let Some(rival) = rival {
+            self.abandon(rival.place, now);
+        }
+        let is_live = |half: &Half| {
+            self.slab.get(half.place).is_some_and(|holder| now < holder.last_seen + SILENCE)
+        };
+        let live = holder.filter(is_live);
+        if let (Some(silent), None) = (holder, live) {
+            self.abandon(silent.place, now);
+        }
+        // One that has never carried a UE's message goes first.
+        if self.slab.is_full() {
+            let victim = self.slab.least(|other| (other.peers.is_some(), other.last_seen));
+            self.abandon(
+                victim.filter(|&victim| live.is_none_or(|live| live.place != victim))?,
+                now,
+            );
+            self.evicted += 1;
+        }
+
+        self.serial = self.serial.wrapping_add(1);
+        let mut association = Association::new(self.serial, route.addresses, route.vlans, now);
+        association.half_open = route.ends ^ route.sender as u64;
+        association.rivalry = live.map(|_| (now, 0));
+        let half = Half { place: self.slab.insert(association), direction: 0 };
+        self.half_open.insert(route.ends ^ route.sender as u64, half.place);
+        self.add_flow(half, route);
+        self.set_tag(half, route.tag);
+        Some(half)
+    }
+
+    /// Counts a DATA chunk of a rival. With enough of them, or a setup, it takes over its path.
+    #[cold]
+    pub fn weigh_rival(&mut self, half: Half, route: &Route, sets_up: bool, now: Stamp) {
+        let [holder, rival] = self.on_path(route);
+        let last_heard = holder
+            .and_then(|holder| self.slab.get(holder.place))
+            .map_or(0, |holder| holder.last_seen);
+        let Some(association) = self.slab.get_mut(half.place).filter(|_| rival == Some(half))
+        else {
+            return;
+        };
+        let Some((since, chunks)) = &mut association.rivalry else { return };
+        (*since, *chunks) = if last_heard > *since { (now, 1) } else { (*since, *chunks + 1) };
+        if *chunks < RIVAL_CHUNKS && !sets_up && holder.is_some() {
+            return;
+        }
+        (association.rivalry, association.is_settled) = (None, !association.tags.contains(&None));
+        if let Some(holder) = holder {
+            self.abandon(holder.place, now);
+        }
+        let first = Half { direction: half.direction ^ route.sender as u8, ..half };
+        self.rivals.remove(route.path, first);
+        self.paths.insert(route.path, first);
+    }
+
+    /// The association on the packet's path whose packets toward the sender have this tag.
     pub fn of_sender(&self, route: &Route, reverse_tag: Hash) -> Option<Half> {
-        self.on_path(route).filter(|half| {
+        self.on_path(route).into_iter().flatten().find(|half| {
             self.slab.get(half.place).is_some_and(|association| {
-                association.tags[half.direction ^ 1].is_none_or(|tag| tag == reverse_tag)
+                association.tags[half.reverse()].is_none_or(|tag| tag == reverse_tag)
             })
         })
     }
 
+    /// Notes an INIT, or an INIT ACK with the tag that it asks for. Its addresses count if `is_believed`.
+    ///
     /// RFC 9260 5.2.2: an INIT ACK with a new tag ends nothing; its COOKIE ACK does.
-    /// It costs no state, since anybody can cause one.
-    pub fn begin_handshake(&mut self, route: &Route, reverse_tag: Hash) {
-        self.of_sender(route, reverse_tag).inspect(|old| self.close(old.place));
-        self.handshakes[route.path as usize % HANDSHAKES] = (route.path, reverse_tag);
+    pub fn begin_handshake(
+        &mut self,
+        route: &Route,
+        chunk: &Chunk<'_>,
+        reverse_tag: Option<Hash>,
+        is_believed: bool,
+    ) {
+        if let Some(old) = reverse_tag.and_then(|tag| self.of_sender(route, tag)) {
+            self.close(old.place);
+        }
+        // The two directions may have VLANs of their own.
+        let handshake = &mut self.handshakes[route.ends as usize % HANDSHAKES];
+        if handshake.path != route.ends {
+            *handshake = Handshake { path: route.ends, ..Handshake::default() };
+        }
+        handshake.tag = reverse_tag.or(handshake.tag);
+        handshake.windows[route.sender] = chunk.window();
+        handshake.addresses[route.sender] =
+            chunk.addresses().filter(|_| is_believed).take(MOST_FLOWS / 2).collect();
     }
 
     /// A COOKIE ACK shows an association, and with its INIT ACK both of its tags.
     #[cold]
-    pub fn end_handshake(&mut self, route: &Route, packet: &Packet<'_>, now: Stamp) -> Half {
+    pub fn end_handshake(&mut self, route: &Route, now: Stamp) -> Option<Half> {
         let on_path = self.on_path(route);
-        let half = on_path.and_then(|_| self.search(route, || None)).unwrap_or_else(|| {
-            on_path.inspect(|restarted| self.close(restarted.place));
-            self.open(route, packet, now)
-        });
-        let (path, tag) = self.handshakes[route.path as usize % HANDSHAKES];
-        let reverse = Half { direction: half.direction ^ 1, ..half };
-        if path == route.path
-            && self
-                .slab
-                .get(half.place)
-                .is_some_and(|association| association.tags[reverse.direction].is_none())
-        {
-            self.set_tag(reverse, tag);
+        let known =
+            self.of_flow(route.flow).or_else(|| on_path[0].and_then(|_| self.search(route, None)));
+        let half = known.or_else(|| {
+            on_path.into_iter().flatten().for_each(|restarted| self.close(restarted.place));
+            self.open(route, now)
+        })?;
+        let handshake = &self.handshakes[route.ends as usize % HANDSHAKES];
+        let association = self.slab.get_mut(half.place)?;
+        if handshake.path == route.ends && association.tags[half.reverse()].is_none() {
+            for (direction, sender) in
+                [(half.own(), route.sender), (half.reverse(), route.sender ^ 1)]
+            {
+                association.windows[direction].advertised = handshake.windows[sender];
+                for &address in &handshake.addresses[sender] {
+                    association.add_address(address, route.vlans, direction);
+                }
+            }
+            if let Some(tag) = handshake.tag {
+                self.set_tag(Half { direction: half.direction ^ 1, ..half }, tag);
+            }
         }
-        half
+        Some(half)
     }
 
     fn abandon(&mut self, place: u32, now: Stamp) {
-        if self.slab.get(place).is_some_and(|association| association.scope.is_some()) {
+        if self.slab.get(place).is_some_and(|association| association.peers.is_some()) {
             self.last_abandoned = now;
         }
         self.close(place);
     }
 
     pub fn close(&mut self, place: u32) {
-        let Some(association) = self.slab.remove(place) else {
-            return;
-        };
-        self.path_changes += 1;
-        for direction in 0..2 {
-            association.paths.iter().for_each(|&path| self.paths.remove(path, (place, direction)));
-            if let Some(tag) = association.tags[usize::from(direction)] {
-                self.tags.remove(tag.0, (place, direction));
+        let Some(association) = self.slab.remove(place) else { return };
+        self.half_open.remove(association.half_open, place);
+        for &(flow, direction) in &association.flows {
+            self.flows.remove(flow, Half { place, direction });
+        }
+        for half in [0, 1].map(|direction| Half { place, direction }) {
+            for &path in &association.paths {
+                self.paths.remove(path, half);
+                self.rivals.remove(path, half);
+            }
+            if let Some(tag) = association.tags[half.own()] {
+                self.tags.remove(tag.0, half);
                 self.steering.withdraw(tag, self.me);
             }
         }
     }
 
-    pub fn expire(&mut self, count: usize, before: Stamp) {
-        for place in self.slab.round(count) {
-            if self.slab.get(place).is_some_and(|association| association.last_seen < before) {
-                self.close(place);
-            }
-        }
-    }
-
-    fn add_path(&mut self, half: Half, route: &Route) {
-        if let Some(association) = self.slab.get_mut(half.place) {
+    /// Beyond [`MOST_FLOWS`], a flow is searched for each time.
+    fn add_flow(&mut self, half: Half, route: &Route) {
+        let Some(association) = self
+            .slab
+            .get_mut(half.place)
+            .filter(|association| association.flows.len() < MOST_FLOWS)
+        else {
+            return;
+        };
+        association.flows.push((route.flow, half.direction));
+        self.flows.insert(route.flow, half);
+        association.add_address(route.addresses[0], route.vlans, half.own());
+        association.add_address(route.addresses[1], route.vlans, half.reverse());
+        if !association.paths.contains(&route.path) {
             association.paths.push(route.path);
+            let index =
+                if association.rivalry.is_some() { &mut self.rivals } else { &mut self.paths };
+            index.insert(
+                route.path,
+                Half { direction: half.direction ^ route.sender as u8, ..half },
+            );
         }
-        self.path_changes += 1;
-        self.paths.insert(route.path, (half.place, (half.direction ^ route.end) as u8));
     }
 
     /// Until one path has shown both tags, the other direction may be followed apart (RFC 9260 6.4).
     fn set_tag(&mut self, half: Half, tag: Hash) {
         let Some(association) = self.slab.get_mut(half.place) else { return };
-        association.tags[half.direction] = Some(tag);
-        let tags = association.tags;
-        let former = self.tags.insert(tag.0, (half.place, half.direction as u8));
-        let [Some(first), Some(second)] = tags else { return };
-        if let Some((place, _)) = former
+        association.tags[half.own()] = Some(tag);
+        let former = self.tags.insert(tag.0, half);
+        let [Some(first), Some(second)] = association.tags else { return };
+        association.is_settled = association.rivalry.is_none();
+        self.half_open.remove(association.half_open, half.place);
+        if let Some(Half { place, .. }) = former
             && self.slab.get(place).is_some_and(|other| other.tags.contains(&None))
         {
             self.close(place);
         }
         [first, second].into_iter().for_each(|tag| self.steering.enter(tag, self.me));
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_lead_does_not_reach_the_association_that_took_its_place() {
-        let seed = Seed::fixed(1);
-        let mut associations = Associations::new(4, seed, Arc::new(Steering::new(1, 4)), 0);
-        let open = |associations: &mut Associations, host: u8| {
-            let ip = [0x45, 0, 0, 32, 0, 0, 0, 0, 64, 132, 0, 0, 10, 0, 0, host, 10, 0, 1, 1];
-            let frame = [&[0; 12][..], &[8, 0], &ip, &[7; 12]].concat();
-            let packet = Packet::parse(&frame).unwrap();
-            let route = Route::of(&packet, &Sctp::parse(packet.payload).unwrap(), &seed);
-            (Lead::new(route), associations.open(&route, &packet, 1))
-        };
-        let (mut lead, first) = open(&mut associations, 1);
-        associations.follow(&mut lead);
-        assert_eq!(associations.find(&lead, || Some(1 << 30)), Some(first));
-        associations.close(first.place);
-        // It has the same ports and tag, but other addresses and TSNs.
-        let (_, second) = open(&mut associations, 2);
-        associations.slab.get_mut(second.place).unwrap().windows[0].see(1);
-        assert_eq!((second, associations.find(&lead, || Some(1 << 30))), (first, None));
     }
 }

@@ -25,12 +25,14 @@ pub struct Window {
     checked: u32,
     /// How many TSNs up to `highest` came in order and are not in `bits`, which thus stays out of the cache.
     unwritten: u32,
+    /// The receiver window that this direction's sender last advertised, for what it is sent.
+    pub advertised: Option<u32>,
     bits: Box<[u64; WINDOW as usize / 64]>,
 }
 
 impl Default for Window {
     fn default() -> Self {
-        Self { highest: None, checked: 0, unwritten: 0, bits: Box::new([0; _]) }
+        Self { highest: None, checked: 0, unwritten: 0, advertised: None, bits: Box::new([0; _]) }
     }
 }
 
@@ -45,7 +47,26 @@ impl Window {
             .is_none_or(|highest| (tsn.wrapping_sub(highest) as i32).unsigned_abs() < ANOTHER_LIFE)
     }
 
+    /// False if the chunk has certainly been seen.
     #[inline]
+    pub fn may_be_new(&self, tsn: u32) -> bool {
+        self.highest.is_none_or(|highest| precedes(highest, tsn)) || !self.has_lately_seen(tsn)
+    }
+
+    pub fn has_lately_seen(&self, tsn: u32) -> bool {
+        let Some(back) = self.highest.map(|highest| highest.wrapping_sub(tsn)) else {
+            return false;
+        };
+        back < self.unwritten
+            || back < WINDOW && self.bits[(tsn % WINDOW / 64) as usize] >> (tsn % 64) & 1 != 0
+    }
+
+    #[inline(always)]
+    pub fn is_old_acknowledgement(&self, cumulative: u32) -> bool {
+        self.checked.wrapping_sub(cumulative).wrapping_sub(1) < WINDOW
+    }
+
+    #[inline(always)]
     pub fn see(&mut self, tsn: u32) -> Novelty {
         if self.highest == Some(tsn.wrapping_sub(1)) {
             (self.highest, self.unwritten) = (Some(tsn), (self.unwritten + 1).min(WINDOW));
@@ -62,6 +83,7 @@ impl Window {
         }
     }
 
+    #[inline(never)]
     fn see_out_of_turn(&mut self, tsn: u32) -> Novelty {
         self.write_out();
         match self.highest {
@@ -85,8 +107,19 @@ impl Window {
     }
 
     /// Whether the peer has received a chunk that did not pass here.
-    #[inline]
+    #[inline(always)]
     pub fn acknowledges_unseen(&mut self, cumulative: u32) -> bool {
+        let Some(highest) = self.highest else { return false };
+        let unchecked = highest.wrapping_sub(self.checked);
+        if unchecked <= self.unwritten && highest.wrapping_sub(cumulative) <= unchecked {
+            self.checked = cumulative;
+            return false;
+        }
+        self.acknowledges_gap(cumulative)
+    }
+
+    #[inline(never)]
+    fn acknowledges_gap(&mut self, cumulative: u32) -> bool {
         let Some(highest) = self.highest.filter(|_| precedes(self.checked, cumulative)) else {
             return false;
         };

@@ -1,50 +1,22 @@
 //! UE connections, found by their RAN id within an association or by their core id within a node.
 
-use super::subject::{Standing, Subject};
-use crate::cache::{Basis, Blob, Found, Index, Parts, Seed};
-use crate::engine::Phone;
-use crate::engine::sctp::Association;
+use crate::cache::{Index, Parts, Seed};
+use crate::engine::mail::phone::{Acceptance, PhoneContext};
+use crate::engine::sctp::Home;
 use crate::engine::slab::Slab;
-use crate::memory::Line;
-use crate::types::{Key, Node, Stamp, System};
+use crate::types::{Node, Stamp, System};
 
-/// Names a connection in a question to another worker.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ticket {
-    pub place: u32,
-    pub opened: Stamp,
-    /// The connection's count of fetches when it asked.
-    pub fetches: u32,
-}
-
-/// An association as it was when a connection last heard from it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Home {
-    pub place: u32,
-    serial: u32,
-    resets: u32,
-}
-
-impl Home {
-    #[inline]
-    pub fn of(place: u32, association: &Association) -> Self {
-        Self { place, serial: association.serial, resets: association.resets }
-    }
-
-    fn ran_key(self, ran_id: u32) -> u64 {
-        u64::from(self.serial) << 32 | u64::from(ran_id)
-    }
-}
-
-/// An enriched message, which is enriched alike if it is sent again.
-pub struct Sent {
-    pub tsn: u32,
-    pub tries: u8,
-    pub capability: Blob,
+/// Capabilities that wait for acceptance, or for an identity.
+#[derive(Default)]
+pub struct Pending {
+    pub parts: Parts,
+    /// A bit for each part that passed and could not be stored.
+    pub clear: u8,
 }
 
 pub struct Connection {
     pub system: System,
+    pub node: Node,
     pub home: Home,
     pub misses: u32,
     pub ran_id: Option<u32>,
@@ -59,29 +31,12 @@ pub struct Connection {
     pub first_tsn: Option<u32>,
     pub indication_tsn: Option<u32>,
     pub nas_tsns: [Option<u32>; 2],
-    /// When the connection that it took its subject from was opened.
+    /// When the connection that it took its phone from was opened.
     pub inherited: Option<Stamp>,
-    pub subject: Subject,
-    /// Capabilities that wait for acceptance, or for an identity.
-    pub parts: Parts,
-    pub clear: u8,
-    /// The last word from the worker that owns the record.
-    pub fetched: Option<(Key, Option<Found>)>,
-    pub fetches: u32,
-    pub sent: Option<Sent>,
-}
-
-impl Connection {
-    #[inline]
-    pub fn phone(&self) -> Phone {
-        Phone { device: self.subject.evidence.device, connection: self.opened }
-    }
-}
-
-impl Connection {
-    pub fn ticket(&self, place: u32) -> Ticket {
-        Ticket { place, opened: self.opened, fetches: self.fetches }
-    }
+    /// Other workers have yet to say whether they have that connection.
+    pub awaits_source: bool,
+    pub phone: PhoneContext,
+    pub pending: Option<Pending>,
 }
 
 pub struct Connections {
@@ -91,7 +46,11 @@ pub struct Connections {
     by_core: Index<u32>,
     /// The connection with each handover container, and whether another has the same.
     pub by_container: Index<(u32, bool)>,
-    seed: Seed,
+}
+
+#[inline(always)]
+fn ran_key(serial: u32, ran_id: u32) -> u64 {
+    u64::from(serial) << 32 | u64::from(ran_id)
 }
 
 impl Connections {
@@ -101,49 +60,48 @@ impl Connections {
             by_ran: Index::new(seed),
             by_core: Index::new(seed),
             by_container: Index::new(seed),
-            seed,
         }
     }
 
-    #[inline]
-    pub fn core_key(&self, system: System, node: Node, core_id: u64) -> u64 {
-        self.seed.hash(u64::from(node.0) << 2 | system as u64).0 ^ core_id
-    }
-
-    #[inline]
-    pub fn with_ran_id(&self, home: Home, ran_id: u32) -> Option<u32> {
-        self.by_ran.get(home.ran_key(ran_id))
+    /// Two ids of one node never have the same.
+    #[inline(always)]
+    pub fn core_key(system: System, node: Node, core_id: u64) -> u64 {
+        (u64::from(node.0) << 2 | system as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ core_id
     }
 
     #[inline(always)]
-    pub fn ran_line(&self, home: Home, ran_id: u32) -> Line<'_> {
-        self.by_ran.line(home.ran_key(ran_id))
+    pub fn with_ran_id(&self, home: Home, ran_id: u32) -> Option<(u32, &Connection)> {
+        let place = self.by_ran.get(ran_key(home.serial, ran_id))?;
+        Some((place, self.slab.get(place).filter(|connection| connection.home == home)?))
     }
 
-    #[inline(always)]
-    pub fn core_line(&self, key: u64) -> Line<'_> {
-        self.by_core.line(key)
+    /// As [`Self::with_ran_id`], whether or not the association has been reset since.
+    pub fn with_serial_and_ran_id(&self, serial: u32, ran_id: u32) -> Option<(u32, &Connection)> {
+        let place = self.by_ran.get(ran_key(serial, ran_id))?;
+        Some((place, self.slab.get(place)?))
     }
 
     #[inline]
-    pub fn with_core_key(&self, key: u64) -> Option<u32> {
-        self.by_core.get(key)
+    pub fn with_core_key(&self, key: u64) -> Option<(u32, &Connection)> {
+        let place = self.by_core.get(key)?;
+        Some((place, self.slab.get(place)?))
     }
 
     /// At the limit, a connection that the core has not accepted goes first, and the sender's own before another's.
     #[inline]
     pub fn victim(&mut self, home: Home) -> Option<u32> {
         let worth = |other: &Connection| {
-            (other.subject.standing == Standing::Accepted, other.home != home, other.last_seen)
+            (other.phone.acceptance == Acceptance::Accepted, other.home != home, other.last_seen)
         };
         self.slab.is_full().then(|| self.slab.least(worth)).flatten()
     }
 
     /// The caller makes room first.
-    #[inline]
-    pub fn open(&mut self, system: System, home: Home, misses: u32, now: Stamp) -> u32 {
-        self.slab.insert(Connection {
+    #[inline(always)]
+    pub fn open(&mut self, system: System, node: Node, home: Home, misses: u32, now: Stamp) -> u32 {
+        self.slab.insert_with(|| Connection {
             system,
+            node,
             home,
             misses,
             ran_id: None,
@@ -156,30 +114,27 @@ impl Connections {
             indication_tsn: None,
             nas_tsns: [None; 2],
             inherited: None,
-            subject: Subject { basis: Basis::Fresh, ..Subject::default() },
-            parts: Parts::default(),
-            clear: 0,
-            fetched: None,
-            fetches: 0,
-            sent: None,
+            awaits_source: false,
+            phone: PhoneContext::default(),
+            pending: None,
         })
     }
 
     /// Any other connection that had the id ends.
-    pub fn set_ran_id(&mut self, place: u32, ran_id: u32) {
-        let Some(connection) = self.slab.get_mut(place) else {
-            return;
-        };
-        connection.ran_id = Some(ran_id);
+    #[inline]
+    pub fn set_ran_id(&mut self, place: u32, ran_id: u32, first_tsn: Option<u32>) {
+        let Some(connection) = self.slab.get_mut(place) else { return };
+        (connection.ran_id, connection.first_tsn) = (Some(ran_id), first_tsn);
         if let Some(other) = self
             .by_ran
-            .insert(connection.home.ran_key(ran_id), place)
+            .insert(ran_key(connection.home.serial, ran_id), place)
             .filter(|&other| other != place)
         {
             self.close(other);
         }
     }
 
+    #[inline]
     pub fn set_core_key(&mut self, place: u32, key: u64) {
         let Some(connection) =
             self.slab.get_mut(place).filter(|connection| connection.core != Some(key))
@@ -187,14 +142,14 @@ impl Connections {
             return;
         };
         connection.former_core = connection.core.replace(key);
-        connection.former_core.inspect(|&former| self.by_core.remove(former, place));
+        if let Some(former) = connection.former_core {
+            self.by_core.remove(former, place);
+        }
         self.by_core.insert(key, place);
     }
 
     pub fn set_container(&mut self, place: u32, hash: Option<u64>) {
-        let Some(connection) = self.slab.get_mut(place) else {
-            return;
-        };
+        let Some(connection) = self.slab.get_mut(place) else { return };
         if let Some(old) = std::mem::replace(&mut connection.container, hash) {
             [false, true]
                 .into_iter()
@@ -206,16 +161,18 @@ impl Connections {
     }
 
     pub fn close(&mut self, place: u32) {
-        self.set_container(place, None);
-        if let Some(connection) = self.slab.remove(place) {
-            connection
-                .ran_id
-                .inspect(|&ran_id| self.by_ran.remove(connection.home.ran_key(ran_id), place));
-            connection.core.inspect(|&key| self.by_core.remove(key, place));
+        let Some(&Connection { home, ran_id, core, container, .. }) = self.slab.get(place) else {
+            return;
+        };
+        if container.is_some() {
+            self.set_container(place, None);
         }
-    }
-
-    pub fn by_ticket(&mut self, ticket: Ticket) -> Option<&mut Connection> {
-        self.slab.get_mut(ticket.place).filter(|connection| connection.opened == ticket.opened)
+        if let Some(ran_id) = ran_id {
+            self.by_ran.remove(ran_key(home.serial, ran_id), place);
+        }
+        if let Some(key) = core {
+            self.by_core.remove(key, place);
+        }
+        self.slab.discard(place);
     }
 }

@@ -1,28 +1,23 @@
-//! What the core says: acceptance, new identities, and its own copy of the capability.
+//! What the core says: acceptance, new identities, tunnels, and its own copy of the capability.
 
-use super::subject::Standing;
+use super::decide::Carrier;
+use super::handler::{ConnectionHandler, Given};
+use super::identity::{self, Candidate};
+use super::supply::{self, CoreCopy};
+use super::unfollowed::{key_of, nas_of};
 use super::uplink::detach_mark;
-use super::visit::Visit;
-use super::{Delivery, capabilities};
-use crate::cache::{Action, Basis, Effects, Evidence, Flags, Found, Mark, Op, QmcChange, Update};
-use crate::engine::records::Records;
-use crate::engine::reporter::About;
-use crate::types::{Key, Kind, Node, Reason};
+use super::{capabilities, setup};
+use crate::cache::{Flags, Found, Mark, Tracking, TunnelChange};
+use crate::engine::mail::phone::{Acceptance, RecordLink, Seen};
+use crate::engine::mail::ue::Fact;
+use crate::engine::mail::{Note, QmcChange};
+use crate::engine::sctp::Delivery;
+use crate::types::{Access, Kind, Node, Reason, devices_differ};
+use crate::wire::ap::bearers::Bearers;
+use crate::wire::ap::values::CoreNode;
 use crate::wire::ap::{Field, Pdu, Role, values};
-use crate::wire::nas::{Guti, Nas};
-use crate::wire::{Octets, aper, qmc};
-
-/// Hands over each NAS PDU of a core message; none for one that cannot be reached.
-#[inline]
-pub(super) fn each_nas<'a>(pdu: &Pdu<'a>, mut visit: impl FnMut(Option<&'a [u8]>)) {
-    pdu.get(Field::Nas).inspect(|value| visit(aper::take_short(&mut Octets(value))));
-    let unreadable = pdu
-        .get(Field::Bearers)
-        .is_some_and(|list| values::bearer_nas(list, |nas| visit(Some(nas))).is_none());
-    if unreadable || !pdu.is_whole {
-        visit(None);
-    }
-}
+use crate::wire::nas::{self, Guti, Nas};
+use crate::wire::qmc;
 
 /// What the NAS of one core message comes to.
 #[derive(Default)]
@@ -31,195 +26,379 @@ struct News {
     /// The core has accepted a registration, and let the phone keep its identity.
     keeps: bool,
     given: Option<Guti>,
-    unreadable: bool,
+    is_unreadable: bool,
+    /// It is under the phone's security context, which the core has thus found.
+    is_ciphered: bool,
+    /// The core has chosen a cipher, or doubts the identity that the phone claimed.
+    changes_record: bool,
 }
 
-impl Visit<'_> {
-    pub fn downlink(&mut self, delivery: &mut Delivery<'_, '_>) {
-        let (role, pdu, system) = (delivery.message.role, delivery.pdu, self.connection.system);
-        self.take_evidence(delivery);
-        let news = self.read_nas(delivery);
-        let has_capability = pdu.has(Field::Radio);
-        let accepts = role != Role::Downlink || has_capability || news.accepts;
-        let mut set = Flags::empty();
-        if accepts {
-            let record = self.record();
-            record.iter().for_each(|found| self.weigh_other_node(delivery, found));
-            self.accept(&record);
-            if matches!(role, Role::ContextSetup | Role::Check) {
-                self.supply(delivery, record);
-            }
-            if has_capability || pdu.has(Field::Paging) {
-                self.learn(delivery, true);
-            }
-            set.set(Flags::SUPPLIED, has_capability && role != Role::Downlink);
+/// Whether handling a core message takes the phone's record.
+#[inline(always)]
+pub fn needs_record(role: Role, pdu: &Pdu<'_>, is_own: bool) -> bool {
+    !is_own || role != Role::Downlink || pdu.has(Field::Nas)
+}
+
+/// Notes the Masked IMEISV, the security capabilities and the tunnels that the message shows.
+#[inline(always)]
+pub fn take_evidence(
+    handler: &mut ConnectionHandler<'_>,
+    delivery: &mut Delivery<'_, '_>,
+    bearers: &Bearers<'_>,
+) -> TunnelChange {
+    let (pdu, protocol) = (delivery.pdu, delivery.peers.protocol);
+    if let Some(device) = pdu.get(Field::MaskedImeisv).and_then(values::masked_imeisv) {
+        if devices_differ(device, handler.connection.phone.device) {
+            // The ids have passed to another phone unseen.
+            handler.disbelieve();
         }
-        let subject = &mut self.connection.subject;
-        let kept = subject
-            .temporary
-            .filter(|_| news.keeps && !subject.blind && subject.standing == Standing::Accepted)
-            .map(|key| (key, subject.evidence.realm));
-        let given = news
-            .given
-            .map(|guti| (Key::temporary(system, guti.s_tmsi, delivery.node), guti.realm))
-            .or(kept);
-        let goes_blind = news.unreadable && given.is_none();
-        if accepts && subject.standing == Standing::Accepted || given.is_some() {
-            self.write(given, set, Flags::empty());
-        }
-        if goes_blind {
-            self.go_blind();
-        }
-        if pdu.has(Field::QmcActivation) || pdu.has(Field::QmcDeactivation) {
-            self.change_qmc(delivery);
+        handler.phone().device = device;
+    }
+    let phone = &mut handler.connection.phone;
+    if let Some(security) =
+        pdu.get(Field::Security).and_then(|value| values::security(protocol, value))
+    {
+        phone.security = Some(security);
+    }
+    if let Some(serving) = setup::serving_node(delivery, handler.topology, handler.records)
+        && let Some(temporary) = phone.temporary
+    {
+        phone.realm = phone.realm.or(Some(serving.realm));
+        // TS 23.501 5.4.4.1: the capability is kept through AMF reselection.
+        if protocol.is_ngap() && (temporary.id() >> 32) as u16 != serving.code {
+            phone.seen |= Seen::ROAMS;
         }
     }
 
-    fn read_nas(&mut self, delivery: &Delivery<'_, '_>) -> News {
-        let (mut news, system) = (News::default(), self.connection.system);
-        each_nas(delivery.pdu, |nas| {
-            let nas = nas.map_or(Nas::Unreadable, |nas| {
-                Nas::parse(system, nas, false, self.connection.subject.null_cipher)
+    let tunnels = bearers.tunnels;
+    if tunnels.is_empty() || phone.access == Access::Non3gpp {
+        return TunnelChange::None;
+    }
+    // An S1 setup or handover lists every bearer. On N2 other sessions may stay idle (TS 23.502 4.2.3.2).
+    let change = match bearers.list {
+        Some(Field::ContextBearers | Field::HandoverBearers) if !protocol.is_ngap() => {
+            TunnelChange::All(tunnels)
+        }
+        Some(Field::AddedBearers) if !phone.tunnels.is_empty() => {
+            phone.tunnels = phone.tunnels.before(tunnels);
+            return TunnelChange::Further(tunnels);
+        }
+        _ => TunnelChange::Foremost(tunnels),
+    };
+    (phone.tunnels, phone.gateway) = (
+        if change == TunnelChange::All(tunnels) { tunnels } else { tunnels.before(phone.tunnels) },
+        bearers.gateway,
+    );
+    change
+}
+
+#[inline]
+pub fn handle(handler: &mut ConnectionHandler<'_>, delivery: &mut Delivery<'_, '_>) {
+    let (role, pdu) = (delivery.message.role, delivery.pdu);
+    let bearers = Bearers::of(pdu);
+    let tunnels = take_evidence(handler, delivery, &bearers);
+    if needs_record(role, pdu, matches!(handler.connection.phone.record, RecordLink::Own(_)))
+        || !pdu.is_whole
+    {
+        handle_with_record(handler, delivery, &bearers, tunnels);
+    } else if tunnels != TunnelChange::None {
+        handler.track(tunnels, None);
+    }
+    if pdu.has(Field::QmcActivation) || pdu.has(Field::QmcDeactivation) {
+        change_qmc(handler, delivery);
+    }
+}
+
+#[inline(always)]
+fn handle_with_record(
+    handler: &mut ConnectionHandler<'_>,
+    delivery: &mut Delivery<'_, '_>,
+    bearers: &Bearers<'_>,
+    tunnels: TunnelChange,
+) {
+    let (role, pdu) = (delivery.message.role, delivery.pdu);
+    let mut candidate = identity::seek(handler);
+    let mut news = News::default();
+    if pdu.has(Field::Nas) || bearers.nas.is_some() || bearers.hides_nas || !pdu.is_whole {
+        read_nas(handler, delivery, bearers, candidate.as_ref().ok(), &mut news);
+        if news.changes_record {
+            candidate = identity::seek(handler);
+        }
+    }
+
+    let phone = handler.phone();
+    let is_first_nas = role == Role::DownlinkNas
+        && news.is_ciphered
+        && phone.seen.contains(Seen::AWAITS_CAPABILITY_IN_NAS);
+    let carrier = match role {
+        Role::ContextSetup => Some(Carrier::ContextSetup),
+        Role::Check => Some(Carrier::Check),
+        Role::ConnectionEstablishment => Some(Carrier::ConnectionEstablishment),
+        _ => is_first_nas.then_some(Carrier::Optional),
+    };
+    let has_copy = pdu.has(Field::Radio);
+    let accepts = carrier.is_some()
+        || has_copy
+        || news.accepts
+        || tunnels != TunnelChange::None
+        || news.is_ciphered && pdu.has(Field::CapabilityInfoRequest);
+    if !accepts && phone.acceptance != Acceptance::Accepted {
+        if let Ok(candidate) = &candidate {
+            identity::follow(handler, candidate);
+        }
+        if news.is_unreadable {
+            handler.note_unreadable();
+        }
+        return handler.track(TunnelChange::None, None);
+    }
+
+    let record = identity::accept(handler, candidate);
+    let carries_any = has_copy || pdu.has(Field::Paging);
+    let (copy, is_all_held) = if carries_any {
+        compare(handler, delivery, record.as_ref().ok())
+    } else {
+        (CoreCopy::Absent, true)
+    };
+    let mut reported = (copy == CoreCopy::AsHeld).then(|| Tracking::seconds(handler.records.now));
+    if let Some(carrier) = carrier {
+        handler.phone().seen -= Seen::AWAITS_CAPABILITY_IN_NAS;
+        reported = supply::supply(
+            handler,
+            delivery,
+            carrier,
+            record.as_ref().map_err(|&reason| reason),
+            copy,
+        )
+        .or(reported);
+    }
+    if carries_any {
+        handler.learn_from_core(delivery, !is_all_held && copy != CoreCopy::Truncated);
+    }
+
+    let given = if news.keeps || news.given.is_some() { given(handler, &news) } else { None };
+    if news.is_unreadable && given.is_none() {
+        handler.note_unreadable();
+    }
+    let set = if has_copy && role != Role::Downlink && role != Role::DownlinkNas {
+        Flags::SUPPLIED
+    } else {
+        Flags::empty()
+    };
+    match &record {
+        Ok(record)
+            if given.is_none() && !news.changes_record && is_up_to_date(handler, record, set) =>
+        {
+            handler.track(tunnels, reported)
+        }
+        _ => write(handler, given, set, tunnels, reported),
+    }
+}
+
+#[inline(never)]
+fn write(
+    handler: &mut ConnectionHandler<'_>,
+    given: Option<Given>,
+    set: Flags,
+    tunnels: TunnelChange,
+    reported: Option<u32>,
+) {
+    handler.write(given, set, Flags::empty(), tunnels);
+    let phone = &handler.connection.phone;
+    match phone.record {
+        RecordLink::Own(_) if reported.is_some() => handler.track(TunnelChange::None, reported),
+        RecordLink::Missing if tunnels != TunnelChange::None => {
+            phone.tunnels.iter().for_each(|tunnel| {
+                handler.records.displace(tunnel, handler.connection.system, handler.cause)
             });
-            if nas != Nas::Other && !self.nas_is_in_order(false, delivery.tsn) {
-                if let Nas::Accept(Some(guti)) | Nas::Reallocation(guti) = nas {
-                    let mark = Mark {
-                        unlink: true,
-                        realm: guti.realm,
-                        ..Mark::forget(Reason::IdentityReused)
-                    };
-                    self.records.mark(
-                        Key::temporary(system, guti.s_tmsi, delivery.node),
-                        self.cause,
-                        mark,
-                    );
-                }
-                return;
-            }
-            let subject = &mut self.connection.subject;
-            match nas {
-                Nas::Accept(guti) => (news.accepts, news.keeps, news.given) = (true, true, guti),
-                Nas::Reallocation(guti) => (news.accepts, news.given) = (true, Some(guti)),
-                Nas::ServiceAccept => news.accepts = true,
-                Nas::SecurityMode { null_cipher } => subject.null_cipher = Some(null_cipher),
-                // The core does not know the phone by the temporary identity that it claimed.
-                Nas::IdentityRequest if subject.standing == Standing::Claimed => {
-                    subject.imsi_is_requested = true;
-                    (subject.temporary, subject.evidence.realm, subject.evidence.roams) =
-                        (None, None, false);
-                }
-                Nas::Reject if subject.standing == Standing::Claimed => subject.disbelieve(),
-                Nas::Detach => self.mark(detach_mark(system)),
-                Nas::Unreadable => news.unreadable = true,
-                _ => {}
-            }
-        });
-        news
-    }
-
-    /// For a record that was learned at another core node: what the serving node says of itself.
-    fn weigh_other_node(&mut self, delivery: &Delivery<'_, '_>, found: &Found) {
-        let subject = &mut self.connection.subject;
-        if !found.key.is_imsi()
-            && ![delivery.node, Node::ANY].contains(&found.key.node)
-            && subject.evidence.realm.is_none()
-            && let Some(serving) = delivery
-                .pdu
-                .get(Field::CoreNode)
-                .and_then(|value| delivery.protocol.core_node(value))
-        {
-            subject.evidence.realm = Some(serving.realm);
-            // TS 23.501 5.4.4.1: the capability is kept through AMF reselection.
-            subject.evidence.roams =
-                delivery.protocol.is_ngap() && found.key.id() >> 32 & 0xffff != serving.code;
         }
-        // Where the tracking areas are unknown, the phone is taken to be on the access it last used.
-        if delivery.association.nb_iot_tacs.is_none()
-            && self.records.policy.learn.nb_iot_tacs.is_empty()
-            && subject.basis == Basis::Claimed
-        {
-            subject.nb_iot = found.profile.flags().contains(Flags::NB_IOT);
-        }
-    }
-
-    fn change_qmc(&mut self, delivery: &Delivery<'_, '_>) {
-        let kind = if delivery.protocol.is_ngap() { Kind::QmcConfig } else { Kind::EpsQmcConfig };
-        let version = self.records.policy.learn.qmc_version;
-        for (field, change) in [
-            (Field::QmcDeactivation, QmcChange::Deactivate),
-            (Field::QmcActivation, QmcChange::Activate(version)),
-        ] {
-            let Some(value) = delivery.pdu.get(field) else {
-                continue;
-            };
-            if field == Field::QmcActivation {
-                let mut alone = Vec::new();
-                let read = if kind == Kind::QmcConfig {
-                    qmc::merge(&[], value, version, &mut alone).map(|()| true)
-                } else {
-                    qmc::merge_trace(&[], value, &mut alone)
-                };
-                match read {
-                    Ok(true) => self
-                        .tell(|records, about| records.post.reporter.learned(about, kind, &alone)),
-                    Ok(false) => continue,
-                    Err(_) => {
-                        self.tell(|records, about| {
-                            records.post.reporter.skipped(about, Reason::Malformed, Some(kind))
-                        });
-                        continue;
-                    }
-                }
-            }
-            let subject = &self.connection.subject;
-            let Some(key) = subject
-                .key(self.connection.system)
-                .filter(|_| subject.standing == Standing::Accepted)
-            else {
-                continue;
-            };
-            match self.records.shard.intern(value, self.cause.peer, &mut self.records.post) {
-                Ok(value) => self.records.post.send(Op {
-                    key,
-                    cause: self.cause,
-                    action: Action::Qmc { change, value },
-                }),
-                Err(_) => self.tell(|records, about| {
-                    records.post.reporter.skipped(about, Reason::StoreFull, Some(kind))
-                }),
-            }
-            self.fetch();
-        }
+        _ => {}
     }
 }
 
-impl Records {
-    /// UE INFORMATION TRANSFER names an S-TMSI; an ID mapping names nobody.
-    pub(super) fn learn_without_connection(&mut self, delivery: &mut Delivery<'_, '_>) {
-        let (system, cause) = (delivery.protocol.system, delivery.cause);
-        let s_tmsi =
-            delivery.pdu.get(Field::STmsi).and_then(|value| delivery.protocol.s_tmsi(value));
-        let temporary = s_tmsi.map(|s_tmsi| Key::temporary(system, s_tmsi, delivery.node));
-        let device =
-            delivery.pdu.get(Field::MaskedImeisv).and_then(values::masked_imeisv).unwrap_or(0);
-        let mut update = Update {
-            basis: Basis::Claimed,
-            evidence: Evidence { device, ..Evidence::default() },
-            ..Update::default()
+/// Whether only the record's tracking is to change.
+#[inline(always)]
+fn is_up_to_date(handler: &ConnectionHandler<'_>, record: &Found, set: Flags) -> bool {
+    let (phone, facts) = (&handler.connection.phone, record.profile.facts());
+    handler.connection.pending.is_none()
+        && facts.flags.contains(set)
+        && !phone.seen.contains(Seen::STALE_RECORD)
+        && facts.flags.contains(Flags::NB_IOT) == (phone.access == Access::NbIot)
+        && (phone.device == 0 || record.device != 0)
+        && (phone.security.is_none() || facts.security.is_some())
+        && (record.node == handler.connection.node || record.node == Node::ANY)
+}
+
+/// How the message's radio capability stands to the record's, and whether the record has all that it carries.
+#[inline(always)]
+fn compare(
+    handler: &mut ConnectionHandler<'_>,
+    delivery: &mut Delivery<'_, '_>,
+    record: Option<&Found>,
+) -> (CoreCopy, bool) {
+    let mut copy = if delivery.pdu.has(Field::Radio) { CoreCopy::Other } else { CoreCopy::Absent };
+    let Some(record) = record else { return (copy, false) };
+    let access = handler.topology.resolve(handler.connection.phone.access);
+    let is_current = !record.profile.flags().contains(Flags::FROM_PEER)
+        && handler.records.shard.withheld(record).is_none();
+    let mut is_all_held = is_current
+        && (access == Access::NbIot || access == handler.topology.resolve(record.access()));
+    capabilities::for_each(delivery, access == Access::NbIot, |kind, octets| {
+        let both = octets
+            .zip(record.profile.get(kind))
+            .filter(|(octets, held)| !octets.is_empty() && held.starts_with(octets));
+        let is_whole = both.is_some_and(|(octets, held)| octets.len() == held.len());
+        if both.is_some() && Kind::is_radio_part(kind.part()) {
+            copy = if is_whole { CoreCopy::AsHeld } else { CoreCopy::Truncated };
+        }
+        is_all_held &= is_whole;
+    });
+    (copy, is_all_held)
+}
+
+fn given(handler: &mut ConnectionHandler<'_>, news: &News) -> Option<Given> {
+    if let Some(Guti { s_tmsi, realm: Some(realm) }) = news.given {
+        let served = CoreNode { realm, code: (s_tmsi >> 32) as u16 };
+        setup::note_served(handler.connection.node, served, handler.topology, handler.records);
+    }
+    let phone = &handler.connection.phone;
+    let kept = phone.temporary.filter(|_| {
+        news.keeps
+            && !phone.seen.contains(Seen::UNREADABLE_NAS)
+            && phone.acceptance == Acceptance::Accepted
+    });
+    let new = news
+        .given
+        .map(|guti| (key_of(handler.connection.system, guti, handler.connection.node), guti.realm));
+    new.or(kept.map(|key| (key, phone.realm)))
+}
+
+#[inline]
+fn read_nas(
+    handler: &mut ConnectionHandler<'_>,
+    delivery: &Delivery<'_, '_>,
+    bearers: &Bearers<'_>,
+    candidate: Option<&Candidate>,
+    news: &mut News,
+) {
+    let phone = handler.phone();
+    if let Some(flags) = candidate
+        .filter(|candidate| candidate.is_recognised())
+        .map(|own| own.record.profile.flags())
+    {
+        // An identity that was handed out readably shows the null cipher.
+        let known = if flags.contains(Flags::CIPHERED) {
+            Some(false)
+        } else {
+            flags.contains(Flags::SHOWN).then_some(true)
         };
-        let about =
-            About { system, phone: Default::default(), cause: &cause, imsi: None, temporary };
-        // Only NB-IoT cells ask for a UE INFORMATION TRANSFER.
-        capabilities(delivery, temporary.is_some(), |kind, octets| {
-            if let Some(octets) = octets.filter(|octets| {
-                self.take_in(about, kind, octets, &mut update.parts, &mut update.clear)
-            }) {
-                self.post.reporter.learned(about, kind, octets);
+        phone.null_cipher = phone.null_cipher.or(known);
+    }
+    let own = delivery.pdu.has(Field::Nas).then(|| nas_of(delivery.pdu).unwrap_or_default());
+    let hidden = (bearers.hides_nas || !delivery.pdu.is_whole).then_some(&[][..]);
+    for octets in [own, bearers.nas, hidden].into_iter().flatten() {
+        read_message(handler, octets, delivery.tsn, news);
+    }
+}
+
+fn read_message(handler: &mut ConnectionHandler<'_>, octets: &[u8], tsn: u32, news: &mut News) {
+    let (system, node, null_cipher) =
+        (handler.connection.system, handler.connection.node, handler.connection.phone.null_cipher);
+    let (header, mut nas) =
+        (nas::security_header(system, octets), nas::parse(system, octets, false, null_cipher));
+    news.is_ciphered |= header.is_ciphered;
+    let is_in_order = nas == Nas::Other || handler.nas_is_in_order(false, tsn);
+    let handed_out =
+        if let Nas::Accept(Some(guti)) | Nas::Reallocation(guti) = nas { Some(guti) } else { None };
+    // Ciphertext does not happen to hold the five octets of the node's own pool.
+    let is_of_own_pool = |guti: Guti| {
+        let serves = |realm| {
+            handler.connection.phone.realm == Some(realm)
+                || handler.topology.serves(node, realm, (guti.s_tmsi >> 32) as u16)
+        };
+        guti.realm.is_some_and(serves) && !handler.topology.has_ciphered(node)
+    };
+    let is_guess = header.is_ciphered
+        && null_cipher.is_none()
+        && nas != Nas::Unreadable
+        && !handed_out.is_some_and(is_of_own_pool);
+    if let Some(guti) = handed_out.filter(|_| is_guess || !is_in_order) {
+        let mark = Mark { unlink: true, realm: guti.realm, ..Mark::forget(Reason::IdentityReused) };
+        handler.records.mark(key_of(system, guti, node), handler.cause, mark);
+    }
+    if !is_in_order {
+        return news.changes_record = true;
+    }
+    let is_3gpp = handler.connection.phone.access != Access::Non3gpp;
+    if nas == Nas::Detach && is_3gpp {
+        handler.mark(detach_mark(system));
+    }
+    if is_guess {
+        nas = Nas::Unreadable;
+    }
+
+    let phone = &mut handler.connection.phone;
+    let is_claimed = phone.acceptance == Acceptance::Claimed;
+    match nas {
+        Nas::Accept(guti) => (news.accepts, news.keeps, news.given) = (true, true, guti),
+        Nas::Reallocation(guti) => (news.accepts, news.given) = (true, Some(guti)),
+        Nas::ServiceAccept => news.accepts = true,
+        Nas::SecurityMode { null_cipher, key_set } => {
+            (phone.null_cipher, phone.key_set, news.changes_record) =
+                (Some(null_cipher), key_set, true);
+            if !null_cipher && !handler.topology.has_ciphered(node) {
+                handler.topology.announce(&Fact::Ciphers(node.0), &mut handler.records.post);
             }
-        });
-        temporary
-            .filter(|_| update.has_content())
-            .into_iter()
-            .for_each(|key| self.update(key, cause, update.clone()));
+        }
+        // The core does not know the phone by the temporary identity that it claimed.
+        Nas::IdentityRequest if is_claimed => {
+            phone.seen = (phone.seen | Seen::IDENTITY_REQUEST) - Seen::ROAMS - Seen::BLIND_RECORD;
+            (phone.temporary, phone.realm, phone.record, news.changes_record) =
+                (None, None, RecordLink::NotSought, true);
+        }
+        Nas::Reject if is_claimed => {
+            phone.disbelieve();
+            news.changes_record = true;
+        }
+        Nas::Unreadable => news.is_unreadable = true,
+        _ => {}
+    }
+}
+
+#[cold]
+fn change_qmc(handler: &mut ConnectionHandler<'_>, delivery: &Delivery<'_, '_>) {
+    let kind = if delivery.peers.protocol.is_ngap() { Kind::QmcConfig } else { Kind::EpsQmcConfig };
+    let version = handler.records.policy.learn.qmc_version;
+    for (field, change) in [
+        (Field::QmcDeactivation, QmcChange::Deactivate),
+        (Field::QmcActivation, QmcChange::Activate(version)),
+    ] {
+        let Some(value) = delivery.pdu.get(field) else { continue };
+        if field == Field::QmcActivation {
+            let mut alone = Vec::new();
+            let read = if kind == Kind::QmcConfig {
+                qmc::merge(&[], value, version, &mut alone).map(|()| true)
+            } else {
+                qmc::merge_trace(&[], value, &mut alone)
+            };
+            match read {
+                Ok(true) => handler.tell(|reporter, about| reporter.learned(about, kind, &alone)),
+                Ok(false) => continue,
+                Err(_) => {
+                    handler.tell(|reporter, about| {
+                        reporter.skipped(about, Reason::Malformed, Some(kind))
+                    });
+                    continue;
+                }
+            }
+        }
+        let (RecordLink::Own(key), cause) = (handler.connection.phone.record, handler.cause) else {
+            continue;
+        };
+        match handler.records.shard.intern(value, cause.peer, &mut handler.records.post) {
+            Ok(value) => handler.records.post.note(Note::Qmc { key, cause, change, value }),
+            Err(_) => handler
+                .tell(|reporter, about| reporter.skipped(about, Reason::StoreFull, Some(kind))),
+        }
+        handler.records.drain();
     }
 }

@@ -1,143 +1,233 @@
-//! Handover and path switch: the target connection takes the source's subject, from whichever worker has it.
+//! A connection that continues another takes its phone, from whichever worker has it.
 
-use super::connections::Ticket;
-use super::subject::{Standing, Subject};
-use super::{Delivery, Talk, Ues};
-use crate::cache::{Flags, Mark, Peer};
-use crate::engine::records::Records;
-use crate::types::Stamp;
-use crate::wire::ap::{Field, Role};
+use super::connections::Connections;
+use super::handler::ConnectionHandler;
+use super::topology::{CoreRelation, Topology};
+use crate::cache::{Flags, Guti, Mark, Peer, Seed, TunnelChange};
+use crate::engine::mail::phone::{Acceptance, PhoneContext, Seen};
+use crate::engine::mail::ue::{Sought, Source, WorkerMessage};
+use crate::engine::sctp::Home;
+use crate::engine::store::Records;
+use crate::types::{Key, Node, SECOND, Stamp, devices_differ};
+use foldhash::fast::RandomState;
+use hashbrown::HashMap;
+use smallvec::SmallVec;
 
-/// How a target names its source.
-#[derive(Clone, Copy, Debug)]
-pub enum Source {
-    /// A hash of the transparent container, which the core passes on untouched.
-    Container(u64),
-    CoreKey(u64),
+/// The most searches that wait for other workers, and how long each does.
+const MOST_SEARCHES: usize = 4096;
+const SEARCH_LIFE: Stamp = SECOND;
+/// TS 24.501 10.2: a phone gives up its request after this long.
+const FIRST_REPLY: Stamp = 15 * SECOND;
+/// The most associations of one radio node that are searched.
+const MOST_HOMES: usize = 32;
+
+/// A question to the other workers.
+pub struct Search {
+    /// The place of the connection that asked, and when it was opened. None while its first message waits.
+    pub target: Option<(u32, Stamp)>,
+    pub awaited: usize,
+    /// What has not yet reached the target.
+    pub best: Sought,
+    asked: Stamp,
 }
 
-impl Records {
-    /// The phone goes on under a connection that does not know its record.
-    pub(super) fn orphan(&mut self, subject: &Subject) {
-        let key = subject.temporary.and_then(|temporary| subject.key(temporary.system()));
-        let (cause, realm) = (self.cause(0, Peer::CONTROL, ""), subject.evidence.realm);
-        key.inspect(|&key| self.mark(key, cause, Mark { realm, ..Mark::BLIND }));
-    }
+#[derive(Default)]
+pub struct Mobility {
+    pub searches: HashMap<Source, Search, RandomState>,
+    /// The associations of each radio node, and the radio node at each association's place.
+    homes: HashMap<u64, SmallVec<[(Home, Node); 2]>, RandomState>,
+    radio_nodes: HashMap<u32, u64, RandomState>,
 }
 
-impl Ues {
-    pub(super) fn moving(
-        &mut self,
-        place: u32,
-        delivery: &Delivery<'_, '_>,
-        records: &mut Records,
-    ) {
-        let system = delivery.protocol.system;
-        let container = delivery.pdu.get(Field::Container).map(|octets| {
-            let (words, tail) = octets.as_chunks();
-            let words = words
-                .iter()
-                .copied()
-                .map(u64::from_le_bytes)
-                .chain(tail.iter().copied().map(u64::from));
-            words.fold(system as u64, |hash, word| self.seed.hash(hash ^ word).0)
-        });
-        let source = match delivery.message.role {
-            Role::HandoverRequired => return self.connections.set_container(place, container),
-            Role::HandoverRequest => container.map(Source::Container),
-            _ => delivery
-                .id(Field::SourceCoreId)
-                .map(|id| Source::CoreKey(self.connections.core_key(system, delivery.node, id))),
-        };
-        let Some((source, mut visit)) = source.zip(self.visit(place, delivery.cause, records))
-        else {
-            return;
-        };
-        visit.take_location(delivery);
-        let ticket = visit.connection.ticket(place);
-        let me = records.post.me;
-        for worker in (0..records.post.workers()).filter(|&worker| worker != me) {
-            // The source of a handover finds out by itself, at its release.
-            if !records.post.talk(worker, Talk::Seek { source, ticket })
-                && matches!(source, Source::CoreKey(_))
-            {
-                records.shard.trust().lose_move();
+pub fn container_hash(container: &[u8], seed: &Seed) -> u64 {
+    let (words, tail) = container.as_chunks();
+    let words =
+        words.iter().copied().map(u64::from_le_bytes).chain(tail.iter().copied().map(u64::from));
+    words.fold(0, |hash, word| seed.hash(hash ^ word).0)
+}
+
+impl Mobility {
+    pub fn note_home(&mut self, radio_node: u64, home: Home, core: Node) {
+        if let Some(former) = self.radio_nodes.insert(home.place, radio_node)
+            && let Some(homes) = self.homes.get_mut(&former)
+        {
+            homes.retain(|(other, _)| other.place != home.place);
+            if homes.is_empty() {
+                self.homes.remove(&former);
             }
         }
-        if let Some((subject, opened)) = self.hand_on(source) {
-            self.inherit(ticket, source, subject, opened, records);
+        let homes = self.homes.entry(radio_node).or_default();
+        if homes.len() < MOST_HOMES {
+            homes.push((home, core));
         }
     }
 
-    /// The subject of a source connection on this worker, and when that was opened.
-    pub(super) fn hand_on(&mut self, source: Source) -> Option<(Subject, Stamp)> {
-        let (place, shared) = match source {
-            Source::Container(hash) => self.connections.by_container.get(hash)?,
-            Source::CoreKey(key) => (self.connections.with_core_key(key)?, false),
-        };
-        let connection = self.connections.slab.get(place)?;
-        let (mut subject, opened) = (connection.subject, connection.opened);
-        match source {
-            Source::Container(_) => self.connections.set_container(place, None),
-            // TS 36.413 8.4.4: the core sends the source no release after a path switch.
-            Source::CoreKey(_) => self.connections.close(place),
-        }
-        if shared || subject.standing != Standing::Accepted {
-            subject.disbelieve();
-        }
-        Some((subject, opened))
-    }
-
-    pub(super) fn inherit(
+    /// Asks the other workers. False if some cannot be asked.
+    pub fn ask(
         &mut self,
-        ticket: Ticket,
         source: Source,
-        mut subject: Subject,
-        opened: Stamp,
+        target: Option<(u32, Stamp)>,
+        best: Sought,
         records: &mut Records,
-    ) {
-        let cause = records.cause(0, Peer::CONTROL, "");
-        let Some(mut visit) = self
-            .connections
-            .by_ticket(ticket)
-            .is_some()
-            .then(|| self.visit(ticket.place, cause, records))
-            .flatten()
-        else {
-            return records.orphan(&subject);
+    ) -> bool {
+        if self.searches.len() >= MOST_SEARCHES {
+            self.searches.retain(|_, search| records.now < search.asked + SEARCH_LIFE);
+        }
+        if self.searches.len() >= MOST_SEARCHES {
+            return false;
+        }
+        let awaited = records.post.broadcast(|| WorkerMessage::Seek(source));
+        let earlier = self
+            .searches
+            .get(&source)
+            .filter(|search| records.now < search.asked + SEARCH_LIFE)
+            .map_or(0, |search| search.awaited);
+        self.searches.insert(
+            source,
+            Search { target, awaited: awaited + earlier, best, asked: records.now },
+        );
+        awaited + 1 == records.post.workers()
+    }
+
+    /// Gives up this worker's connection that `source` names.
+    pub fn hand_on(
+        &self,
+        source: Source,
+        connections: &mut Connections,
+        topology: &Topology,
+        now: Stamp,
+    ) -> Sought {
+        let mut is_ambiguous = false;
+        let place = match source {
+            Source::Container(hash) => {
+                connections.by_container.get(hash).map(|(place, is_shared)| {
+                    is_ambiguous = is_shared;
+                    place
+                })
+            }
+            Source::CoreId { system, core, id } => {
+                let at = |node| connections.with_core_key(Connections::core_key(system, node, id));
+                let alike = |wanted| {
+                    topology
+                        .alike(core)
+                        .filter(|&(_, relation)| relation == wanted)
+                        .find_map(|(node, _)| at(node))
+                };
+                let Some((place, _)) = at(core).or_else(|| alike(CoreRelation::Same)) else {
+                    return alike(CoreRelation::Unknown)
+                        .and_then(|(_, connection)| connection.phone.followed_key())
+                        .map_or(Sought::Nothing, Sought::Possible);
+                };
+                Some(place)
+            }
+            // TS 23.502 4.2.7.2.1: a radio node's ids are unique over all of its associations.
+            Source::RanId { system, core, radio_node, id, core_id } => {
+                self.homes.get(&radio_node).into_iter().flatten().find_map(|&(home, node)| {
+                    let (place, connection) =
+                        connections.with_serial_and_ran_id(home.serial, id)?;
+                    let same_id = connection.core.map(|key| {
+                        Some(key) == core_id.map(|id| Connections::core_key(system, node, id))
+                    });
+                    let fits = matches!(
+                        (topology.relation(core, node), same_id),
+                        (CoreRelation::Same | CoreRelation::Unknown, None | Some(true))
+                    );
+                    // One that still waits for the core's first message has not waited long.
+                    (fits
+                        && connection.system == system
+                        && (same_id.is_some() || now < connection.last_seen + FIRST_REPLY))
+                        .then_some(place)
+                })
+            }
         };
-        let own = visit.connection.subject;
-        let other_device = own.evidence.device != 0
-            && ![0, own.evidence.device].contains(&subject.evidence.device);
-        let other_security =
-            own.evidence.security.zip(subject.evidence.security).is_some_and(|(a, b)| a != b);
-        match (visit.connection.inherited, source) {
-            // A core id that was used again belongs to its newest connection.
-            (Some(first), Source::CoreKey(_)) if first > opened => return,
-            (None, _) if own.standing == Standing::Accepted => {
-                return visit.records.orphan(&subject);
-            }
-            (Some(_), Source::Container(_)) => {
-                visit.go_blind();
-                visit.records.orphan(&subject);
-                subject.disbelieve();
-            }
-            _ if other_device || other_security => {
-                subject = Subject { basis: own.basis, ..Subject::default() }
-            }
-            _ => {}
+        let Some((place, connection)) =
+            place.and_then(|place| Some((place, connections.slab.get(place)?)))
+        else {
+            return Sought::Nothing;
+        };
+        let (mut phone, opened) = (connection.phone, connection.opened);
+        match source {
+            Source::Container(_) => connections.set_container(place, None),
+            // TS 36.413 8.4.4: the core sends the source no release after a path switch.
+            _ => connections.close(place),
         }
-        subject.evidence.device =
-            if own.evidence.device == 0 { subject.evidence.device } else { own.evidence.device };
-        subject.evidence.security = own.evidence.security.or(subject.evidence.security);
-        (visit.connection.subject, visit.connection.inherited) =
-            (Subject { nb_iot: own.nb_iot, ..subject }, Some(opened));
-        if own.blind {
-            visit.go_blind();
+        if is_ambiguous
+            || phone.acceptance != Acceptance::Accepted && !matches!(source, Source::RanId { .. })
+        {
+            phone.disbelieve();
         }
-        if visit.connection.parts.iter().any(Option::is_some) {
-            visit.write(None, Flags::empty(), Flags::empty());
+        Sought::Found(phone, opened)
+    }
+}
+
+/// The phone goes on under a connection that does not know its record.
+pub fn orphan(phone: &PhoneContext, records: &mut Records) {
+    if let Some(key) = phone.followed_key().or(phone.temporary) {
+        let cause = records.cause(0, Peer::CONTROL, "");
+        records.mark(key, cause, Mark { realm: phone.realm, ..Mark::BLIND });
+    }
+}
+
+/// The phone of this record may go on under a connection that does not know it.
+pub fn doubt(key: Key, records: &mut Records) {
+    let cause = records.cause(0, Peer::CONTROL, "");
+    records.mark(key, cause, Mark::flags(Flags::UNCONFIRMED | Flags::BLIND, Flags::SHOWN));
+}
+
+/// Takes the phone of a connection that was opened at `opened`.
+pub fn inherit(
+    handler: &mut ConnectionHandler<'_>,
+    source: Source,
+    phone: &PhoneContext,
+    opened: Stamp,
+) {
+    let (own, mut phone) = (handler.connection.phone, *phone);
+    let is_other_phone = devices_differ(own.device, phone.device)
+        || own.security.zip(phone.security).is_some_and(|(a, b)| a != b);
+    match (handler.connection.inherited, source) {
+        // A core id that was used again belongs to its newest connection.
+        (Some(first), Source::CoreId { .. }) if first > opened => return,
+        (None, _) if own.acceptance == Acceptance::Accepted => {
+            return orphan(&phone, handler.records);
         }
-        visit.fetch();
+        (Some(_), Source::Container(_)) => {
+            handler.lose_sight();
+            orphan(&phone, handler.records);
+            phone.disbelieve();
+        }
+        _ if is_other_phone => phone = PhoneContext::default(),
+        _ => {}
+    }
+    phone.device = if own.device == 0 { phone.device } else { own.device };
+    phone.security = own.security.or(phone.security);
+    if !matches!(source, Source::RanId { .. }) {
+        phone.access = own.access;
+    }
+    // The target may have heard from the core or the phone before the source's worker replied.
+    let is_first = handler.connection.inherited.replace(opened).is_none();
+    let has_tunnels = is_first && !own.tunnels.is_empty();
+    if has_tunnels {
+        (phone.tunnels, phone.gateway) = (own.tunnels.before(phone.tunnels), own.gateway);
+    }
+    let has_counted = is_first && own.count.is_known();
+    if has_counted {
+        if !own.request_count.follows(phone.count) || own.seen.contains(Seen::COUNT_GAP) {
+            phone.seen |= Seen::COUNT_GAP;
+        }
+        (phone.count, phone.guti) = (
+            own.count.completed_by(phone.count),
+            if phone.guti == Guti::Unchanged { phone.guti } else { Guti::MayHaveChanged },
+        );
+    }
+    handler.connection.phone = phone;
+    if own.seen.contains(Seen::UNREADABLE_NAS) && is_first {
+        handler.lose_sight();
+    }
+    let tunnels =
+        if has_tunnels { TunnelChange::Foremost(own.tunnels) } else { TunnelChange::None };
+    if handler.connection.pending.is_some() {
+        handler.write(None, Flags::empty(), Flags::empty(), tunnels);
+    } else if has_tunnels || has_counted {
+        handler.track(tunnels, None);
     }
 }

@@ -1,153 +1,217 @@
-//! Adds the radio capability to a context setup, a Match or a Check where the core omits it.
+//! Adds what `decide` allows to a core message of a connection.
 
-use super::Delivery;
-use super::connections::Sent;
-use super::subject::Standing;
-use super::visit::Visit;
-use crate::cache::{Basis, Blob, Flags, Found, judge};
-use crate::engine::Outcome;
-use crate::engine::records::Records;
-use crate::types::{Kind, Node, Reason, System};
-use crate::wire::ap::{Addition, Field, Role};
+use super::decide::{Capabilities, Carrier, Evidence, Occasion, decide, radio_kind, refresh_age};
+use super::handler::ConnectionHandler;
+use crate::cache::{Blob, Flags, Found, Mark, Tracking};
+use crate::engine::event::Outcome;
+use crate::engine::observation::{Observation, Observed};
+use crate::engine::sctp::{Delivery, Replacement, ReplyKey};
+use crate::engine::store::Records;
+use crate::types::{Access, Kind, Reason};
+use crate::wire::ap::{Edit, Field, INACTIVE_ASSISTANCE, PAGING_IN_CONTEXT_SETUP, Value, inactive};
+use smallvec::SmallVec;
 
-/// If the path drops fragments, the plain message gets through before the peer gives up
-/// (RFC 9260 16: Association.Max.Retrans is 10).
-const MAX_TRIES: u8 = 5;
+/// A refresh that brings no report is tried again after this part of the period.
+const RETRIES_PER_PERIOD: u32 = 24;
 
-/// TS 23.401 5.11.2, TS 23.501 5.4.4.1: NB-IoT has a copy of its own.
-pub(super) fn radio_kind(system: System, nb_iot: bool) -> Kind {
-    match (system, nb_iot) {
-        (System::Eps, true) => Kind::EpsNbIot,
-        (System::FiveGs, true) => Kind::FiveGsNbIot,
-        _ => Kind::radio(system),
-    }
-}
-
-impl Records {
-    /// Why the message itself rules enrichment out.
-    pub(super) fn bar(&self, delivery: &Delivery<'_, '_>) -> Result<(), Reason> {
-        let (pdu, enrich) = (delivery.pdu, &self.policy.enrich);
-        let (field, enabled) = match delivery.message.role {
-            Role::ContextSetup => (Field::Radio, enrich.context_setup),
-            Role::Check => (Field::Radio, enrich.check),
-            _ => (Field::Paging, enrich.paging),
-        };
-        let bars = [
-            (pdu.has(field), Reason::HasCapability),
-            (pdu.has(Field::CapabilityId), Reason::HasCapabilityId),
-            (!pdu.is_whole, Reason::Malformed),
-            (!enabled || !self.inline, Reason::Disabled),
-        ];
-        bars.into_iter().find(|(applies, _)| *applies).map_or(Ok(()), |(_, reason)| Err(reason))
-    }
-
-    /// Grows the message's chunk, if its packet allows.
-    pub(super) fn enrich(
-        &self,
-        delivery: &mut Delivery<'_, '_>,
-        addition: &Addition<'_>,
-    ) -> Result<(), Reason> {
-        let site = delivery.site.ok_or(Reason::Fragmented)?;
-        delivery.regrower.admits(site, delivery.pdu.len_with(addition))?;
-        if self.policy.enrich.dry_run {
-            return Err(Reason::DryRun);
-        }
-        delivery.regrower.grow(
-            site,
-            delivery.pdu,
-            delivery.protocol,
-            delivery.message.role,
-            addition,
-        )
-    }
-}
-
-impl Visit<'_> {
-    pub fn supply(&mut self, delivery: &mut Delivery<'_, '_>, record: Result<Found, Reason>) {
-        let kind = radio_kind(self.connection.system, self.connection.subject.nb_iot);
-        let barred = self.records.bar(delivery);
-        let omitted = !matches!(
-            barred,
-            Err(Reason::HasCapability | Reason::HasCapabilityId | Reason::Malformed)
-        );
-        let held = if omitted {
-            self.held(kind, delivery.node, record)
+/// What the message itself says.
+#[inline(always)]
+pub fn occasion(carrier: Carrier, delivery: &Delivery<'_, '_>, records: &Records) -> Occasion {
+    let pdu = delivery.pdu;
+    Occasion {
+        carrier,
+        has_capability: pdu.has(if carrier == Carrier::Page {
+            Field::Paging
         } else {
-            Err(Reason::HasCapability)
-        };
-        let supplied = barred.and(held).and_then(|capability| {
-            self.records.enrich(delivery, &Addition::String(&capability)).map(|()| capability)
-        });
-        self.tell(|records, about| match &supplied {
-            Ok(capability) => records.post.reporter.report(
-                about,
-                Outcome::Enriched,
-                None,
-                Some((kind, Some(capability))),
-            ),
-            Err(reason) => records.post.reporter.skipped(about, *reason, Some(kind)),
-        });
-        if let Ok(capability) = &supplied {
-            self.connection.subject.radio = Some(capability.content_hash());
-        }
-        self.connection.sent =
-            supplied.ok().map(|capability| Sent { tsn: delivery.tsn, tries: 1, capability });
+            Field::Radio
+        }),
+        has_capability_id: pdu.has(Field::CapabilityId),
+        is_malformed: !pdu.is_whole,
+        requests_report: pdu.has(Field::CapabilityInfoRequest),
+        is_tap: !records.inline,
+        now: records.now,
+        ..Occasion::default()
+    }
+}
+
+/// How the core's copy of the radio capability stands to the record's.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum CoreCopy {
+    Absent,
+    AsHeld,
+    Truncated,
+    Other,
+}
+
+/// Gives the time of report that the record is to have, if that changes.
+#[inline(always)]
+pub fn supply(
+    handler: &mut ConnectionHandler<'_>,
+    delivery: &mut Delivery<'_, '_>,
+    carrier: Carrier,
+    record: Result<&Found, Reason>,
+    copy: CoreCopy,
+) -> Option<u32> {
+    let phone = &handler.connection.phone;
+    let access = handler.topology.resolve(phone.access);
+    let mut occasion = Occasion {
+        access,
+        is_truncated: copy == CoreCopy::Truncated,
+        procedure_forbids: phone.forbids_supply(),
+        ..occasion(carrier, delivery, handler.records)
+    };
+    let mut evidence = Evidence { is_own: true, ..Evidence::default() };
+    if let Ok(record) = record {
+        (occasion.held_access, occasion.withheld) =
+            (handler.topology.resolve(record.access()), handler.records.shard.withheld(record));
+        evidence.core = handler.topology.relation(handler.connection.node, record.node);
+    }
+    // A core that keeps the radio capability may still drop the one for paging.
+    let adds_paging = delivery.peers.protocol.is_ngap()
+        && carrier == Carrier::ContextSetup
+        && handler.records.policy.enrich.paging;
+    let keeps_radio = copy == CoreCopy::AsHeld && adds_paging && lacks_paging(delivery);
+    occasion.is_truncated |= keeps_radio;
+
+    let kind = radio_kind(handler.connection.system, access == Access::NbIot);
+    let decision = decide(record, &evidence, &occasion, &handler.records.policy.enrich);
+    let supplied = decision.and_then(|held| {
+        add(handler, delivery, carrier, held, (!keeps_radio).then_some(kind), adds_paging)
+    });
+    let reason = supplied.err().map(|reason| match copy {
+        CoreCopy::Truncated if reason == Reason::Fragmented => Reason::CutOff,
+        CoreCopy::AsHeld => Reason::HasCapability,
+        _ => reason,
+    });
+    if let Some(reason) = reason {
+        handler.tell(|reporter, about| reporter.skipped(about, reason, Some(kind)));
+    }
+    if handler.records.post.reporter.observations.is_some() {
+        observe(handler, delivery, &occasion, record.ok(), reason, supplied == Ok(true));
     }
 
-    /// The capability that the rules allow for a message that omits one.
-    fn held(
-        &mut self,
-        kind: Kind,
-        node: Node,
-        record: Result<Found, Reason>,
-    ) -> Result<Blob, Reason> {
-        let subject = &self.connection.subject;
-        if subject.forbids {
-            return Err(Reason::ProcedureForbids);
-        }
-        let key = subject
-            .key(self.connection.system)
-            .filter(|_| subject.standing == Standing::Accepted)
-            .ok_or(Reason::NoIdentity)?;
-        let found = record?;
-        // The record may have been looked up before its IMSI was adopted.
-        let asked = if found.key.is_imsi() { key } else { subject.temporary.unwrap_or(key) };
-        // A temporary identity may go to another phone while this one is still connected.
-        let is_own = key.is_imsi()
-            || found.profile.get(kind).map(|held| held.content_hash()) == subject.radio;
-        let continues = subject.basis == Basis::Continued;
-        match judge(&found, asked, &subject.evidence) {
-            Err(Reason::LinkNotShown) if continues && is_own => {}
-            Ok(()) if continues && !is_own && subject.blind => return Err(Reason::LinkNotShown),
-            verdict => verdict?,
-        }
-        let capability = found.profile.get(kind).ok_or(Reason::NoCapability)?;
-        let same_node =
-            found.temporary.is_none_or(|temporary| [node, Node::ANY].contains(&temporary.node));
-        if found.profile.flags().contains(Flags::SUPPLIED) && same_node {
-            // The core has dropped it, for a reason that was not seen.
-            self.forget(Reason::CoreOmitted);
-            return Err(Reason::CoreOmitted);
-        }
-        self.records.shard.withheld(&found).map_or_else(|| Ok(capability.clone()), Err)
+    let record = record.ok().filter(|_| decision.is_err())?;
+    if occasion.shows_deletion(record, &evidence) {
+        // If it omits the capability again after a fresh report, it does not keep it.
+        handler.records.mark(
+            record.key,
+            handler.cause,
+            Mark { unset: Flags::SUPPLIED, ..Mark::forget(Reason::CoreOmitted) },
+        );
     }
+    let (policy, now) = (&handler.records.policy.enrich, Tracking::seconds(occasion.now));
+    (reason == Some(Reason::Refresh)).then(|| {
+        now.saturating_sub(refresh_age(record.key, policy))
+            + policy.refresh_s.div_ceil(RETRIES_PER_PERIOD)
+    })
+}
 
-    pub fn supply_again(&mut self, delivery: &mut Delivery<'_, '_>) {
-        let sent = self
-            .connection
-            .sent
-            .as_mut()
-            .filter(|sent| sent.tsn == delivery.tsn && sent.tries < MAX_TRIES);
-        let again = sent.is_some_and(|sent| {
-            sent.tries += 1;
-            self.records
-                .bar(delivery)
-                .and_then(|()| self.records.enrich(delivery, &Addition::String(&sent.capability)))
-                .is_ok()
+#[inline(always)]
+fn lacks_paging(delivery: &Delivery<'_, '_>) -> bool {
+    !delivery.pdu.has(Field::Paging) || delivery.pdu.has(Field::InactiveAssistance)
+}
+
+/// Adds the radio capability, which is of `kind`, and on N2 the paging capability. True if that takes fragments.
+#[inline(always)]
+fn add(
+    handler: &mut ConnectionHandler<'_>,
+    delivery: &mut Delivery<'_, '_>,
+    carrier: Carrier,
+    held: Capabilities<'_>,
+    kind: Option<Kind>,
+    adds_paging: bool,
+) -> Result<bool, Reason> {
+    let radio = held.radio().ok_or(Reason::NoCapability)?;
+    let edit = [Edit {
+        place: delivery.peers.protocol.place(delivery.message.role),
+        value: Value::String(radio),
+    }];
+    let reply = ReplyKey::Connection(handler.connection.ran_id.unwrap_or_default());
+    let replacement = Replacement {
+        edits: &edit[..usize::from(kind.is_some())],
+        capability: radio,
+        reply,
+        awaits_answer: matches!(carrier, Carrier::ContextSetup | Carrier::Check),
+    };
+    let paging = if adds_paging && lacks_paging(delivery) { held.paging() } else { [None; 3] };
+    let with_paging = paging
+        .iter()
+        .any(Option::is_some)
+        .then(|| add_with_paging(handler.records, delivery, &replacement, paging))
+        .and_then(Result::ok);
+    let is_fragmented = match (with_paging, kind) {
+        (Some(is_fragmented), _) => is_fragmented,
+        (None, Some(_)) => delivery.replace(&replacement, handler.records)?,
+        (None, None) => return Err(Reason::HasCapability),
+    };
+    handler.tell(|reporter, about| {
+        let paging = paging.into_iter().flatten().filter(|_| with_paging.is_some());
+        let mut added = kind.map(|kind| (kind, radio)).into_iter().chain(paging);
+        added.next().inspect(|&(kind, first)| {
+            reporter.report(about, Outcome::Enriched, None, Some((kind, Some(first))))
         });
-        let outcome = if again { Outcome::Enriched } else { Outcome::Skipped };
-        self.tell(|records, about| {
-            records.post.reporter.report(about, outcome, Some(Reason::Retransmission), None)
-        });
+        if reporter.is_watched() {
+            added.for_each(|(kind, further)| reporter.also_enriched(about, kind, further));
+        }
+    });
+    Ok(is_fragmented)
+}
+
+/// TS 38.413 9.2.2.1 and 9.3.1.15: a radio node pages an inactive phone itself.
+fn add_with_paging(
+    records: &mut Records,
+    delivery: &mut Delivery<'_, '_>,
+    radio: &Replacement<'_>,
+    paging: [Option<(Kind, &Blob)>; 3],
+) -> Result<bool, Reason> {
+    let value = Value::Paging(paging.map(|part| part.map(|(_, octets)| &**octets)));
+    let (mut assistance, mut edits) =
+        (std::mem::take(&mut records.buffer), SmallVec::<[Edit<'_>; 3]>::new());
+    assistance.clear();
+    if delivery
+        .pdu
+        .get(Field::InactiveAssistance)
+        .and_then(|old| inactive::add_paging_capability(old, &value, &mut assistance))
+        .is_some()
+    {
+        edits.push(Edit { place: &INACTIVE_ASSISTANCE, value: Value::Encoded(&assistance) });
     }
+    edits.extend_from_slice(radio.edits);
+    if !delivery.pdu.has(Field::Paging) {
+        edits.push(Edit { place: &PAGING_IN_CONTEXT_SETUP, value });
+    }
+    let added = if edits.len() > radio.edits.len() {
+        delivery.replace(&Replacement { edits: &edits, ..*radio }, records)
+    } else {
+        Err(Reason::HasCapability)
+    };
+    drop(edits);
+    records.buffer = assistance;
+    added
+}
+
+#[cold]
+fn observe(
+    handler: &mut ConnectionHandler<'_>,
+    delivery: &Delivery<'_, '_>,
+    occasion: &Occasion,
+    record: Option<&Found>,
+    reason: Option<Reason>,
+    is_fragmented: bool,
+) {
+    let what = if occasion.carrier == Carrier::ContextSetup {
+        Observed::ContextSetup
+    } else {
+        Observed::OtherCarrier
+    };
+    let held = record.and_then(|record| occasion.capabilities(record).ok()?.radio().cloned());
+    let keeps_tunnel = handler.connection.phone.keeps_tunnel;
+    let observation = Observation {
+        held,
+        reason,
+        is_fragmented,
+        keeps_tunnel,
+        ..handler.observation(what, delivery)
+    };
+    handler.records.post.reporter.observe(observation);
 }

@@ -1,336 +1,278 @@
 //! What the radio side says: the phone's claims, its capabilities, and the signals that delete them.
 
-use super::subject::{Standing, Subject};
-use super::visit::Visit;
-use super::{Delivery, capabilities};
-use crate::cache::{Basis, Cause, Evidence, Flags, Mark};
-use crate::engine::records::Records;
-use crate::engine::reporter::About;
-use crate::engine::sctp::precedes;
-use crate::types::{Imsi, Key, Node, Reason, System};
-use crate::wire::ap::{Field, Message, Pdu, Protocol, Role, values};
-use crate::wire::nas::{Guti, Nas, Procedure, Request};
-use crate::wire::{Octets, aper};
+use super::handler::ConnectionHandler;
+use super::unfollowed::{forget_each, key_of, nas_of, s_tmsi_of};
+use super::{identity, setup};
+use crate::cache::{self, Flags, Mark, TunnelChange};
+use crate::engine::mail::phone::{Acceptance, Procedure, RecordLink, Seen};
+use crate::engine::observation::{Observation, Observed};
+use crate::engine::sctp::{Delivery, precedes};
+use crate::types::{Access, Imsi, Key, Reason, System};
+use crate::wire::ap::{Field, values};
+use crate::wire::nas::{self, Guti, Nas, Request, SecurityHeader};
 
 /// Why a request deletes the stored capability, if it does.
+#[inline(always)]
 fn deletion(system: System, request: &Request) -> Option<Reason> {
+    use nas::Procedure::{Attach, Emergency, Mobility};
     match (request.procedure, system) {
         // TS 23.501 5.4.4.1.
-        (Procedure::Attach | Procedure::Emergency, System::FiveGs) => {
-            Some(Reason::InitialRegistration)
-        }
+        (Attach | Emergency, System::FiveGs) => Some(Reason::InitialRegistration),
         // TS 23.401 5.11.2.
-        (Procedure::Attach | Procedure::Emergency, _) => Some(Reason::Attach),
+        (Attach | Emergency, _) => Some(Reason::Attach),
         // TS 24.301 5.5.3.2.2: the first TAU after a GERAN or UTRAN attach sets the same flag.
         _ if request.capability_update => Some(Reason::CapabilityUpdate),
-        (Procedure::Mobility, _) if request.from_epc => Some(Reason::FromEpc),
-        (Procedure::Mobility, _) if request.hidden => Some(Reason::UnreadableRegistration),
+        (Mobility, _) if request.from_epc => Some(Reason::FromEpc),
+        (Mobility, _) if request.from_5gs => Some(Reason::From5gs),
+        (Mobility, _) if request.hidden => Some(Reason::UnreadableRegistration),
         _ => None,
     }
 }
 
 /// TS 23.501 5.4.4.1 deletes at deregistration. TS 23.401 5.11.2 keeps until the next attach.
-pub(super) fn detach_mark(system: System) -> Mark {
+pub fn detach_mark(system: System) -> Mark {
     let forget = (system == System::FiveGs).then_some(Reason::Detach);
     Mark { forget, ..Mark::flags(Flags::DETACHED, Flags::empty()) }
 }
 
-fn key(system: System, guti: Guti, node: Node) -> Key {
-    Key::temporary(system, guti.s_tmsi, node)
+pub fn take_location(handler: &mut ConnectionHandler<'_>, delivery: &mut Delivery<'_, '_>) {
+    if let Some(access) = setup::access_of(delivery, handler.topology, handler.records) {
+        handler.phone().access = access;
+    }
 }
 
-/// The NAS message of an INITIAL UE MESSAGE, and its S-TMSI IE.
-fn opening(protocol: &Protocol, pdu: &Pdu<'_>) -> (Nas, Option<Guti>) {
-    let nas = pdu.get(Field::Nas).and_then(|value| aper::take_short(&mut Octets(value)));
-    let s_tmsi = pdu.get(Field::STmsi).and_then(|value| protocol.s_tmsi(value));
-    (
-        nas.map_or(Nas::Unreadable, |nas| Nas::parse(protocol.system, nas, true, None)),
-        s_tmsi.map(|s_tmsi| Guti { s_tmsi, realm: None }),
-    )
+#[inline]
+pub fn initial_message(handler: &mut ConnectionHandler<'_>, delivery: &mut Delivery<'_, '_>) {
+    let (system, node) = (handler.connection.system, handler.connection.node);
+    take_location(handler, delivery);
+    handler.connection.nas_tsns[1] = Some(delivery.tsn);
+    let (octets, s_tmsi) = (nas_of(delivery.pdu).unwrap_or_default(), s_tmsi_of(delivery.pdu));
+    let phone = &mut handler.connection.phone;
+    let is_3gpp = phone.access != Access::Non3gpp;
+    if let Nas::Request(mut request) = nas::parse(system, octets, true, None) {
+        request.guti = request.guti.or(s_tmsi.filter(|_| request.by_s_tmsi));
+        (phone.acceptance, phone.imsi, phone.guti) =
+            (Acceptance::Claimed, request.imsi, cache::Guti::Unchanged);
+        phone.temporary = request.guti.map(|guti| key_of(system, guti, node));
+        if let Some(Guti { s_tmsi, realm: Some(realm) }) = request.guti {
+            phone.realm = Some(realm);
+            phone
+                .seen
+                .set(Seen::ROAMS, !handler.topology.serves(node, realm, (s_tmsi >> 32) as u16));
+        } else if request.guti.is_some() {
+            phone.realm = delivery.association.notes.realm;
+        }
+        phone.seen.set(
+            Seen::AWAITS_CAPABILITY_IN_NAS,
+            request.control_plane || phone.access == Access::NbIot,
+        );
+        if is_3gpp {
+            let count = nas::security_header(system, octets).count;
+            phone.count = request
+                .key_set
+                .filter(|_| count.is_known())
+                .map_or(count, |key_set| count.with_key_set(key_set));
+            phone.request_count = phone.count;
+        }
+        if is_3gpp && (request.procedure != nas::Procedure::Other || request.capability_update) {
+            if system == System::FiveGs && request.procedure == nas::Procedure::Mobility {
+                phone.procedure = Procedure::MayDelete;
+            }
+            requested(handler, &request, s_tmsi);
+        }
+    } else if is_3gpp {
+        // It may have been any request at all.
+        forget_each(
+            handler.records,
+            system,
+            [s_tmsi, None, None],
+            node,
+            handler.cause,
+            Reason::Malformed,
+        );
+    }
+    // TS 36.413 9.1.7.1: the eNB may give the QMC capability here.
+    if delivery.pdu.has(Field::Qmc) {
+        handler.learn(delivery, true);
+    }
 }
 
-impl Records {
-    fn forget_all(
-        &mut self,
-        system: System,
-        gutis: [Option<Guti>; 3],
-        node: Node,
-        cause: Cause,
-        reason: Reason,
-    ) {
-        for (index, guti) in gutis.iter().enumerate() {
-            let repeats = |guti: &Guti| {
-                gutis[..index].iter().flatten().any(|earlier| earlier.s_tmsi == guti.s_tmsi)
-            };
-            guti.filter(|guti| !repeats(guti))
-                .inspect(|&guti| self.forget(key(system, guti, node), cause, reason, guti.realm));
+fn requested(handler: &mut ConnectionHandler<'_>, request: &Request, s_tmsi: Option<Guti>) {
+    let (system, node, cause) = (handler.connection.system, handler.connection.node, handler.cause);
+    if let Some(reason) = deletion(system, request) {
+        begin_afresh(handler, reason);
+        let phone = &handler.connection.phone;
+        let other = |guti: Option<Guti>| {
+            guti.filter(|&guti| Some(key_of(system, guti, node)) != phone.temporary)
+        };
+        forget_each(
+            handler.records,
+            system,
+            [request.guti, request.additional, s_tmsi].map(other),
+            node,
+            cause,
+            reason,
+        );
+        if let Some(imsi) = request.imsi.filter(|_| request.imsi != phone.imsi) {
+            handler.records.forget(Key::imsi(system, imsi), cause, reason, None);
         }
     }
+    match request.procedure {
+        nas::Procedure::Detach => handler.mark(detach_mark(system)),
+        // TS 23.401 4.3.12, TS 23.501 5.16.4: the core may accept it without authentication.
+        nas::Procedure::Emergency => handler.phone().disbelieve(),
+        _ => {}
+    }
+}
 
-    /// For a message whose connection cannot be followed: deletes whatever it might delete.
-    pub fn delete_unfollowed(
-        &mut self,
-        protocol: &Protocol,
-        message: &Message,
-        pdu: &Pdu<'_>,
-        node: Node,
-        cause: Cause,
-    ) {
-        let system = protocol.system;
-        self.post.reporter.skipped(About::nobody(system, &cause), Reason::OutOfOrder, None);
-        if message.role == Role::PathSwitch {
-            self.shard.trust().lose_move();
+fn begin_afresh(handler: &mut ConnectionHandler<'_>, reason: Reason) {
+    handler.forget(reason);
+    let phone = handler.phone();
+    phone.procedure = Procedure::Deletes(reason);
+    phone.seen.set(Seen::STALE_RECORD, matches!(phone.record, RecordLink::Own(_)));
+}
+
+/// Follows the uplink sequence number, and what the message says of the GUTI.
+fn count(handler: &mut ConnectionHandler<'_>, header: SecurityHeader) {
+    let phone = handler.phone();
+    if phone.guti == cache::Guti::Unacknowledged {
+        phone.guti = cache::Guti::MayHaveChanged;
+    }
+    if header.starts_context {
+        phone.count = header.count.with_key_set(phone.key_set);
+    } else if header.count.is_known() {
+        if !phone.count.is_known() && phone.acceptance == Acceptance::Unknown {
+            phone.request_count = header.count;
+        } else if phone.count.is_known() && !header.count.follows(phone.count) {
+            phone.seen |= Seen::COUNT_GAP;
         }
-        let (nas, s_tmsi) = opening(protocol, pdu);
-        let mut gutis = [s_tmsi.filter(|_| message.role == Role::InitialUe), None, None];
-        match nas {
-            Nas::Request(request)
-                if message.uplink == Some(true) && request.procedure == Procedure::Other =>
-            {
-                // What the core answers will not be seen either.
-                let named = [gutis[0], request.guti].into_iter().flatten();
-                return named
-                    .for_each(|guti| self.mark(key(system, guti, node), cause, Mark::BLIND));
+        phone.count = header.count.completed_by(phone.count);
+    }
+}
+
+pub fn nas_transport(handler: &mut ConnectionHandler<'_>, delivery: &mut Delivery<'_, '_>) {
+    let (system, node) = (handler.connection.system, handler.connection.node);
+    take_location(handler, delivery);
+    let octets = delivery.pdu.string(Field::Nas, &mut delivery.scratch).unwrap_or_default();
+    let (header, null_cipher) =
+        (nas::security_header(system, octets), handler.connection.phone.null_cipher);
+    let (nas, is_guess) = (
+        nas::parse(system, octets, true, null_cipher),
+        header.is_ciphered && null_cipher.is_none(),
+    );
+    if !matches!(nas, Nas::Other | Nas::Unreadable) {
+        handler.nas_is_in_order(true, delivery.tsn);
+    }
+    count(handler, header);
+    let phone = &mut handler.connection.phone;
+    match nas {
+        Nas::Request(_) | Nas::Repeated(_) if phone.access == Access::Non3gpp => {}
+        Nas::Request(request) | Nas::Repeated(request) => {
+            let other_imsi = request.imsi.is_some() && request.imsi != phone.imsi;
+            let other_guti = request
+                .guti
+                .zip(phone.temporary)
+                .is_some_and(|(guti, known)| key_of(system, guti, node).id() != known.id());
+            let (is_repeated, is_disputed) = (
+                matches!(nas, Nas::Repeated(_)),
+                phone.acceptance == Acceptance::Claimed && (other_imsi || other_guti),
+            );
+            if is_repeated && !is_guess && phone.procedure == Procedure::MayDelete {
+                phone.procedure = Procedure::Ordinary;
             }
-            Nas::Request(request) if message.uplink == Some(true) => {
-                (gutis[1], gutis[2]) = (request.guti, request.additional);
-                request.imsi.inspect(|&imsi| {
-                    self.forget(Key::imsi(system, imsi), cause, Reason::OutOfOrder, None)
+            if let Some(guti) = request.guti.filter(|_| {
+                phone.acceptance == Acceptance::Unknown
+                    && request.procedure == nas::Procedure::Detach
+            }) {
+                handler.records.mark(
+                    key_of(system, guti, node),
+                    handler.cause,
+                    Mark { realm: guti.realm, ..detach_mark(system) },
+                );
+            }
+            // A repeated request says nothing new where the first has already deleted.
+            if !(is_repeated && phone.forbids_supply() && !is_disputed) {
+                requested(handler, &request, None);
+            }
+            if is_disputed {
+                handler.phone().disbelieve();
+            }
+        }
+        Nas::Identity(imsi) if !is_guess => identified(handler, imsi),
+        // TS 24.501 4.4.6: the whole request may be inside, with its capability update.
+        _ if phone.procedure == Procedure::MayDelete && (nas == Nas::Unreadable || is_guess) => {
+            begin_afresh(handler, Reason::UnreadableRegistration)
+        }
+        // The phone's first word after acceptance completes the procedure.
+        _ if phone.acceptance == Acceptance::Accepted => phone.procedure = Procedure::Ordinary,
+        _ => {}
+    }
+    handler.track(TunnelChange::None, None);
+}
+
+fn identified(handler: &mut ConnectionHandler<'_>, imsi: Option<Imsi>) {
+    let (system, phone) = (handler.connection.system, &mut handler.connection.phone);
+    let was_requested = phone.seen.contains(Seen::IDENTITY_REQUEST);
+    phone.seen -= Seen::IDENTITY_REQUEST;
+    match (phone.acceptance, phone.imsi) {
+        (_, Some(known)) if imsi == Some(known) => {}
+        (Acceptance::Claimed, None) if was_requested => {
+            phone.imsi = imsi;
+            if phone.forbids_supply() {
+                handler.forget(if system == System::Eps {
+                    Reason::Attach
+                } else {
+                    Reason::InitialRegistration
                 });
             }
-            _ => {}
         }
-        let handed_out = |nas: &[u8]| match Nas::parse(system, nas, false, None) {
-            Nas::Accept(Some(guti)) | Nas::Reallocation(guti) => Some(guti),
-            _ => None,
-        };
-        if message.uplink == Some(false) {
-            super::downlink::each_nas(pdu, |nas| gutis[1] = gutis[1].or(nas.and_then(handed_out)));
-        }
-        for guti in gutis.into_iter().flatten() {
-            let mark = Mark { unlink: true, realm: guti.realm, ..Mark::forget(Reason::OutOfOrder) };
-            self.mark(key(system, guti, node), cause, mark);
-        }
-    }
-
-    /// A message that is of no connection, or of one that has ended.
-    pub(super) fn deliver_unfollowed(&mut self, delivery: &mut Delivery<'_, '_>) {
-        let cause = delivery.cause;
-        let about = About::nobody(delivery.protocol.system, &cause);
-        capabilities(delivery, false, |kind, octets| {
-            octets
-                .filter(|octets| !octets.is_empty())
-                .into_iter()
-                .for_each(|octets| self.post.reporter.learned(about, kind, octets))
-        });
-        if delivery.pdu.has(Field::Nas) {
-            self.delete_unfollowed(
-                delivery.protocol,
-                delivery.message,
-                delivery.pdu,
-                delivery.node,
-                cause,
-            );
-        }
+        // The core may go by either identity.
+        (Acceptance::Claimed, _) => phone.disbelieve(),
+        _ => {}
     }
 }
 
-impl Visit<'_> {
-    pub fn initial_message(&mut self, delivery: &mut Delivery<'_, '_>) {
-        let (system, node) = (self.connection.system, delivery.node);
-        self.take_location(delivery);
-        self.connection.nas_tsns[1] = Some(delivery.tsn);
-        match opening(delivery.protocol, delivery.pdu) {
-            (Nas::Request(mut request), s_tmsi) => {
-                request.guti = request.guti.or(s_tmsi.filter(|_| request.by_s_tmsi));
-                let subject = &mut self.connection.subject;
-                let realm = request.guti.and_then(|guti| guti.realm);
-                *subject = Subject {
-                    standing: Standing::Claimed,
-                    temporary: request.guti.map(|guti| key(system, guti, node)),
-                    evidence: Evidence {
-                        imsi: request.imsi,
-                        realm,
-                        roams: realm.is_some(),
-                        ..Evidence::default()
-                    },
-                    basis: Basis::Claimed,
-                    nb_iot: subject.nb_iot,
-                    may_repeat: system == System::FiveGs
-                        && request.procedure == Procedure::Mobility,
-                    ..Subject::default()
-                };
-                self.requested(&request, s_tmsi, node);
-                self.fetch();
-            }
-            // It may have been any request at all.
-            (_, s_tmsi) => self.records.forget_all(
-                system,
-                [s_tmsi, None, None],
-                node,
-                self.cause,
-                Reason::Malformed,
-            ),
-        }
-        // TS 36.413 9.1.7.1: the eNB may give the QMC capability here.
-        if delivery.pdu.has(Field::Qmc) {
-            self.learn(delivery, true);
-        }
+/// TS 38.413 8.14.1, TS 36.413 8.9: each part replaces the corresponding one.
+pub fn indication(handler: &mut ConnectionHandler<'_>, delivery: &mut Delivery<'_, '_>) {
+    let is_late =
+        handler.connection.indication_tsn.is_some_and(|last| precedes(delivery.tsn, last));
+    if !is_late {
+        handler.connection.indication_tsn = Some(delivery.tsn);
     }
-
-    /// Whether the phone is on NB-IoT, if the message says where it is.
-    pub fn take_location(&mut self, delivery: &Delivery<'_, '_>) {
-        let (listed, configured) = (
-            delivery.association.nb_iot_tacs.as_deref().unwrap_or_default(),
-            &self.records.policy.learn.nb_iot_tacs,
-        );
-        if let Some(location) = delivery
-            .pdu
-            .get(Field::Location)
-            .filter(|_| !listed.is_empty() || !configured.is_empty())
-        {
-            self.connection.subject.nb_iot = delivery
-                .protocol
-                .eutra_tac(location)
-                .is_some_and(|tac| listed.contains(&tac) || configured.contains(&tac));
-        }
+    seek_again(handler);
+    if handler.records.post.reporter.observations.is_some() {
+        let held = identity::seek(handler)
+            .ok()
+            .filter(identity::Candidate::is_recognised)
+            .and_then(|own| Some(own.record.radio()?.0.clone()));
+        let observation =
+            Observation { held, ..handler.observation(Observed::Indication, delivery) };
+        handler.records.post.reporter.observe(observation);
     }
-
-    fn requested(&mut self, request: &Request, s_tmsi: Option<Guti>, node: Node) {
-        let system = self.connection.system;
-        if let Some(reason) = deletion(system, request) {
-            self.begin_afresh(reason);
-            let (known, cause) = (self.connection.subject.temporary, self.cause);
-            let other =
-                |guti: Option<Guti>| guti.filter(|&guti| Some(key(system, guti, node)) != known);
-            self.records.forget_all(
-                system,
-                [request.guti, request.additional, s_tmsi].map(other),
-                node,
-                cause,
-                reason,
-            );
-            request
-                .imsi
-                .filter(|_| request.imsi != self.connection.subject.imsi())
-                .inspect(|&imsi| self.records.forget(Key::imsi(system, imsi), cause, reason, None));
-        }
-        match request.procedure {
-            Procedure::Detach => self.mark(detach_mark(system)),
-            // TS 23.401 4.3.12, TS 23.501 5.16.4: the core may accept it without authentication.
-            Procedure::Emergency => self.connection.subject.disbelieve(),
-            _ => {}
-        }
+    if handler.learn(delivery, !is_late) && !is_late {
+        handler.write(None, Flags::empty(), Flags::empty(), TunnelChange::None);
     }
+}
 
-    fn begin_afresh(&mut self, reason: Reason) {
-        self.forget(reason);
-        let subject = &mut self.connection.subject;
-        (subject.basis, subject.forbids, subject.may_repeat) = (Basis::Fresh, true, false);
+/// The record's owner may have been late with it when the core accepted the phone.
+fn seek_again(handler: &mut ConnectionHandler<'_>) {
+    let phone = &handler.connection.phone;
+    if phone.acceptance == Acceptance::Accepted
+        && matches!(phone.record, RecordLink::NotSought | RecordLink::Followed(_))
+    {
+        let candidate = identity::seek(handler);
+        _ = identity::accept(handler, candidate);
     }
+}
 
-    /// False, and the connection's course is in doubt, if a later NAS message came first.
-    pub fn nas_is_in_order(&mut self, uplink: bool, tsn: u32) -> bool {
-        let last = &mut self.connection.nas_tsns[usize::from(uplink)];
-        let late = last.is_some_and(|last| precedes(tsn, last));
-        if late {
-            self.lose_track()
+pub fn check_response(handler: &mut ConnectionHandler<'_>, delivery: &Delivery<'_, '_>) {
+    if let Some(is_supported) = delivery.pdu.get(Field::Voice).and_then(values::voice_supported) {
+        let (set, unset) = if is_supported {
+            (Flags::VOICE_SUPPORTED, Flags::empty())
         } else {
-            *last = Some(tsn)
-        }
-        !late
-    }
-
-    pub fn uplink_nas(&mut self, delivery: &mut Delivery<'_, '_>) {
-        let (system, node) = (self.connection.system, delivery.node);
-        self.take_location(delivery);
-        let nas = delivery.pdu.string(Field::Nas, &mut delivery.scratch);
-        let nas = nas.map_or(Nas::Unreadable, |nas| {
-            Nas::parse(system, nas, true, self.connection.subject.null_cipher)
-        });
-        if !matches!(nas, Nas::Other | Nas::Unreadable) {
-            self.nas_is_in_order(true, delivery.tsn);
-        }
-        let subject = &mut self.connection.subject;
-        match nas {
-            Nas::Request(request) | Nas::Repeated(request) => {
-                let other_imsi = request.imsi.is_some() && request.imsi != subject.imsi();
-                let other_guti = request
-                    .guti
-                    .zip(subject.temporary)
-                    .is_some_and(|(guti, known)| key(system, guti, node).id() != known.id());
-                subject.may_repeat &= matches!(nas, Nas::Request(_));
-                let disputed = subject.standing == Standing::Claimed && (other_imsi || other_guti);
-                if subject.standing == Standing::Unknown && request.procedure == Procedure::Detach {
-                    request.guti.inspect(|&guti| {
-                        self.records.mark(
-                            key(system, guti, node),
-                            self.cause,
-                            Mark { realm: guti.realm, ..detach_mark(system) },
-                        )
-                    });
-                }
-                // A repeated request says nothing new where the first has already deleted.
-                if !(matches!(nas, Nas::Repeated(_))
-                    && self.connection.subject.forbids
-                    && !disputed)
-                {
-                    self.requested(&request, None, node);
-                }
-                if disputed {
-                    self.connection.subject.disbelieve();
-                }
-            }
-            Nas::Identity(imsi) => self.identified(imsi),
-            // TS 24.501 4.4.6: the whole request may be inside, with its capability update.
-            Nas::Unreadable if subject.may_repeat => {
-                self.begin_afresh(Reason::UnreadableRegistration)
-            }
-            // The phone's first word after acceptance completes the procedure.
-            _ => subject.forbids &= subject.standing != Standing::Accepted,
-        }
-    }
-
-    fn identified(&mut self, imsi: Option<Imsi>) {
-        let subject = &mut self.connection.subject;
-        let requested = std::mem::take(&mut subject.imsi_is_requested);
-        match (subject.standing, subject.imsi()) {
-            (_, Some(known)) if imsi == Some(known) => {}
-            (Standing::Claimed, None) if requested => {
-                subject.evidence.imsi = imsi;
-                if subject.forbids {
-                    self.forget(if self.connection.system == System::Eps {
-                        Reason::Attach
-                    } else {
-                        Reason::InitialRegistration
-                    });
-                }
-                self.fetch();
-            }
-            // The core may go by either identity.
-            (Standing::Claimed, _) => subject.disbelieve(),
-            _ => {}
-        }
-    }
-
-    /// TS 38.413 8.14.1, TS 36.413 8.9: each part replaces the corresponding one.
-    pub fn indication(&mut self, delivery: &mut Delivery<'_, '_>) {
-        let late = self.connection.indication_tsn.is_some_and(|last| precedes(delivery.tsn, last));
-        if !late {
-            self.connection.indication_tsn = Some(delivery.tsn);
-        }
-        if self.learn(delivery, !late) && !late {
-            self.write(None, Flags::empty(), Flags::empty());
-        }
-    }
-
-    pub fn check_response(&mut self, delivery: &Delivery<'_, '_>) {
-        match delivery.pdu.get(Field::Voice).and_then(values::voice_supported) {
-            Some(true) => {
-                self.write(None, Flags::VOICE_KNOWN | Flags::VOICE_SUPPORTED, Flags::empty())
-            }
-            Some(false) => self.write(None, Flags::VOICE_KNOWN, Flags::VOICE_SUPPORTED),
-            None => {}
-        }
+            (Flags::empty(), Flags::VOICE_SUPPORTED)
+        };
+        seek_again(handler);
+        handler.write(None, set | Flags::VOICE_KNOWN, unset, TunnelChange::None);
     }
 }

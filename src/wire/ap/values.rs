@@ -1,17 +1,16 @@
 //! The values of the small IEs that the engine reads.
 
-use super::Protocol;
-use crate::types::Imsi;
+use super::protocol::Protocol;
+use crate::types::{Imsi, is_placeholder};
 use crate::wire::aper::{self, Scratch};
-use crate::wire::bit_reader::{BitError, BitReader};
-use crate::wire::{Octets, mobile_identity::nibbles, octets::number};
+use crate::wire::{Octets, mobile_identity::nibbles};
 
 pub(super) const PAGING_NB_IOT: u16 = 214;
 
 /// A UE id: its length in the first octet, then the number. Some encoders leave an octet after it.
 ///
 /// The length takes three bits for an AMF UE NGAP ID, which is `wide`, and two for the others.
-#[inline]
+#[inline(always)]
 pub fn ue_id(value: &[u8], wide: bool) -> Option<u64> {
     let (length, rest) = value.split_first()?;
     let last = usize::from(length >> if wide { 5 } else { 6 });
@@ -25,9 +24,10 @@ pub fn ue_id(value: &[u8], wide: bool) -> Option<u64> {
     }
 }
 
+/// None for a placeholder, as some cores send for every phone.
 #[inline]
 pub fn masked_imeisv(value: &[u8]) -> Option<u64> {
-    value.first_chunk().copied().map(u64::from_be_bytes)
+    value.first_chunk().copied().map(u64::from_be_bytes).filter(|&device| !is_placeholder(device))
 }
 
 /// Whether a voice support result says "supported"; none for an extension value.
@@ -58,204 +58,137 @@ pub fn paging_parts<'a>(
     Some(parts)
 }
 
+/// The code sits `bits` into the value, and the TMSI at the next whole octet.
+#[inline(always)]
+fn s_tmsi_after(protocol: &Protocol, bits: u32, value: &[u8]) -> Option<u64> {
+    let (code, tmsi) = if protocol.is_ngap() {
+        let &[a, b, c, ref tmsi @ ..] = value.first_chunk::<7>()?;
+        ((u32::from_be_bytes([a, b, c, 0]) << bits >> 16).into(), *tmsi)
+    } else {
+        let &[a, b, ref tmsi @ ..] = value.first_chunk::<6>()?;
+        (u64::from(u16::from_be_bytes([a, b]) << bits >> 8), *tmsi)
+    };
+    Some(code << 32 | u64::from(u32::from_be_bytes(tmsi)))
+}
+
+#[inline]
+pub fn s_tmsi(protocol: &Protocol, value: &[u8]) -> Option<u64> {
+    s_tmsi_after(protocol, 2, value)
+}
+
 pub enum PagingIdentity {
     Temporary(u64),
     Imsi(Imsi),
 }
 
+#[inline]
+pub fn paging_identity(protocol: &Protocol, value: &[u8]) -> Option<PagingIdentity> {
+    match (protocol.is_ngap(), value.first()? >> 6) {
+        (true, 0 | 1) => s_tmsi_after(protocol, 3, value).map(PagingIdentity::Temporary),
+        (false, 0) => s_tmsi_after(protocol, 4, value).map(PagingIdentity::Temporary),
+        (false, 1) => Imsi::from_digits(nibbles(&value[1..]).take_while(|&digit| digit != 15))
+            .map(PagingIdentity::Imsi),
+        _ => None,
+    }
+}
+
+/// TS 36.413 9.2.3.10: the UE Identity Index value.
+#[inline]
+pub fn paging_index(value: &[u8]) -> Option<u16> {
+    Octets(value).u16().map(|bits| bits >> 6)
+}
+
 /// The core node that a GUMMEI or GUAMI names.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CoreNode {
     /// The PLMN, above the MME group or the AMF region.
     pub realm: u64,
     /// The MME code, or the AMF set and pointer.
-    pub code: u64,
+    pub code: u16,
 }
 
-impl Protocol {
-    #[inline]
-    pub fn s_tmsi(&self, value: &[u8]) -> Option<u64> {
-        self.s_tmsi_after(2, value)
-    }
-
-    /// The code sits `bits` into the value, and the TMSI at the next whole octet.
-    #[inline]
-    fn s_tmsi_after(&self, bits: usize, value: &[u8]) -> Option<u64> {
-        let code_octets = if self.is_ngap() { 2 } else { 1 };
-        let mut rest = Octets(value);
-        let code = rest.number(code_octets + 1)? >> (8 - bits) & !(u64::MAX << (8 * code_octets));
-        Some(code << 32 | u64::from(rest.u32()?))
-    }
-
-    pub fn paging_identity(&self, value: &[u8]) -> Option<PagingIdentity> {
-        match (self.is_ngap(), value.first()? >> 6) {
-            (true, 0 | 1) => self.s_tmsi_after(3, value).map(PagingIdentity::Temporary),
-            (false, 0) => self.s_tmsi_after(4, value).map(PagingIdentity::Temporary),
-            (false, 1) => Imsi::from_digits(nibbles(&value[1..]).take_while(|&digit| digit != 15))
-                .map(PagingIdentity::Imsi),
-            _ => None,
-        }
-    }
-
-    #[inline]
-    pub fn core_node(&self, value: &[u8]) -> Option<CoreNode> {
-        let mut rest = Octets(value.get(1..)?);
-        let (group, code) = if self.is_ngap() { (1, 2) } else { (2, 1) };
-        Some(CoreNode {
-            realm: rest.number(3)? << 16 | rest.number(group)?,
-            code: rest.number(code)?,
-        })
-    }
-
-    /// The algorithm masks, 16 bits each behind an extension bit.
-    #[inline]
-    pub fn security(&self, value: &[u8]) -> u64 {
-        let bits = value
-            .iter()
-            .chain(&[0; 9])
-            .take(9)
-            .fold(0, |bits, &octet| bits << 8 | u128::from(octet));
-        let mask = |index: u32| (bits >> (72 - 19 - 17 * index)) as u64 & 0xffff;
-        (0..if self.is_ngap() { 4 } else { 2 }).fold(0, |all, index| all << 16 | mask(index))
-    }
-
-    /// The tracking area of a TAI, or of a location on E-UTRA, the only access with NB-IoT.
-    pub fn eutra_tac(&self, value: &[u8]) -> Option<u32> {
-        match value {
-            [0x00..=0x3f, ..] if self.is_ngap() && value[0] & 0x06 == 0 => value.get(11..14),
-            _ if self.is_ngap() => None,
-            _ => value.get(4..6),
-        }
-        .map(|tac| number(tac) as u32)
-    }
-
-    /// The tracking areas that a radio node lists as NB-IoT.
-    pub fn nb_iot_tacs(&self, value: &[u8], mut visit: impl FnMut(u32)) -> Result<(), BitError> {
-        let mut bits = BitReader::aligned(value);
-        for _ in 0..bits.number(1, 256)? {
-            let (extended, has_extensions) = (bits.bit()?, bits.bit()?);
-            let tac = if self.is_ngap() { number(bits.octets(3)?) } else { bits.bits(16)? };
-            if self.is_ngap() {
-                (0..bits.number(1, 12)?).try_for_each(|_| skip_broadcast_plmn(&mut bits))?;
-            } else {
-                (0..bits.number(1, 6)?).try_for_each(|_| bits.octets(3).map(drop))?;
-            }
-            // RAT-Information "nb-IoT", and RAT-Type "nbiot".
-            let nb_iot: (usize, &[u8]) =
-                if self.is_ngap() { (179, &[0x40]) } else { (232, &[0x00]) };
-            extensions(&mut bits, has_extensions, extended, |id, value| {
-                if (id, value) == nb_iot {
-                    visit(tac as u32);
-                }
-            })?;
-        }
-        Ok(())
-    }
-
-    /// The core and RAN ids of each connection that a reset lists. False if it resets them all.
-    pub fn reset_list(
-        &self,
-        value: &[u8],
-        mut visit: impl FnMut(Option<u64>, Option<u64>),
-    ) -> Result<bool, BitError> {
-        let mut bits = BitReader::aligned(value);
-        if bits.bits(2)? != 1 {
-            return Ok(false);
-        }
-        // X.691 11.9.4.1: a count that may reach 64K is written as an unconstrained length.
-        let count = if self.is_ngap() { bits.length()?.0 } else { bits.number(1, 256)? };
-        for _ in 0..count {
-            if !self.is_ngap() {
-                bits.octets(3)?;
-                bits.length()?;
-            }
-            let (extended, mut present) = (bits.bit()?, bits.presence(3)?);
-            let mut id = |length_bits| {
-                let read = |bits: &mut BitReader<'_>| {
-                    bits.bits(length_bits).and_then(|len| bits.octets(len as usize + 1)).map(number)
-                };
-                present.take().then(|| read(&mut bits)).transpose()
-            };
-            let (core, ran) = (id(if self.is_ngap() { 3 } else { 2 })?, id(2)?);
-            extensions(&mut bits, present.take(), extended, |_, _| {})?;
-            visit(core, ran);
-        }
-        Ok(true)
-    }
-}
-
-/// The end of a SEQUENCE: its `iE-Extensions`, and any additions after its marker.
-fn extensions<'a>(
-    bits: &mut BitReader<'a>,
-    present: bool,
-    extended: bool,
-    mut visit: impl FnMut(usize, &'a [u8]),
-) -> Result<(), BitError> {
-    for _ in 0..if present { bits.number(1, 65_535)? } else { 0 } {
-        let id = bits.number(0, 65_535)?;
-        bits.skip(2)?;
-        let len = bits.length()?.0;
-        visit(id, bits.octets(len)?);
-    }
-    bits.skip_additions(extended)
-}
-
-/// A SEQUENCE whose only optional field is its `iE-Extensions`.
-fn skip_sequence(
-    bits: &mut BitReader<'_>,
-    fields: impl FnOnce(&mut BitReader<'_>) -> Result<(), BitError>,
-) -> Result<(), BitError> {
-    let (extended, has_extensions) = (bits.bit()?, bits.bit()?);
-    fields(bits)?;
-    extensions(bits, has_extensions, extended, |_, _| {})
-}
-
-fn skip_broadcast_plmn(bits: &mut BitReader<'_>) -> Result<(), BitError> {
-    let skip_slice = |bits: &mut BitReader<'_>| {
-        let (extended, mut present) = (bits.bit()?, bits.presence(2)?);
-        bits.skip(8)?;
-        if present.take() {
-            bits.octets(3)?;
-        }
-        extensions(bits, present.take(), extended, |_, _| {})
-    };
-    skip_sequence(bits, |bits| {
-        bits.octets(3)?;
-        (0..bits.number(1, 1024)?).try_for_each(|_| skip_sequence(bits, skip_slice))
-    })
-}
-
-/// Hands over each NAS PDU in an E-RAB To Be Setup List. None if the list cannot be read.
 #[inline]
-pub fn bearer_nas<'a>(value: &'a [u8], mut visit: impl FnMut(&'a [u8])) -> Option<()> {
-    const HAS_NAS: u8 = 0x40;
-    let mut list = Octets(value);
-    for _ in 0..=list.u8()? {
-        list.take(3)?;
-        let item = aper::take_short(&mut list)?;
-        if item.first()? & HAS_NAS != 0 {
-            visit(item_nas(item).ok()?);
-        }
-    }
-    Some(())
+pub fn core_node(protocol: &Protocol, value: &[u8]) -> Option<CoreNode> {
+    let &[_, p, l, m, a, b, c] = value.first_chunk()?;
+    let (group, code) = if protocol.is_ngap() { ([0, a], [b, c]) } else { ([a, b], [0, c]) };
+    let realm = u64::from_be_bytes([0, 0, 0, p, l, m, group[0], group[1]]);
+    Some(CoreNode { realm, code: u16::from_be_bytes(code) })
 }
 
-fn item_nas(item: &[u8]) -> Result<&[u8], BitError> {
-    let mut bits = BitReader::aligned(item);
-    // The item's own preamble and the E-RAB id take one octet.
-    bits.skip(8)?;
-    let (extended, mut present) = (bits.bit()?, bits.presence(2)?);
-    let _qci = bits.octets(1)?;
-    skip_sequence(&mut bits, |priority| priority.skip(6))?;
-    if present.take() {
-        let skip_rate = |bits: &mut BitReader<'_>| {
-            bits.bits(3).and_then(|len| bits.octets(len as usize + 1).map(drop))
-        };
-        skip_sequence(&mut bits, |rates| (0..4).try_for_each(|_| skip_rate(rates)))?;
+/// The algorithm masks of the UE Security Capabilities IE, 16 bits each behind an extension bit.
+#[inline]
+pub fn security(protocol: &Protocol, value: &[u8]) -> Option<u64> {
+    let mask = |bits: u64, index: u32| bits >> (45 - 17 * index) & 0xffff;
+    if protocol.is_ngap() {
+        let &[ref head @ .., last] = value.first_chunk::<9>()?;
+        let bits = u64::from_be_bytes(*head);
+        let fourth = (bits << 6 | u64::from(last >> 2)) & 0xffff;
+        Some(mask(bits, 0) << 48 | mask(bits, 1) << 32 | mask(bits, 2) << 16 | fourth)
+    } else {
+        let &[a, b, c, d, e] = value.first_chunk()?;
+        let bits = u64::from_be_bytes([a, b, c, d, e, 0, 0, 0]);
+        Some(mask(bits, 0) << 16 | mask(bits, 1))
     }
-    extensions(&mut bits, present.take(), extended, |_, _| {})?;
-    let address_bits = if bits.bit()? { bits.length()?.0 } else { bits.number(1, 160)? };
-    let _address_and_teid = bits.octets(address_bits.div_ceil(8) + 4)?;
-    let len = bits.length()?.0;
-    bits.octets(len)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tai {
+    pub plmn: u32,
+    pub tac: u32,
+}
+
+/// A TAI from its PLMN on.
+#[inline]
+fn tai(protocol: &Protocol, octets: &[u8]) -> Option<Tai> {
+    let mut rest = Octets(octets);
+    let [p, l, m] = rest.array()?;
+    let tac = if protocol.is_ngap() { rest.number(3)? as u32 } else { rest.u16()?.into() };
+    Some(Tai { plmn: u32::from_be_bytes([0, p, l, m]), tac })
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Location {
+    /// The only access that may be NB-IoT. None if its TAI cannot be reached.
+    Eutra(Option<Tai>),
+    Nr,
+    Non3gpp,
+}
+
+/// S1AP's TAI, or NGAP's User Location Information.
+#[inline]
+pub fn location(protocol: &Protocol, value: &[u8]) -> Location {
+    let at = |offset| value.get(offset..).and_then(|octets| tai(protocol, octets));
+    match value.first() {
+        _ if !protocol.is_ngap() => Location::Eutra(at(1)),
+        // The TAI follows a cell identity, unless that has extensions.
+        Some(first @ 0x00..0x40) => Location::Eutra(at(8).filter(|_| first & 0x06 == 0)),
+        Some(0x40..0x80) => Location::Nr,
+        Some(_) => Location::Non3gpp,
+        None => Location::Eutra(None),
+    }
+}
+
+/// The first tracking area of a page. TS 23.401 4.3.5.3: a phone's areas all have the same access.
+#[inline]
+pub fn first_paging_area(protocol: &Protocol, value: &[u8]) -> Option<Tai> {
+    tai(protocol, value.get(if protocol.is_ngap() { 1 } else { 6 }..)?)
+}
+
+/// The groups of the Cause IE, as far as they tell a refusal from bad luck on the air.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    Protocol,
+    Unspecified,
+    Other,
+}
+
+pub fn cause(protocol: &Protocol, value: &[u8]) -> Cause {
+    let [first, second] = [0, 1].map(|at| value.get(at).copied().unwrap_or(0));
+    // S1AP's choice has an extension bit, and NGAP's has none.
+    let bits = u16::from_be_bytes([first, second]) << u32::from(!protocol.is_ngap());
+    match (bits >> 13, bits >> 6 & 0x7f) {
+        (3, _) => Cause::Protocol,
+        (0, 0) | (4, _) => Cause::Unspecified,
+        _ => Cause::Other,
+    }
 }

@@ -1,6 +1,7 @@
 //! EPS mobility management (TS 24.301 clause 8.2).
 
-use super::{Guti, Nas, Procedure, Request};
+use super::message::{Guti, Nas, Procedure, Request, SecurityHeader};
+use crate::types::NasCount;
 use crate::wire::{Octets, mobile_identity, optional::Format};
 
 const EMM: u8 = 0x07;
@@ -25,29 +26,55 @@ const OPTIONAL: Format = Format {
     long: Some(0x78..=0x7f),
 };
 
+#[inline]
+pub fn security_header(pdu: &[u8]) -> Option<SecurityHeader> {
+    match (pdu.first()? >> 4, pdu[0] & 15) {
+        (kind @ 1..=5, EMM) => Some(SecurityHeader::new(kind, *pdu.get(5)?)),
+        (12.., EMM) => Some(SecurityHeader {
+            count: NasCount::short(*pdu.get(1)?),
+            ..SecurityHeader::default()
+        }),
+        _ => None,
+    }
+}
+
+#[inline]
 pub fn parse(pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Option<Nas> {
-    let service = Nas::Request(Request { by_s_tmsi: true, ..Request::default() });
+    let service = Request { by_s_tmsi: true, ..Request::default() };
     // TS 24.301 9.3.1: the security header type sits above the protocol discriminator.
     let (plain, sure) = match (pdu.first()? >> 4, pdu[0] & 15) {
         (_, ESM) => return Some(Nas::Other),
         (0, EMM) => (pdu, true),
         (1 | 3 | 5, EMM) => (pdu.get(6..)?, true),
         (2 | 4, EMM) if null_cipher != Some(false) => (pdu.get(6..)?, null_cipher.is_some()),
-        (12.., EMM) if uplink => return Some(service),
+        (12.., EMM) if uplink => return Some(Nas::Request(service)),
         _ => return None,
     };
-    let [EMM, kind, body @ ..] = plain else {
-        return sure.then_some(Nas::Other);
-    };
+    match plain {
+        // Some cores repeat the security header type in the inner message.
+        [first, kind, body @ ..] if *first == EMM || sure && first & 15 == EMM => {
+            message(*kind, body, uplink, sure)
+        }
+        _ => sure.then_some(Nas::Other),
+    }
+}
+
+fn message(kind: u8, body: &[u8], uplink: bool, sure: bool) -> Option<Nas> {
+    let key_set = body.first().map(|octet| octet >> 4 & 7);
     let mut body = Octets(body);
     Some(match (kind, uplink) {
-        (0x41, true) => Nas::Request(attach(body)?),
-        (0x48, true) => Nas::Request(update(body)?),
+        (0x41, true) => Nas::Request(Request { key_set, ..attach(body)? }),
+        (0x48, true) => Nas::Request(Request { key_set, ..update(body)? }),
         (0x45, true) => {
             let procedure = if body.u8()? & 7 == 2 { Procedure::Other } else { Procedure::Detach };
-            Nas::Request(named(procedure, body.lv()?))
+            Nas::Request(Request { key_set, ..named(procedure, body.lv()?) })
         }
-        (0x4c | 0x4d, true) => service,
+        (0x4c | 0x4d, true) => Nas::Request(Request {
+            by_s_tmsi: true,
+            control_plane: kind == 0x4d,
+            key_set,
+            ..Request::default()
+        }),
         (0x56, true) => {
             mobile_identity::imsi(body.lv()?).map_or(Nas::Other, |imsi| Nas::Identity(Some(imsi)))
         }
@@ -61,7 +88,10 @@ pub fn parse(pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Option<Nas>
         (0x44 | 0x4b | 0x4e | 0x54, false) => Nas::Reject,
         (0x45, false) if body.0.first()? & 7 != 3 => Nas::Detach,
         (0x55, false) if !(2..=4).contains(&(body.0.first()? & 7)) => Nas::IdentityRequest,
-        (0x5d, false) => Nas::SecurityMode { null_cipher: body.u8()? & 0x70 == 0 },
+        (0x5d, false) => Nas::SecurityMode {
+            null_cipher: body.u8()? & 0x70 == 0,
+            key_set: body.u8().unwrap_or(7) & 7,
+        },
         (0x41..=0x69, _) => Nas::Other,
         _ => return sure.then_some(Nas::Other),
     })
@@ -111,12 +141,12 @@ fn with_optional(mut request: Request, optional: Octets<'_>) -> Request {
     let whole = OPTIONAL.walk(optional, |iei, value| match (iei, iei & 0xf0) {
         (GUTI, _) => request.additional = request.additional.or(guti(value)),
         // TS 24.501 9.11.3.56: registered on 5GS, so the old GUTI is mapped from there.
-        (UE_STATUS, _) => mapped |= value.first().is_some_and(|status| status & 2 != 0),
+        (UE_STATUS, _) => request.from_5gs |= value.first().is_some_and(|status| status & 2 != 0),
         (_, RADIO_CAPABILITY_UPDATE) => request.capability_update |= iei & 1 != 0,
         (_, OLD_GUTI_TYPE) => mapped |= iei & 1 != 0,
         _ => {}
     });
-    if mapped {
+    if mapped || request.from_5gs {
         request.additional = request.additional.or(request.guti);
         request.guti = None;
     }

@@ -1,6 +1,6 @@
 //! 5GS mobility management (TS 24.501 clause 8.2).
 
-use super::{Guti, Nas, Procedure, Request};
+use super::message::{Guti, Nas, Procedure, Request, SecurityHeader};
 use crate::types::Imsi;
 use crate::wire::{Octets, mobile_identity::nibbles, optional::Format};
 
@@ -15,6 +15,13 @@ const SUCI: u8 = 1;
 const OPTIONAL: Format =
     Format { fixed: &[(0x46, 1), (0x47, 7), (0x52, 6)], long: Some(0x70..=0x7f) };
 
+#[inline]
+pub fn security_header(pdu: &[u8]) -> Option<SecurityHeader> {
+    let &[MM, kind, _, _, _, _, sequence] = pdu.first_chunk()? else { return None };
+    (1..=4).contains(&(kind & 15)).then(|| SecurityHeader::new(kind & 15, sequence))
+}
+
+#[inline]
 pub fn parse(pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Option<Nas> {
     let [MM, security, ..] = pdu else { return None };
     let plain = match security & 15 {
@@ -23,27 +30,42 @@ pub fn parse(pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Option<Nas>
         2 | 4 if null_cipher != Some(false) => pdu.get(7..)?,
         _ => return None,
     };
-    let [MM, 0, kind @ 0x41..=0x6a, body @ ..] = plain else {
-        return None;
-    };
+    match plain {
+        // Some cores repeat the security header type in the inner message.
+        [MM, inner, kind @ 0x41..=0x6a, body @ ..]
+            if *inner == 0 || *inner <= 4 && null_cipher == Some(true) =>
+        {
+            message(*kind, body, uplink)
+        }
+        _ => None,
+    }
+}
+
+fn message(kind: u8, body: &[u8], uplink: bool) -> Option<Nas> {
+    // A service request has its key set in the low half of its first octet, and the others in the high.
+    let [low, high] = [0, 4].map(|shift| body.first().map(|octet| octet >> shift & 7));
     let mut body = Octets(body);
     // TS 24.501 9.11.3.20: access type 2 leaves 3GPP access registered.
     let leaves_3gpp = body.0.first().is_some_and(|kind| kind & 3 != 2);
-    Some(match (*kind, uplink) {
-        (REGISTRATION_REQUEST, true) => Nas::Request(registration(body, true)?),
+    Some(match (kind, uplink) {
+        (REGISTRATION_REQUEST, true) => {
+            Nas::Request(Request { key_set: high, ..registration(body, true)? })
+        }
         (0x45, true) => {
             body.u8()?;
-            Nas::Request(named(
-                if leaves_3gpp { Procedure::Detach } else { Procedure::Other },
-                body.lv_e()?,
-            ))
+            let procedure = if leaves_3gpp { Procedure::Detach } else { Procedure::Other };
+            Nas::Request(Request { key_set: high, ..named(procedure, body.lv_e()?) })
         }
-        (0x4c, true) => Nas::Request(
-            body.u8()
-                .and_then(|_type| body.lv_e())
-                .map(|identity| named(Procedure::Other, identity))?,
-        ),
-        (0x4f, true) => Nas::Request(Request { by_s_tmsi: true, ..Request::default() }),
+        (0x4c, true) => {
+            body.u8()?;
+            Nas::Request(Request { guti: guti(body.lv_e()?), key_set: low, ..Request::default() })
+        }
+        (0x4f, true) => Nas::Request(Request {
+            by_s_tmsi: true,
+            control_plane: true,
+            key_set: high,
+            ..Request::default()
+        }),
         (0x5c, true) => match body.lv_e()? {
             identity if identity.first()? & 7 == SUCI => Nas::Identity(suci(identity)),
             _ => Nas::Other,
@@ -60,7 +82,10 @@ pub fn parse(pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Option<Nas>
         (0x44 | 0x4d | 0x58, false) => Nas::Reject,
         (0x47, false) if leaves_3gpp => Nas::Detach,
         (0x5b, false) if !(2..=7).contains(&(body.0.first()? & 7)) => Nas::IdentityRequest,
-        (0x5d, false) => Nas::SecurityMode { null_cipher: body.u8()? >> 4 == 0 },
+        (0x5d, false) => Nas::SecurityMode {
+            null_cipher: body.u8()? >> 4 == 0,
+            key_set: body.u8().unwrap_or(7) & 7,
+        },
         _ => Nas::Other,
     })
 }
@@ -73,7 +98,7 @@ fn guti(value: &[u8]) -> Option<Guti> {
         4 => None,
         _ => return None,
     };
-    Some(Guti { realm, s_tmsi: rest.number(6)? })
+    Some(Guti { realm, s_tmsi: u64::from(rest.u16()?) << 32 | u64::from(rest.u32()?) })
 }
 
 /// The IMSI of a SUCI under the null scheme.

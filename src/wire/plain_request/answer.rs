@@ -1,7 +1,7 @@
 //! Turns a plain request into its answer, where it lies.
 
 use super::request::{PDU_TYPE, REQUEST, UDP, UDP_CHECKSUM, UDP_LENGTH, at};
-use crate::types::Imsi;
+use crate::types::{CAPABILITY_ROOM, Imsi, Prepared};
 use crate::wire::bssgp::{Cause, SHORT, iei, pdu};
 use crate::wire::checksum::Sum;
 use crate::wire::ip::v4;
@@ -15,35 +15,20 @@ const LINK_ROOM: usize = 32;
 const IMSI_IE: [u8; 2] = [iei::IMSI, SHORT | 8];
 const CAUSE_IE: [u8; 4] = [iei::CAUSE, SHORT | 1, Cause::Ok as u8, iei::CAPABILITY];
 
-/// The octets that an answer's capability is copied in, whatever its length. An untagged answer
-/// then stays within two cache lines, and GMM allows 50 (TS 24.008 10.5.5.12a).
-pub const CAPABILITY_ROOM: usize = 56;
-
 #[inline(always)]
 fn put<const N: usize>(octets: &mut [u8], offset: usize, value: [u8; N]) {
     octets[offset..offset + N].copy_from_slice(&value);
 }
 
-/// A capability laid out for [`answer_in_place`].
-#[derive(Clone, Copy, Debug)]
-pub struct Prepared<'a> {
-    pub octets: &'a [u8; CAPABILITY_ROOM],
-    pub len: u8,
-    /// As [`Self::sum_of`] gives it.
-    pub sum: u16,
-}
-
-impl Prepared<'_> {
-    /// What an answer with this capability adds to its request's UDP sum, apart from the IMSI.
-    pub fn sum_of(capability: &[u8]) -> u16 {
-        let growth = (CAPABILITY - REQUEST + capability.len()) as u16;
-        // The length stands in the header and in the pseudo-header.
-        let fixed = Sum::default().with_field(growth).with_field(growth);
-        let fixed = fixed.with(&[pdu::RA_CAPABILITY_UPDATE_ACK - pdu::RA_CAPABILITY_UPDATE]);
-        let fixed = fixed.with(&IMSI_IE).with(&CAUSE_IE).with(&[SHORT | capability.len() as u8]);
-        // The capability starts at an odd offset, which swaps the octets of its sum.
-        fixed.with_field(Sum::default().with(capability).folded()).folded()
-    }
+/// What an answer with this capability adds to its request's UDP sum, apart from the IMSI.
+pub fn answer_sum(capability: &[u8]) -> u16 {
+    let growth = (CAPABILITY - REQUEST + capability.len()) as u16;
+    // The length stands in the header and in the pseudo-header.
+    let fixed = Sum::default().with_field(growth).with_field(growth);
+    let fixed = fixed.with(&[pdu::RA_CAPABILITY_UPDATE_ACK - pdu::RA_CAPABILITY_UPDATE]);
+    let fixed = fixed.with(&IMSI_IE).with(&CAUSE_IE).with(&[SHORT | capability.len() as u8]);
+    // The capability starts at an odd offset, which swaps the octets of its sum.
+    fixed.with_field(Sum::default().with(capability).folded()).folded()
 }
 
 /// Turns the intact plain request at the start of `room` into its "OK" answer, and gives the frame's

@@ -8,5 +8,5 @@ mod answer;
 mod request;
 
 pub use alike::Model;
-pub use answer::{CAPABILITY_ROOM, Prepared, answer_in_place};
+pub use answer::{answer_in_place, answer_sum};
 pub use request::{PlainRequest, plain_udp_ports};

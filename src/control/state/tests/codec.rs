@@ -1,11 +1,11 @@
 //! Records, written and read back.
 
 use super::site::entry;
-use crate::cache::{Change, Entry, Facts, Flags, Profile, Record, Store};
+use crate::cache::{Change, Entry, Facts, Flags, Profile, Record, Store, Tracking};
 use crate::control::state::decode::{Decoder, read_any};
 use crate::control::state::encode::Encoder;
 use crate::control::state::format::Place;
-use crate::types::{Key, Kind, Node, System};
+use crate::types::{Area, Key, Kind, NasCount, Node, System, Tunnel};
 use fastrand::Rng;
 use std::sync::Arc;
 
@@ -23,10 +23,20 @@ fn random_record(random: &mut Rng, store: &Store) -> Record {
         flags: Flags::from_bits_truncate(random.u16(..)),
         security: random.bool().then(|| random.u64(..)),
         realm: random.bool().then(|| random.u64(..1 << 40)),
+        area: random.bool().then(|| Area(random.u32(..))),
     };
+    let mut tracking = Tracking::default();
+    if system != System::Gprs {
+        (0..random.u8(..3))
+            .filter_map(|_| Tunnel::new(1, random.u32(..)))
+            .for_each(|tunnel| tracking.tunnels.push(tunnel));
+        (tracking.reported, tracking.count, tracking.bits) =
+            (random.u32(..), NasCount(random.u16(..)), random.u16(..));
+    }
     Record {
         key,
         link,
+        tracking,
         device: random.u64(..) * u64::from(random.bool()),
         stamp: random.u64(..1 << 63),
         profile: Arc::new(Profile::new(parts, facts)),

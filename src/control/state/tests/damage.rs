@@ -92,9 +92,9 @@ fn a_snapshot_that_lost_its_end_is_damaged() {
 fn a_newer_format_is_named_with_its_version() {
     for name in FILES {
         let site = stopped();
-        site.edit(name, |octets| octets[8] = 2);
+        site.edit(name, |octets| octets[8] = 3);
         let damage = site.try_start().err().unwrap();
-        assert!(matches!(damage.fault, Fault::Newer(2)));
+        assert!(matches!(damage.fault, Fault::Newer(3)));
         assert_eq!((damage.path, site.ring_files()), (site.file(name), 0));
     }
 }

@@ -24,6 +24,7 @@ pub fn entry(record: &Record) -> Entry<'_> {
         key: record.key,
         link: record.link,
         device: record.device,
+        tracking: record.tracking,
         stamp: record.stamp,
         profile: &record.profile,
     }
@@ -138,6 +139,7 @@ impl Process {
             link: None,
             device: 0,
             stamp: self.stamp,
+            tracking: Default::default(),
             profile: Arc::new(Profile::new(parts, Facts::default())),
         };
         self.journal(number, entry(&record), origin);

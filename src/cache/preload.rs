@@ -1,0 +1,72 @@
+//! Brings what many keys need into the processor's cache at once.
+//!
+//! Cache misses and page walks overlap only among loads that stand close together, so each step is a
+//! loop of its own.
+
+use super::aliases::Alias;
+use super::hash::Hash;
+use super::profile::Profile;
+use super::slot::{Slot, Stored};
+use super::table::Table;
+use super::tables::Tables;
+use crate::memory::Line;
+use smallvec::SmallVec;
+
+/// The keys whose loads overlap.
+pub const PREFETCHED: usize = 64;
+
+pub(super) type Hashes = SmallVec<[Hash; PREFETCHED]>;
+
+/// Loads the entries that are most likely those of the hashes, or the places where they would go.
+#[inline(always)]
+fn load_entries<'a, E: Stored>(
+    table: &'a Table<E>,
+    hashes: &[Hash],
+) -> SmallVec<[&'a E; PREFETCHED]> {
+    let mut entries = SmallVec::new();
+    if !table.is_thrifty {
+        hashes.iter().flat_map(|&hash| table.control_span(hash)).for_each(Line::load);
+        for &hash in hashes {
+            let (entry, lines) = table.candidate(hash);
+            lines.into_iter().for_each(Line::hint);
+            entries.extend(entry);
+        }
+    }
+    entries
+}
+
+/// Loads what writes to these records and TLLIs will read: their entries, profiles and other halves.
+pub(super) fn load_for_writes(tables: &Tables, records: &[Hash], tllis: &[Hash]) {
+    let (records, tllis) =
+        (load_entries(&tables.records, records), load_entries(&tables.tllis, tllis));
+    let numbers =
+        records.iter().map(|slot| slot.profile()).chain(tllis.iter().map(|entry| entry.profile()));
+    numbers.clone().for_each(|number| tables.pool.line(number).load());
+    let links = records.iter().filter_map(|slot| slot.linked()).filter(|link| link.is_tlli());
+    links
+        .map(|tlli| tables.hash(tlli))
+        .filter(|&hash| tables.owns(hash))
+        .for_each(|hash| tables.tllis.hint_control(hash));
+    numbers.flat_map(|number| Line::ends::<Profile>(tables.pool.get(number))).for_each(Line::hint);
+}
+
+/// Asks for this worker's records that hold these aliases, whose buckets have been asked for.
+pub(super) fn hint_holders(tables: &Tables, aliases: &[Alias]) {
+    let (commons, mut hashes) = (&tables.commons, Hashes::new());
+    for &alias in aliases {
+        let hash =
+            commons.aliases.find_map(alias, Some).map(|locator| commons.seed.of_locator(locator));
+        if let Some(hash) = hash.filter(|&hash| tables.owns(hash)) {
+            tables.records.hint_control(hash);
+            hashes.push(hash);
+        }
+    }
+    let mut slots = SmallVec::<[&Slot; PREFETCHED]>::new();
+    for &hash in &hashes {
+        if let Some(slot) = tables.records.find(hash, |_| true) {
+            Line::ends(slot).into_iter().for_each(Line::hint);
+            slots.push(slot);
+        }
+    }
+    slots.iter().flat_map(|slot| tables.pool.get(slot.profile()).lines()).for_each(Line::hint);
+}

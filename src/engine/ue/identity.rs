@@ -1,0 +1,346 @@
+//! Finds the record of a connection's phone.
+
+use super::decide::Evidence;
+use super::handler::{ConnectionHandler, evidence};
+use crate::cache::{Alias, Flags, Found, Guti, Mark};
+use crate::engine::mail::NotFetched;
+use crate::engine::mail::phone::{Acceptance, PhoneContext, Procedure, RecordLink, Seen};
+use crate::engine::store::Records;
+use crate::types::{Access, Key, Reason, System};
+use std::cell::Cell;
+
+/// How well a record fits a phone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(u8)]
+enum Fit {
+    /// It is of another pool or network, where the same identity means another phone.
+    Foreign = 1,
+    Poor,
+    /// It is the phone's if the phone reports the capability that it holds.
+    IfAsHeld,
+    /// It is the phone's, but may have missed an update.
+    Stale,
+    Recognised = u8::MAX,
+}
+
+/// The best of the records that share an identity or a tunnel with the phone.
+pub struct Candidate {
+    pub record: Found,
+    fit: Fit,
+}
+
+impl Candidate {
+    pub fn is_recognised(&self) -> bool {
+        self.fit == Fit::Recognised
+    }
+}
+
+#[inline(always)]
+fn fit(evidence: &Evidence, record: &Found) -> Fit {
+    if evidence.recognises(record).is_ok() { Fit::Recognised } else { lesser_fit(evidence, record) }
+}
+
+fn lesser_fit(evidence: &Evidence, record: &Found) -> Fit {
+    let (names, tunnel, last) =
+        (evidence.names(record), evidence.has_tunnel_of(record), record.tracking.count);
+    let (follows, keeps_identity) =
+        (evidence.follows(record), record.tracking.guti() != Guti::MayHaveChanged);
+    match evidence.veto(record) {
+        _ if evidence.imsi.is_some() => Fit::Stale,
+        // The phone has moved to another pool, and kept its session.
+        Some(Reason::IdentityDiffers) if tunnel == Some(true) && follows => Fit::IfAsHeld,
+        Some(Reason::IdentityDiffers) => Fit::Foreign,
+        Some(_) => Fit::Poor,
+        None if names && tunnel == Some(true) => Fit::Stale,
+        None if follows && record.radio().is_none() && (tunnel == Some(true) || names) => {
+            Fit::Stale
+        }
+        None if tunnel == Some(true)
+            && (evidence.count.is_soon_after(last) || follows || !last.is_known()) =>
+        {
+            Fit::IfAsHeld
+        }
+        None if names
+            && (follows
+                || tunnel.is_none()
+                    && (evidence.count.is_soon_after(last)
+                        || keeps_identity
+                        || !last.is_known())) =>
+        {
+            Fit::IfAsHeld
+        }
+        None => Fit::Poor,
+    }
+}
+
+/// Whether the records that [`seek`] will read are at hand. Those that are not are asked for.
+pub fn is_at_hand(
+    phone: &PhoneContext,
+    system: System,
+    tunnels: impl Iterator<Item = Alias>,
+    records: &mut Records,
+) -> bool {
+    let key = if let RecordLink::Own(key) = phone.record {
+        Some(key)
+    } else {
+        phone.imsi.map(|imsi| Key::imsi(system, imsi))
+    };
+    match key {
+        Some(key) => records.is_at_hand(records.post.seed.locate(key)),
+        None => {
+            phone
+                .temporary
+                .map(Alias::Temporary)
+                .into_iter()
+                .chain(tunnels)
+                .filter(|&alias| !records.has_holders_at_hand(alias))
+                .count()
+                == 0
+        }
+    }
+}
+
+/// The connection's own record, or else the best candidate.
+#[inline(always)]
+pub fn seek(handler: &mut ConnectionHandler<'_>) -> Result<Candidate, Reason> {
+    let phone = &handler.connection.phone;
+    match (phone.record, phone.imsi, phone.temporary) {
+        _ if phone.acceptance == Acceptance::Unknown => Err(Reason::NoIdentity),
+        (RecordLink::Own(key), ..) => own_record(handler, key),
+        (_, Some(imsi), _) => {
+            let record = find(handler.records, Key::imsi(handler.connection.system, imsi))?;
+            Ok(Candidate {
+                fit: fit(
+                    &evidence(handler.connection, &record, handler.topology, handler.statistics),
+                    &record,
+                ),
+                record,
+            })
+        }
+        (_, _, None) => by_tunnels(handler, Err(Reason::NoIdentity)),
+        (_, _, Some(temporary)) => match holder(handler, Alias::Temporary(temporary)) {
+            Ok(candidate) if candidate.is_recognised() => Ok(candidate),
+            named => by_tunnels(handler, named),
+        },
+    }
+}
+
+fn find(records: &mut Records, key: Key) -> Result<Found, Reason> {
+    records.find(key).map_err(|NotFetched| Reason::NotFetched)?.ok_or(Reason::UnknownSubscriber)
+}
+
+#[inline(never)]
+fn own_record(handler: &mut ConnectionHandler<'_>, key: Key) -> Result<Candidate, Reason> {
+    let (record, phone) = (find(handler.records, key)?, &handler.connection.phone);
+    // Another connection may have taken over a record that has no IMSI.
+    let is_taken = key.is_anonymous()
+        && record.radio().is_some_and(|(radio, _)| {
+            Some(radio.content_hash()) != phone.held.map(|(hash, _)| hash)
+        });
+    if is_taken
+        || phone.seen.intersects(Seen::COUNT_GAP) && !phone.seen.contains(Seen::VOUCHED_RECORD)
+    {
+        return Err(if is_taken { Reason::LinkNotShown } else { Reason::SequenceGap });
+    }
+    Ok(Candidate { record, fit: Fit::Recognised })
+}
+
+#[inline(always)]
+fn holder(handler: &mut ConnectionHandler<'_>, alias: Alias) -> Result<Candidate, Reason> {
+    let (best, system) = (Cell::new(Fit::Foreign), handler.connection.system);
+    let rank = |record: &Found| {
+        if record.key.system() != system {
+            return 0;
+        }
+        let own = fit(
+            &evidence(handler.connection, record, handler.topology, handler.statistics),
+            record,
+        );
+        best.set(best.get().max(own));
+        own as u8
+    };
+    match handler.records.find_holder(alias, rank) {
+        Ok(Some(record)) => Ok(Candidate { record, fit: best.get() }),
+        Ok(None) => Err(Reason::UnknownSubscriber),
+        Err(NotFetched) => Err(Reason::NotFetched),
+    }
+}
+
+/// Looks for a better candidate than the one that has the phone's temporary identity.
+#[inline(never)]
+fn by_tunnels(
+    handler: &mut ConnectionHandler<'_>,
+    mut best: Result<Candidate, Reason>,
+) -> Result<Candidate, Reason> {
+    let phone = &handler.connection.phone;
+    // An attach has new sessions, and a gateway reuses tunnels at once.
+    let attaches =
+        matches!(phone.procedure, Procedure::Deletes(Reason::Attach | Reason::InitialRegistration));
+    for tunnel in phone.tunnels.iter().filter(|_| !attaches) {
+        match holder(handler, Alias::Tunnel(tunnel)) {
+            Ok(candidate) if candidate.is_recognised() => return Ok(candidate),
+            Ok(candidate)
+                if candidate.fit
+                    > best.as_ref().map_or(Fit::Poor, |best| best.fit.max(Fit::Poor)) =>
+            {
+                best = Ok(candidate)
+            }
+            Err(Reason::NotFetched) => return Err(Reason::NotFetched),
+            _ => {}
+        }
+    }
+    best
+}
+
+/// Notes what the connection needs to know of a record that it follows or owns.
+#[inline(always)]
+fn take_up(phone: &mut PhoneContext, record: &Found, follows: bool) {
+    let flags = record.profile.flags();
+    if follows && phone.count == phone.request_count {
+        phone.count = phone.count.completed_by(record.tracking.count);
+    }
+    phone.seen.set(
+        Seen::BLIND_RECORD,
+        !flags.contains(Flags::SHOWN) && (flags.contains(Flags::BLIND) || record.imsi.is_none()),
+    );
+}
+
+/// Before the core has accepted the phone: its record's count is kept in step if the identity and the count fit.
+pub fn follow(handler: &mut ConnectionHandler<'_>, candidate: &Candidate) {
+    let (record, phone) = (&candidate.record, &handler.connection.phone);
+    let evidence = evidence(handler.connection, record, handler.topology, handler.statistics);
+    if phone.record == RecordLink::NotSought
+        && phone.imsi.is_none()
+        && evidence.veto(record).is_none()
+        && evidence.names(record)
+        && evidence.follows(record)
+    {
+        handler.phone().record = RecordLink::Followed(record.key);
+        take_up(handler.phone(), record, true);
+    }
+}
+
+/// The core has accepted the phone. Gives the record if it is shown to be this phone's.
+#[inline(always)]
+pub fn accept(
+    handler: &mut ConnectionHandler<'_>,
+    candidate: Result<Candidate, Reason>,
+) -> Result<Found, Reason> {
+    let phone = &mut handler.connection.phone;
+    if phone.acceptance == Acceptance::Claimed {
+        phone.acceptance = Acceptance::Accepted;
+    }
+    if phone.procedure == Procedure::MayDelete {
+        phone.procedure = Procedure::Ordinary;
+    }
+    match candidate {
+        Ok(Candidate { record, .. }) if matches!(phone.record, RecordLink::Own(_)) => Ok(record),
+        Ok(Candidate { record, fit: Fit::Recognised })
+            if !phone.forbids_supply() && !is_in_doubt(handler.records, &record) =>
+        {
+            adopt(handler, &record);
+            Ok(record)
+        }
+        candidate => accept_unrecognised(handler, candidate),
+    }
+}
+
+/// Whether the record may have lost its identity unseen.
+#[inline(always)]
+fn is_in_doubt(records: &Records, record: &Found) -> bool {
+    matches!(records.shard.withheld(record), Some(Reason::Unconfirmed | Reason::Loading))
+}
+
+#[inline(always)]
+fn adopt(handler: &mut ConnectionHandler<'_>, record: &Found) {
+    let phone = &mut handler.connection.phone;
+    let names =
+        phone.temporary.zip(record.temporary).is_some_and(|(own, held)| own.id() == held.id());
+    let is_vouched = names && record.profile.flags().intersects(Flags::VOUCHED);
+    if names && !phone.tunnels.is_empty() && !record.tracking.tunnels.is_empty() {
+        let is_kept = record.tracking.tunnels.shares_one_with(phone.tunnels);
+        phone.keeps_tunnel = Some(is_kept);
+        // An attach has new sessions.
+        if !phone.forbids_supply() {
+            handler.statistics.note_tunnel(phone.gateway, is_kept);
+        }
+    }
+    phone.seen.set(Seen::VOUCHED_RECORD, is_vouched);
+    take_up(phone, record, phone.record != RecordLink::Followed(record.key));
+    (phone.record, phone.imsi) = (RecordLink::Own(record.key), record.imsi);
+    phone.held = record.radio().map(|(radio, access)| (radio.content_hash(), access));
+}
+
+#[inline(never)]
+fn accept_unrecognised(
+    handler: &mut ConnectionHandler<'_>,
+    candidate: Result<Candidate, Reason>,
+) -> Result<Found, Reason> {
+    let PhoneContext { procedure, acceptance, record: link, access, imsi, .. } =
+        handler.connection.phone;
+    let Candidate { record, fit } = match candidate {
+        Ok(candidate) => candidate,
+        Err(reason) => {
+            if !matches!(link, RecordLink::Own(_))
+                && reason != Reason::NotFetched
+                && acceptance == Acceptance::Accepted
+            {
+                handler.phone().record = RecordLink::Missing;
+            }
+            return Err(reason);
+        }
+    };
+    let evidence = evidence(handler.connection, &record, handler.topology, handler.statistics);
+    let (names, follows, in_doubt) =
+        (evidence.names(&record), evidence.follows(&record), is_in_doubt(handler.records, &record));
+    let tunnel = evidence.has_tunnel_of(&record);
+
+    if let Procedure::Deletes(reason) = procedure {
+        if !names && record.radio().is_some() && access != Access::Non3gpp {
+            handler.records.mark(record.key, handler.cause, Mark::forget(reason));
+        }
+        // After an attach the SIM may be in another phone.
+        let of_the_sim = Evidence { device: 0, security: None, ..evidence };
+        let is_shown = of_the_sim.veto(&record).is_none()
+            && (of_the_sim.is_vouched(&record) && !in_doubt
+                || follows && (names || tunnel == Some(true))
+                || names && tunnel == Some(true));
+        if is_shown || imsi.is_some() {
+            adopt(handler, &record);
+            let phone = handler.phone();
+            (phone.held, phone.seen) = (None, phone.seen | Seen::STALE_RECORD);
+        } else {
+            handler.phone().record = RecordLink::Missing;
+        }
+        return Err(Reason::ProcedureForbids);
+    }
+    if fit == Fit::Recognised && (imsi.is_some() || follows && tunnel != Some(false)) {
+        adopt(handler, &record);
+        return Ok(record);
+    }
+
+    let withheld = handler.records.shard.withheld(&record);
+    let reason = evidence.recognises(&record).err().or(withheld).unwrap_or(Reason::LinkNotShown);
+    let held = record.radio().map(|(radio, access)| (radio.content_hash(), access));
+    let both_have_tunnels = !evidence.tunnels.is_empty() && !record.tracking.tunnels.is_empty();
+    let keeps_tunnel = (both_have_tunnels && (names || follows))
+        .then(|| record.tracking.tunnels.shares_one_with(evidence.tunnels));
+    let phone = handler.phone();
+    (phone.held, phone.keeps_tunnel) = (held, keeps_tunnel);
+    phone.record = match fit {
+        Fit::Foreign | Fit::Poor => RecordLink::Missing,
+        _ => {
+            RecordLink::Likely { key: record.key, if_as_held: fit != Fit::Stale && held.is_some() }
+        }
+    };
+    // The identity may be another phone's now, and a page has nothing else to go by.
+    if names
+        && fit != Fit::Foreign
+        && fit != Fit::Recognised
+        && imsi.is_none()
+        && access != Access::Non3gpp
+    {
+        handler.records.mark(record.key, handler.cause, Mark::BLIND);
+    }
+    Err(reason)
+}
