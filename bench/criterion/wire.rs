@@ -78,7 +78,7 @@ fn pdu(procedure: u8, ies: &[(u8, &[u8])]) -> Vec<u8> {
 fn messages(
     criterion: &mut Criterion,
     name: &str,
-    protocol: &Protocol,
+    protocol: &'static Protocol,
     [core, ran, radio, indication, setup]: [u8; 5],
 ) {
     let (capability, mut value, mut out) = (vec![7; 2048], Vec::new(), Vec::new());
