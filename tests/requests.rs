@@ -2,10 +2,11 @@
 
 use capcache::cache::Seed;
 use capcache::config::Config;
-use capcache::engine::{Batch, Counter, Detail, Engine, Output, Shared, Side};
+use capcache::engine::{Batch, Counter, Detail, Engine, Outcome, Output, Shared, Side};
 use capcache::load::gb::{Gb, Verdict};
 use capcache::load::{self, Population, Script};
 use capcache::memory::Placement;
+use capcache::types::{Reason, System};
 
 const KNOWN: u32 = 200;
 const RUN: usize = 3;
@@ -203,6 +204,29 @@ fn a_foreign_tlli_among_local_ones_is_looked_up_in_its_cell() {
     lab.out.to_ran.clear();
     lab.turn(0, Side::Ran, burst, false);
     assert_eq!((lab.out.to_ran.len(), lab.out.to_core.len()), (RUN, 0));
+}
+
+#[test]
+fn a_request_with_a_bad_checksum_is_counted_as_unanswered() {
+    let mut lab = Lab::new(1, 32);
+    let mut burst = lab.requests(0..RUN as u32);
+    burst[1][40] ^= 1;
+    lab.turn(0, Side::Ran, burst, false);
+    let counters = lab.engines[0].counters();
+    let skipped = counters.events(System::Gprs, Outcome::Skipped, Some(Reason::BadChecksum));
+    assert_eq!((lab.out.to_core.len(), skipped, counters[Counter::BadChecksums]), (1, 1, 1));
+}
+
+#[test]
+fn a_reload_ends_the_answers_to_a_bss_that_is_no_longer_a_peer() {
+    let (mut lab, mut policy) = (Lab::new(1, 32), Config::default().policy());
+    let burst = lab.requests(0..RUN as u32);
+    let bss: [u8; 4] = burst[1][26..30].try_into().unwrap();
+    policy.gb.peers = vec![std::net::IpAddr::from(bss).into()];
+    lab.turn(0, Side::Ran, burst.clone(), false);
+    lab.engines[0].set_policy(policy);
+    lab.turn(0, Side::Ran, burst, false);
+    assert_eq!((lab.right_answers(), lab.out.to_core.len()), (RUN + 1, RUN - 1));
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 #![no_main]
 
+use capcache::memory::widest;
 use capcache::types::System;
 use capcache::wire::ap::{Addition, Field, NGAP, Pdu, Protocol, Role, S1AP, values};
 use capcache::wire::aper::Scratch;
@@ -34,6 +35,9 @@ libfuzzer_sys::fuzz_target!(|octets: &[u8]| {
 /// A reply is a sound datagram between the same two ends, and the fast path agrees with the general one.
 fn frame(octets: &[u8]) {
     let plain = PlainRequest::parse(octets);
+    let by_vectors =
+        widest(|wide| PlainRequest::with_intact(wide, octets, |found| Some(found.path())));
+    assert_eq!(by_vectors, plain.filter(PlainRequest::is_intact).map(|found| found.path()));
     let Some(packet) = Packet::parse(octets) else {
         return assert!(plain.is_none());
     };
@@ -44,7 +48,7 @@ fn frame(octets: &[u8]) {
     let intact = packet.header_is_intact() && datagram.is_intact(&packet);
     if let Some(plain) = plain {
         assert_eq!((plain.addresses(), plain.is_intact()), (packet.addresses(), intact));
-        assert!(bssgp::Pdu::parse(datagram.payload()).is_some());
+        assert_eq!(bssgp::Pdu::parse(datagram.payload()).is_some(), plain.is_of_a_cell());
     }
     let mut reply = Vec::new();
     datagram.write_reply(&packet, b"odd", &mut reply);

@@ -99,7 +99,12 @@ pub(super) fn mark_entry(
     let peer = std::mem::replace(&mut step.cause.peer, old.peer());
     let slot = tables.store(step, slot, profile);
     match old.linked() {
-        Some(link) if unlinks => tables.drop_link(step, key, link),
+        Some(link) if unlinks => {
+            // A later write may have overtaken the mark, and its copy must go too.
+            let stamp = std::mem::replace(&mut step.cause.stamp, slot.stamp);
+            tables.drop_link(step, key, link);
+            step.cause.stamp = stamp;
+        }
         Some(_) => tables.send_copy(step, &slot, 0),
         None => {}
     }

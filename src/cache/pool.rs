@@ -32,8 +32,10 @@ impl Brief {
             from_peer: profile.flags().contains(Flags::FROM_PEER),
         };
         let barred = profile.flags().intersects(Flags::WITHHELD | Flags::TRANSIENT);
+        // Zeros are left to the general path, which knows whether they are a capability.
         if let Some(radio) = profile.parts()[RADIO]
             .as_ref()
+            .filter(|radio| radio.iter().any(|&octet| octet != 0))
             .filter(|radio| !barred && radio.len() <= CAPABILITY_ROOM)
         {
             brief.octets[..radio.len()].copy_from_slice(radio);

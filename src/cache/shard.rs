@@ -22,7 +22,7 @@ use super::tracking::Track;
 use super::trust::Trust;
 use super::{claim, mark, probe, restore, tlli, update};
 use crate::memory::{Arena, Line, Placement};
-use crate::types::{Imsi, Key, NB_IOT_RADIO, Prepared, RADIO, Reason, Stamp, System};
+use crate::types::{Imsi, Key, NB_IOT_RADIO, Node, Prepared, RADIO, Reason, Stamp, System};
 use std::{io, sync::Arc};
 
 pub struct Shard {
@@ -161,6 +161,13 @@ impl Shard {
     fn found(&self, slot: &Slot) -> Option<Found> {
         (!self.tables.has_expired(slot))
             .then(|| Found::new(slot, self.tables.pool.get(slot.profile()).clone()))
+    }
+
+    /// The nodes at which a TLLI has an entry.
+    #[inline]
+    pub fn nodes_of(&self, tlli: Key) -> impl Iterator<Item = Node> {
+        let entries = self.tables.tllis.siblings(tlli.id(), self.hash(tlli)).map(Stored::slot);
+        entries.filter(|slot| !self.tables.has_expired(slot)).map(|slot| slot.node)
     }
 
     /// Hands `hit` each item whose TLLI can be answered without doubt. For any other, ask [`Self::find`].

@@ -71,9 +71,11 @@ impl Frame for Vec<u8> {
         out.extend_from_slice(self);
     }
 
+    #[inline(always)]
     fn rewrite(&mut self, write: impl FnOnce(&mut [u8]) -> Option<usize>) -> bool {
         let len = self.len();
-        self.resize(len.max(192), 0);
+        // Room for a Gb answer. Growing by a fixed amount needs no call.
+        self.extend_from_slice(&[0; 96]);
         let written = write(self);
         self.truncate(written.unwrap_or(len));
         written.is_some()

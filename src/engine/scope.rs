@@ -41,19 +41,22 @@ impl Scopes {
     /// The scope of the identities that a core node hands out.
     #[inline(always)]
     pub fn core(&self, address: Address, vlans: u64) -> Node {
-        if self.0.is_empty() { node(address.0, vlans) } else { self.configured(address, vlans) }
+        self.network_of(address, vlans).unwrap_or_else(|| node(address.0, vlans))
     }
 
-    fn configured(&self, address: Address, vlans: u64) -> Node {
+    /// The scope of the `[[network]]` that a core node is in.
+    #[inline(always)]
+    pub fn network_of(&self, address: Address, vlans: u64) -> Option<Node> {
+        if self.0.is_empty() { None } else { self.configured(address, vlans) }
+    }
+
+    fn configured(&self, address: Address, vlans: u64) -> Option<Node> {
         let (ip, vlan) = (address.to_ip(), vlans as u16 & 0xfff);
         let holds = |network: &Network| {
             network.addresses.iter().any(|prefix| prefix.contains(&ip))
                 && (network.vlans.is_empty() || network.vlans.contains(&vlan))
         };
-        self.0
-            .iter()
-            .find(|(network, _)| holds(network))
-            .map_or_else(|| node(address.0, vlans), |(_, node)| *node)
+        self.0.iter().find(|(network, _)| holds(network)).map(|(_, node)| *node)
     }
 }
 

@@ -252,18 +252,29 @@ impl Gb {
         frame.truncate(BEFORE_TAGGED.len());
         match choice {
             0 => frame.extend_from_slice(self.unitdata(subscriber, 0)),
-            1 => {
-                let bss = &mut self.bsss[number];
-                Patch::new(&mut bss.uplink, bss.uplink_checksum)
-                    .set(BARE_TLLI, tlli.to_be_bytes())
-                    .finish();
-                frame.extend_from_slice(&bss.uplink);
-            }
+            1 => frame.extend_from_slice(self.uplink(subscriber)),
             _ => frame.extend_from_slice(&self.request(subscriber)),
         }
         tally.start((choice > 1).then_some(tlli));
         tally.send(sink, if choice == 0 { Side::Core } else { Side::Ran }, number as u32, &frame);
         self.tagged = frame;
+    }
+
+    #[inline]
+    fn uplink(&mut self, subscriber: u32) -> &[u8] {
+        let number = self.bss_of(subscriber);
+        let bss = &mut self.bsss[number];
+        let tlli = Population::tmsi(subscriber).to_be_bytes();
+        Patch::new(&mut bss.uplink, bss.uplink_checksum).set(BARE_TLLI, tlli).finish();
+        &bss.uplink
+    }
+
+    /// An UL-UNITDATA from each cell of the mixed traffic. In a network they come before any DL-UNITDATA.
+    pub fn first_uplinks(&mut self) -> Vec<Vec<u8>> {
+        let cells = if self.mixed { MIXED_BSSS.into() } else { 0 };
+        (0..cells)
+            .map(|subscriber| [&BEFORE_TAGGED[..], self.uplink(subscriber)].concat())
+            .collect()
     }
 
     /// The RA-CAPABILITY-UPDATE for a subscriber, which enters on the RAN side.

@@ -259,7 +259,12 @@ fn gb_part(
     traffic: impl Fn(Script) -> Gb,
 ) -> Result<Report> {
     let mut meter = Meter::new(config)?;
-    meter.run(Feed::Unmeasured, &mut traffic(Script::Teach), population.count.into())?;
+    let mut teaching = traffic(Script::Teach);
+    for uplink in teaching.first_uplinks() {
+        meter.appliance.push(Side::Ran, 0, &uplink);
+    }
+    meter.appliance.receive(|_, _| {});
+    meter.run(Feed::Unmeasured, &mut teaching, population.count.into())?;
     let mut asking = traffic(Script::Ask { updates: 0.0 });
     meter.run(Feed::Unmeasured, &mut asking, GB_FRAMES / 10)?;
     let Tally { answered, unanswered, .. } =

@@ -6,21 +6,58 @@ use std::ops::Range;
 pub const VECTOR: usize = 32;
 
 /// What to compare in a vector's worth of octets, and what to add up.
+#[repr(C, align(32))]
 pub struct Stencil {
-    model: [u8; VECTOR],
-    same: [u8; VECTOR],
+    /// XORed with a row, it clears the bits that are the model's, and makes each word fit an `i16`.
+    pattern: [u16; VECTOR / 2],
+    same: [u16; VECTOR / 2],
     weights: [i16; VECTOR / 2],
-    /// The instruction adds signed values, so each is made 0x8000 less. This gives that back.
+    /// What `pattern` takes from the sum, and the constant that is added to it.
     bias: u32,
 }
 
 impl Stencil {
-    /// The bits that are set in `same` must be the model's. `summed` starts and ends at even offsets.
+    /// For the vector at `start` of a longer row. The bits that are set in `same` must be the model's.
+    /// `summed` is of the row too, and starts and ends at even offsets of the vector.
+    pub const fn new(
+        model: &[u8],
+        same: &[u8],
+        start: usize,
+        summed: Range<usize>,
+        addend: u16,
+    ) -> Self {
+        let mut stencil =
+            Self { pattern: [0; _], same: [0; _], weights: [0; _], bias: addend as u32 };
+        let mut word = 0;
+        while word < VECTOR / 2 {
+            let offset = start + 2 * word;
+            let mask = u16::from_le_bytes([same[offset], same[offset + 1]]);
+            let pattern =
+                u16::from_le_bytes([model[offset], model[offset + 1]]) & mask | 0x8000 & !mask;
+            (stencil.pattern[word], stencil.same[word]) = (pattern, mask);
+            if offset >= summed.start && offset < summed.end {
+                stencil.weights[word] = 1;
+                stencil.bias += pattern as u32;
+            }
+            word += 1;
+        }
+        stencil
+    }
+}
+
+/// Tells whether two sums are multiples of 65,535, as those under an Internet checksum are (RFC 1071).
+#[derive(Clone, Copy)]
+pub struct Sums(u64);
+
+impl Sums {
     #[inline(always)]
-    pub fn new(model: [u8; VECTOR], same: [u8; VECTOR], summed: Range<usize>) -> Self {
-        let mut weights = [0; _];
-        weights[summed.start / 2..summed.end / 2].fill(1);
-        Self { model, same, weights, bias: summed.len() as u32 / 2 * 0x8000 }
+    pub fn is_valid(self, row: usize) -> bool {
+        self.0 >> (32 * row) & 0xffff_0000 == 0
+    }
+
+    #[inline(always)]
+    pub fn are_both_valid(self) -> bool {
+        self.0 & 0xffff_0000_ffff_0000 == 0
     }
 }
 
@@ -45,12 +82,12 @@ fn plainly<R>(work: impl FnOnce(Option<Wide>) -> R) -> R {
 }
 
 impl Wide {
-    /// For each row, the sum of its stencil's little-endian 16-bit words. None if either differs.
+    /// Adds up each row's little-endian 16-bit words, as its stencil says. None if either differs from its model.
     #[inline(always)]
-    pub fn sums(self, stencils: &[Stencil; 2], rows: [&[u8; VECTOR]; 2]) -> Option<[u32; 2]> {
+    pub fn check(self, stencils: &[Stencil; 2], rows: [&[u8; VECTOR]; 2]) -> Option<Sums> {
         #[cfg(target_arch = "x86_64")]
         // SAFETY: only `x86::run` makes a `Wide`.
-        return unsafe { x86::sums(stencils, rows) };
+        return unsafe { x86::check(stencils, rows) };
         #[cfg(not(target_arch = "x86_64"))]
         unreachable!("no `Wide` is made for {} stencils and {rows:?}", stencils.len())
     }
@@ -58,7 +95,7 @@ impl Wide {
 
 #[cfg(target_arch = "x86_64")]
 mod x86 {
-    use super::{Stencil, VECTOR, Wide};
+    use super::{Stencil, Sums, VECTOR, Wide};
     use std::arch::x86_64::*;
 
     #[inline(always)]
@@ -77,30 +114,30 @@ mod x86 {
     /// # Safety
     /// The processor has AVX2.
     #[inline(always)]
-    pub unsafe fn sums(stencils: &[Stencil; 2], rows: [&[u8; VECTOR]; 2]) -> Option<[u32; 2]> {
+    pub unsafe fn check(stencils: &[Stencil; 2], rows: [&[u8; VECTOR]; 2]) -> Option<Sums> {
+        /// Multiplying by it maps the multiples of 0xffff to 0, 1, 2 and so on, and the rest above 0xffff.
+        const INVERSE: u32 = 0xfffe_ffff;
         // SAFETY: each load is of an array of one vector's size.
         unsafe {
-            let (mut differences, mut sums) = (_mm256_setzero_si256(), [_mm256_setzero_si256(); 2]);
+            let mut sums = [_mm256_setzero_si256(); 2];
             for ((stencil, row), sum) in stencils.iter().zip(rows).zip(&mut sums) {
-                let row = _mm256_loadu_si256(row.as_ptr().cast());
-                let model = _mm256_loadu_si256(stencil.model.as_ptr().cast());
-                let same = _mm256_loadu_si256(stencil.same.as_ptr().cast());
-                let weights = _mm256_loadu_si256(stencil.weights.as_ptr().cast());
-                let differing = _mm256_and_si256(_mm256_xor_si256(row, model), same);
-                differences = _mm256_or_si256(differences, differing);
-                *sum =
-                    _mm256_madd_epi16(_mm256_xor_si256(row, _mm256_set1_epi16(i16::MIN)), weights);
+                let load = |words: *const u16| _mm256_loadu_si256(words.cast());
+                let row =
+                    _mm256_xor_si256(load(row.as_ptr().cast()), load(stencil.pattern.as_ptr()));
+                if _mm256_testz_si256(row, load(stencil.same.as_ptr())) == 0 {
+                    return None;
+                }
+                *sum = _mm256_madd_epi16(row, load(stencil.weights.as_ptr().cast()));
             }
-            // The two rows' partial sums take turns, and are halved in number three times.
-            let [a, b] = sums;
-            let eight = _mm256_add_epi32(_mm256_unpacklo_epi32(a, b), _mm256_unpackhi_epi32(a, b));
+
+            let eight = _mm256_hadd_epi32(sums[0], sums[1]);
             let four =
                 _mm_add_epi32(_mm256_castsi256_si128(eight), _mm256_extracti128_si256::<1>(eight));
-            let two = _mm_cvtsi128_si64(_mm_add_epi32(four, _mm_unpackhi_epi64(four, four)));
-            (_mm256_testz_si256(differences, differences) != 0).then_some([
-                (two as u32).wrapping_add(stencils[0].bias),
-                ((two >> 32) as u32).wrapping_add(stencils[1].bias),
-            ])
+            let biases = _mm_setr_epi32(stencils[0].bias as i32, stencils[1].bias as i32, 0, 0);
+            let two = _mm_add_epi32(_mm_hadd_epi32(four, four), biases);
+            let quotients =
+                _mm_cvtsi128_si64(_mm_mullo_epi32(two, _mm_set1_epi32(INVERSE as i32))) as u64;
+            Some(Sums(quotients))
         }
     }
 }
@@ -111,22 +148,27 @@ mod tests {
     use std::array::from_fn;
 
     #[test]
-    fn rows_that_fit_their_stencils_are_summed() {
+    fn rows_that_fit_their_stencils_have_their_sums_checked() {
         let mut random = fastrand::Rng::with_seed(1);
         let spans = [12..32, 2..30];
         for bit in 0..2 * 8 * VECTOR {
             let [models, same]: [[[u8; VECTOR]; 2]; 2] =
                 from_fn(|_| from_fn(|_| from_fn(|_| random.u8(..))));
-            let stencils = from_fn(|row| Stencil::new(models[row], same[row], spans[row].clone()));
-            let mut rows = models;
-            rows.as_flattened_mut()[bit / 8] ^= 1 << (bit % 8);
-            let sum = |row: usize| {
+            let sum = |rows: &[[u8; VECTOR]; 2], row: usize| -> u32 {
                 let words = rows[row][spans[row].clone()].as_chunks().0.iter();
                 words.map(|&word| u32::from(u16::from_le_bytes(word))).sum()
             };
-            let expected =
-                (same.as_flattened()[bit / 8] >> (bit % 8) & 1 == 0).then(|| from_fn(sum));
-            let found = widest(|wide| wide.map(|wide| wide.sums(&stencils, rows.each_ref())));
+            let addends: [u32; 2] = from_fn(|row| 0xffff - sum(&models, row) % 0xffff);
+            let stencils = from_fn(|row| {
+                Stencil::new(&models[row], &same[row], 0, spans[row].clone(), addends[row] as u16)
+            });
+            let mut rows = models;
+            rows.as_flattened_mut()[bit / 8] ^= 1 << (bit % 8);
+            let fits = same.as_flattened()[bit / 8] >> (bit % 8) & 1 == 0;
+            let expected = fits
+                .then(|| from_fn(|row| (sum(&rows, row) + addends[row]).is_multiple_of(0xffff)));
+            let found = widest(|wide| wide.map(|wide| wide.check(&stencils, rows.each_ref())));
+            let found = found.map(|sums| sums.map(|sums| [0, 1].map(|row| sums.is_valid(row))));
             assert_eq!(found, x86::is_present().then_some(expected), "bit {bit}");
         }
     }

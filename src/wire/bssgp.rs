@@ -36,6 +36,12 @@ pub fn take_value<'a>(rest: &mut Octets<'a>) -> Option<&'a [u8]> {
     rest.take(len)
 }
 
+/// Whether an MS Radio Access Capability is all zeros, as some SGSNs send when they have none.
+/// A single zero is not: a phone's capability that is cut within its first octet can be that.
+pub fn is_placeholder(capability: &[u8]) -> bool {
+    capability.len() > 1 && capability.iter().all(|&octet| octet == 0)
+}
+
 /// RA-Cap-UPD-Cause (TS 48.018 11.3.30).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
@@ -83,18 +89,26 @@ pub struct Pdu<'a> {
 }
 
 impl<'a> Pdu<'a> {
-    /// Whether an NS PDU holds one of the BSSGP PDUs above, on a point-to-point BVC.
+    /// Whether an NS PDU holds one of the BSSGP PDUs above, on a point-to-point BVC, or a request on any.
     #[inline(always)]
     pub fn is_of_interest(ns: &[u8]) -> bool {
         use pdu::*;
         matches!(ns, &[NS_UNITDATA, _, high, low, DL_UNITDATA | UL_UNITDATA | RA_CAPABILITY | RA_CAPABILITY_UPDATE | RA_CAPABILITY_UPDATE_ACK, ..] if high > 0 || low > 1)
+            || Self::is_request(ns)
+    }
+
+    /// Whether an NS PDU starts as RA-CAPABILITY-UPDATE does.
+    #[inline(always)]
+    pub fn is_request(ns: &[u8]) -> bool {
+        matches!(ns, [NS_UNITDATA, _, _, _, pdu::RA_CAPABILITY_UPDATE, ..])
     }
 
     /// None if the PDU is malformed. Of a repeated IE, the first counts.
     #[inline]
     pub fn parse(ns: &'a [u8]) -> Option<Self> {
         let mut rest = Octets(ns.get(2..)?);
-        let (bvci, kind) = (rest.u16()?, rest.u8()?);
+        // TS 48.018 5.4.1: BVCI 0 is for signalling, and 1 for point-to-multipoint.
+        let (bvci, kind) = (rest.u16().filter(|&bvci| bvci > 1)?, rest.u8()?);
         let mut bare_tlli = None;
         if matches!(kind, pdu::DL_UNITDATA | pdu::UL_UNITDATA) {
             bare_tlli = Some(rest.u32()?);

@@ -35,7 +35,11 @@ pub fn encode_imsi(imsi: Imsi) -> [u8; 8] {
 pub fn encode_long_imsi(imsi: Imsi) -> Option<u64> {
     const FILL: u64 = 0xf << 60;
     let value = imsi.nibbles() << 4 | u64::from(IMSI);
-    (value < FILL | FILL >> 4).then(|| value | u64::from(ODD * u8::from(value < FILL)))
+    if value < FILL {
+        return Some(value | u64::from(ODD));
+    }
+    std::hint::cold_path();
+    (value < FILL | FILL >> 4).then_some(value)
 }
 
 pub fn tmsi(value: &[u8]) -> Option<u32> {

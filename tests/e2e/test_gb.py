@@ -302,3 +302,47 @@ def test_at_capacity_the_stalest_go_first(tmp_path):
     assert [ask.supplied() for ask in recent] == [record(phone) for phone in phones[-10:]]
     assert [ask.supplied() for ask in stale] == [None] * 10
     assert gb.ask(phones[0].tmsi).supplied() == record(phones[0])
+
+
+@pytest.mark.parametrize("carrier", ["DL-UNITDATA", "RA-CAPABILITY", "ACK"])
+def test_zeros_from_the_sgsn_are_no_capability(gb, phone, carrier):
+    unknown = Phone(tmsi=new_tmsi())
+    for one in phone, unknown:
+        if carrier == "DL-UNITDATA":
+            gb.downlink(one.tmsi, octets(20), imsi=one.imsi, capability=bytes(12), ciphered=True)
+        elif carrier == "RA-CAPABILITY":
+            gb.ra_capability(one.tmsi, bytes(12))
+        else:
+            gb.send(
+                CORE, pdu.update_ack(one.tmsi, gb.ask(one.tmsi).tag, pdu.OK, one.imsi, bytes(1))
+            )
+    assert [gb.ask(one.tmsi).supplied() for one in (phone, unknown)] == [record(phone), None]
+    assert len(gb.wire.events("skipped", reason="empty_capability")) == 2
+
+
+@pytest.mark.parametrize("ciphered", [False, True], ids=["clear", "ciphered"])
+def test_the_periodic_update_ends_a_capability_whose_change_was_missed(gb, phone, ciphered):
+    phone.gprs = gprs_capability()
+    gb.wire.wait(54 * 60)
+    gb.uplink(phone.tmsi, pdu.area_update_request(phone))
+    accept = encode(gmm.GMMRoutingAreaUpdateAccept, RAI=pdu.RAI)
+    gb.downlink(phone.tmsi, accept, imsi=phone.imsi, ciphered=ciphered)
+    assert gb.ask(phone.tmsi).supplied() == (None if ciphered else record(phone))
+
+
+def test_each_unanswered_request_is_counted_once_with_its_reason(gb, phone):
+    request = pdu.update(phone.tmsi, 1)
+    gb.downlink(bare := new_tmsi(), encode(gmm.GMMInformation), imsi=Phone().imsi)
+    gb.ra_capability(nameless := new_tmsi(), gprs_capability())
+    gb.wire.configure(gb={"peers": ["10.0.0.1"]})
+    reasons = {
+        gb.ask(new_tmsi()).frame: "unknown_subscriber",
+        gb.ask(bare).frame: "no_capability",
+        gb.ask(nameless).frame: "no_imsi",
+        gb.ask(phone.tmsi, fragment_size=16).frame: "fragmented",
+        Gb(gb.wire, Path(ran="10.0.0.2")).ask(phone.tmsi).frame: "peer_not_allowed",
+        gb.send(RAN, request[:-1]): "malformed",
+        Gb(gb.wire, bvci=0).send(RAN, request): "malformed",
+    }
+    skipped = gb.wire.events("skipped", message="RA-CAPABILITY-UPDATE")
+    assert [(event["frame"], event["reason"]) for event in skipped] == list(reasons.items())

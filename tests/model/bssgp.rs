@@ -123,12 +123,15 @@ pub fn ul_unitdata(path: Path, tlli: u32, llc: &[u8]) -> Vec<u8> {
 pub struct Stated {
     pub imsi: Option<Imsi>,
     pub capability: Option<u8>,
+    /// Zeros in place of an absent capability.
+    pub zeros: bool,
     pub old_tlli: Option<u32>,
 }
 
 pub fn dl_unitdata(path: Path, tlli: u32, stated: Stated, llc: &[u8]) -> Vec<u8> {
+    let capability = stated.capability.map(|capability| octets(capability, false));
     let optional = [
-        stated.capability.map(|capability| tlv(0x13, &octets(capability, false))),
+        capability.or(stated.zeros.then(|| vec![0; 12])).map(|capability| tlv(0x13, &capability)),
         stated.imsi.map(|imsi| tlv(0x0d, &imsi_identity(imsi))),
         stated.old_tlli.map(|old| tlv(0x1f, &old.to_be_bytes())),
     ];

@@ -34,14 +34,21 @@ pub fn label(frame: &[u8]) -> u16 {
     u16::from_be_bytes([frame[4], frame[5]])
 }
 
-pub fn udp(path: Path, uplink: bool, label: u16, ns: &[u8]) -> Vec<u8> {
+/// The second SGSN has two addresses, and the third a VLAN for each direction.
+pub fn udp(mut path: Path, uplink: bool, label: u16, ns: &[u8]) -> Vec<u8> {
     let header = [23_000, 23_000, 8 + ns.len() as u16, 0].map(u16::to_be_bytes);
-    ip(path, uplink, label, 17, &[header.as_flattened(), ns].concat())
+    let tag = if path.node == 2 { vec![0x81, 0, 0, 10 + u8::from(uplink)] } else { vec![] };
+    if path.node == 1 && crc32c::crc32c(ns) & 1 == 1 {
+        path.node += 100;
+    }
+    let mut frame = ip(path, uplink, label, 17, &[header.as_flattened(), ns].concat());
+    frame.splice(12..12, tag);
+    frame
 }
 
 pub fn udp_payload(frame: &[u8]) -> &[u8] {
-    let len = u16::from_be_bytes([frame[HEADERS + 4], frame[HEADERS + 5]]);
-    &frame[HEADERS..][8..len.into()]
+    let datagram = &frame[HEADERS + if frame[12] == 0x81 { 4 } else { 0 }..];
+    &datagram[8..u16::from_be_bytes([datagram[4], datagram[5]]).into()]
 }
 
 /// The TSN and the message of a packet that [`Association::packet`] made.

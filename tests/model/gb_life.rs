@@ -1,8 +1,11 @@
 //! What a phone, a BSS and an SGSN do (TS 23.060 6.5 to 6.9).
+//!
+//! The first SGSN gives out each P-TMSI once in every routeing area. The second has two addresses,
+//! and the third one VLAN each way: see [`crate::frames::udp`].
 
 use crate::bssgp::{self, Gmm, Stated};
 use crate::frames::Path;
-use crate::script::{Lease, Message, Script, Step, Temporary, octets};
+use crate::script::{Lease, Message, NODES, Script, Step, Temporary, octets};
 
 /// A phone under one TLLI in one cell.
 struct Link<'a, 'b> {
@@ -33,7 +36,7 @@ pub fn live(script: &mut Script<'_>) {
         4 => link.update(),
         5..=7 => move_on(script),
         8 | 9 => {
-            let new = link.script.new_temporary();
+            let new = new_p_tmsi(link.script);
             link.down(Gmm::Reallocation(new));
             link.take_up(new);
         }
@@ -44,6 +47,21 @@ pub fn live(script: &mut Script<'_>) {
             link.down(Gmm::UserData);
         }
     }
+}
+
+fn is_unique_by_area(path: Path) -> bool {
+    path.node == 0
+}
+
+/// Such an SGSN's second routeing area draws on the P-TMSIs of a node of its own.
+fn new_p_tmsi(script: &mut Script<'_>) -> Temporary {
+    let path = script.who.path;
+    if is_unique_by_area(path) && bssgp::area(path)[5] == 1 {
+        script.who.path.node = NODES;
+    }
+    let new = script.new_temporary();
+    script.who.path = path;
+    new
 }
 
 /// Takes the foreign TLLI of the phone's P-TMSI in a cell, unless another phone there has it.
@@ -68,7 +86,12 @@ fn attach(script: &mut Script<'_>) {
     }
     let (old, path) = (script.who.path, script.core.any_path());
     let by_p_tmsi = script.one_in(2).then(|| foreign(script, path)).flatten();
-    let tlli = by_p_tmsi.unwrap_or_else(|| random(script, path));
+    // A phone may also give its IMSI under a foreign TLLI, whose bits are another phone's P-TMSI.
+    let by_imsi = |script: &mut Script<'_>| {
+        let tlli = script.one_in(3).then(|| foreign(script, path)).flatten();
+        tlli.unwrap_or_else(|| random(script, path))
+    };
+    let tlli = by_p_tmsi.unwrap_or_else(|| by_imsi(script));
     script.who.path = path;
     let (imsi, capability) = (script.who.imsi, script.who.phone.capability);
     let p_tmsi = by_p_tmsi.and(script.who.temporary);
@@ -79,7 +102,7 @@ fn attach(script: &mut Script<'_>) {
         link.up(Gmm::IdentityResponse(imsi));
     }
     link.authenticate();
-    let new = link.script.new_temporary();
+    let new = new_p_tmsi(link.script);
     link.down(Gmm::AttachAccept(new));
     link.take_up(new);
     link.script.push(Step::Free(Lease::Tlli(path, tlli)));
@@ -105,8 +128,8 @@ fn move_on(script: &mut Script<'_>) {
     if link.script.one_in(2) {
         link.authenticate();
     }
-    if path.node != old.node || link.script.one_in(2) {
-        let new = link.script.new_temporary();
+    if path.node != old.node || is_unique_by_area(path) || link.script.one_in(2) {
+        let new = new_p_tmsi(link.script);
         link.down(Gmm::UpdateAccept(Some(new)));
         link.take_up(new);
     } else {
@@ -161,7 +184,8 @@ impl Link<'_, '_> {
     fn stated(&self) -> Stated {
         let capability =
             self.script.core.network.describes.then_some(self.script.who.phone.capability);
-        Stated { imsi: Some(self.script.who.imsi), capability, old_tlli: None }
+        let zeros = self.script.who.path.ran % 2 == 1;
+        Stated { imsi: Some(self.script.who.imsi), capability, zeros, old_tlli: None }
     }
 
     fn down(&mut self, gmm: Gmm) {

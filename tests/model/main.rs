@@ -100,6 +100,19 @@ fn an_equal_s_tmsi_of_another_pool_is_another_identity() {
 }
 
 #[test]
+fn what_gb_answers_does_not_depend_on_the_number_of_workers() {
+    for (name, network) in networks(System::Gprs) {
+        let [one, four] = [1, 4].map(|workers| {
+            let mut tally = Tally::default();
+            let mut world = World::new(network, workers, Pace::Calm, seeds().start, &mut tally);
+            assert_eq!(world.run(), Ok(()));
+            world.log
+        });
+        assert_eq!(one.iter().zip(&four).find(|(one, four)| one != four), None, "{name}");
+    }
+}
+
+#[test]
 fn lives_on_gb() {
     check(System::Gprs, [65, 80, 65, 45, 40, 70, 65].map(|radio| [radio, 0]));
 }

@@ -47,7 +47,7 @@ pub struct Phone {
 /// The octets of a numbered capability. Those for paging differ from the radio capability's.
 pub fn octets(capability: u8, for_paging: bool) -> Vec<u8> {
     let mut octets = vec![capability; 6 + usize::from(capability % 7)];
-    octets[0] = u8::from(for_paging);
+    octets[0] = 1 + u8::from(for_paging);
     octets
 }
 

@@ -20,14 +20,29 @@ pub fn observe(record: &mut TlliRecord<'_>) {
         }
         TlliEvent::Pdu(PduType::UpdateAck { tag, cause }, _) => acknowledged(record, tag, cause),
         TlliEvent::Pdu(pdu, gmm) => {
+            record.locate();
             report(record);
             if pdu.is_uplink() { uplink(record, gmm) } else { downlink(record, gmm) }
         }
-        TlliEvent::ChangedTo(new) => record.moved(Some(new)),
+        TlliEvent::ChangedTo(new) => {
+            record.locate();
+            record.moved(Some(new));
+        }
         TlliEvent::Retired => record.moved(None),
-        TlliEvent::Claimed { area } => record.challenge(Some(area)),
-        TlliEvent::Accepted { area, target, attach, device } => {
-            let held = record.held().filter(|held| held.cell >> 16 == area);
+        TlliEvent::Claimed { rai } => {
+            record.for_each_in(Some(rai), |record| record.challenge(Some(rai)))
+        }
+        TlliEvent::Ended { rai, mark } => record.for_each_in(rai, |record| record.delete(mark)),
+        TlliEvent::Assigned => record.assigned(),
+        TlliEvent::MayBeAssigned => record.for_each_in(None, |record| {
+            if let Some(held) = record.held() {
+                record.withhold(&held);
+            }
+        }),
+        TlliEvent::Accepted { rai, target, attach, device } => {
+            let held = record
+                .locate_in(rai)
+                .filter(|held| !held.profile.flags().contains(Flags::CONTESTED));
             let basis = if attach { Basis::Fresh } else { Basis::Continued };
             let update = Update {
                 basis,
@@ -46,7 +61,7 @@ pub fn observe(record: &mut TlliRecord<'_>) {
 
 fn begin(record: &mut TlliRecord<'_>, state: State) {
     let seen = record.seen;
-    if record.procedures.begin(seen.key, seen.cause.peer, seen.cause.stamp, state) {
+    if record.procedures.begin(record.key, seen.cause.peer, seen.cause.stamp, state) {
         record.records.post.reporter.counters[Counter::ProceduresEvicted] += 1;
     }
 }
@@ -58,14 +73,14 @@ fn report(record: &mut TlliRecord<'_>) {
         phone: Default::default(),
         cause: &seen.cause,
         imsi: seen.imsi,
-        temporary: Some(seen.key),
+        temporary: Some(record.key),
     };
     if record.records.post.reporter.is_watched() {
         about.imsi = match seen.event {
             TlliEvent::Pdu(_, Gmm::Request(request)) if request.attach => request.imsi,
             _ => seen
                 .imsi
-                .or_else(|| record.procedures.claim(seen.key, record.records.now)?.request.imsi)
+                .or_else(|| record.procedures.claim(record.key, record.records.now)?.request.imsi)
                 .or_else(|| record.held()?.imsi),
         };
     }
@@ -79,10 +94,15 @@ fn report(record: &mut TlliRecord<'_>) {
 fn uplink(record: &mut TlliRecord<'_>, gmm: Gmm) {
     let seen = record.seen;
     // TS 24.008 4.7.1.5: the old TLLI is invalid once the phone uses the new one.
-    let expected = record.procedures.retire_old_tlli(seen.key, seen.cause, record.records);
+    let expected = record.procedures.retire_old_tlli(record.key, seen.cause, record.records);
     // A ciphered COMPLETE, or signalling from another cell, may come from the TLLI's next phone.
-    let contests = matches!(gmm, Gmm::Ciphered { bare } if !expected && is_local(seen.tlli()) && record.held().is_some_and(|held| bare || ![0, seen.cell].contains(&held.cell)));
-    match (gmm, record.procedures.claim(seen.key, record.records.now)) {
+    let contests = match gmm {
+        Gmm::Ciphered { bare } if !expected && is_local(seen.tlli()) => {
+            record.held().is_some_and(|held| bare || ![0, seen.cell].contains(&held.cell))
+        }
+        _ => false,
+    };
+    match (gmm, record.procedures.claim(record.key, record.records.now)) {
         (Gmm::Request(request), _) => requested(record, request),
         (Gmm::Imsi(imsi), Some(claim)) => {
             let requested = std::mem::take(&mut claim.imsi_is_requested);
@@ -111,13 +131,13 @@ fn uplink(record: &mut TlliRecord<'_>, gmm: Gmm) {
     }
 }
 
-fn requested(record: &mut TlliRecord<'_>, mut request: Request) {
+fn requested(record: &mut TlliRecord<'_>, request: Request) {
     let seen = record.seen;
-    let source = request.p_tmsi.map(|p_tmsi| local_key(p_tmsi, seen.sgsn)).or(seen.native());
-    request.p_tmsi = source.map(|source| source.id() as u32);
+    let old_key = seen.old_key(&request);
+    let other_key = old_key.filter(|&old_key| old_key != seen.key);
     let earlier = record
         .procedures
-        .claim(seen.key, record.records.now)
+        .claim(record.key, record.records.now)
         .map(std::mem::take)
         .unwrap_or_default();
     let other_imsi = earlier.request.imsi.zip(request.imsi).is_some_and(|(a, b)| a != b);
@@ -127,26 +147,22 @@ fn requested(record: &mut TlliRecord<'_>, mut request: Request) {
     if request.attach {
         // TS 23.060 6.14: the classmark is kept only as long as the phone stays attached.
         record.delete(Mark { unlink: !is_local(seen.tlli()), ..Mark::forget(Reason::Attach) });
-        let named = [
-            request.imsi.map(|imsi| Key::imsi(System::Gprs, imsi)),
-            source.filter(|&source| source != seen.key),
-        ];
-        named
-            .into_iter()
-            .flatten()
-            .for_each(|key| record.records.forget(key, seen.cause, Reason::Attach, None));
+        if let Some(imsi) = request.imsi {
+            record.records.forget(Key::imsi(System::Gprs, imsi), seen.cause, Reason::Attach, None);
+        }
+        if let Some(key) = other_key {
+            end_elsewhere(record, key, Some(request.area), Mark::forget(Reason::Attach));
+        }
     } else {
         record.challenge(None);
-        source.filter(|&key| key != seen.key).inspect(|&key| {
-            record.records.post.note(Note::Gb(Observation {
-                key,
-                event: TlliEvent::Claimed { area: request.area },
-                ..seen.clone()
-            }))
-        });
+        if let Some(key) = other_key {
+            let event = TlliEvent::Claimed { rai: request.area };
+            record.records.post.note(Note::Gb(Observation { key, event, ..seen.clone() }));
+        }
     }
     let claim = Claim {
         request,
+        old_key,
         parts: seen.parts.clone(),
         clear: seen.clear,
         cell: seen.cell,
@@ -154,12 +170,36 @@ fn requested(record: &mut TlliRecord<'_>, mut request: Request) {
         ..Claim::default()
     };
     match record.procedures.reply_after(
-        seen.key,
-        record.records.shard.hash(seen.key),
+        record.key,
+        record.records.shard.hash(record.key),
         seen.cause.stamp,
     ) {
-        Some(imsi) => challenge_imsi(record, imsi, &claim),
+        Some(imsi) => {
+            challenge_imsi(record, imsi, &claim);
+            may_keep_p_tmsi(record, old_key, Some(imsi));
+        }
         None => begin(record, State::Claim(claim)),
+    }
+}
+
+/// Deletes under the local TLLI of a phone that has come with another. The deletion is journalled here too.
+fn end_elsewhere(record: &mut TlliRecord<'_>, key: Key, rai: Option<u64>, mark: Mark) {
+    let seen = record.seen;
+    record.records.shard.announce(key, None, seen.cause.stamp);
+    // An observation whose key has the SGSN's node is of any of its areas.
+    let sgsn = if rai.is_some() { seen.sgsn } else { key.node };
+    let ended = Observation { sgsn, ..seen.passed_on(key, TlliEvent::Ended { rai, mark }) };
+    record.records.post.note(Note::Gb(ended));
+}
+
+/// After an unread accept, a phone from another routeing area may use its old P-TMSI in this one.
+fn may_keep_p_tmsi(record: &mut TlliRecord<'_>, old_key: Option<Key>, imsi: Option<Imsi>) {
+    if let Some(old_key) = old_key.filter(|old_key| old_key.node != record.seen.area) {
+        record.tell(
+            local_key(old_key.id() as u32, record.seen.area),
+            TlliEvent::MayBeAssigned,
+            imsi,
+        );
     }
 }
 
@@ -168,7 +208,7 @@ fn challenge_imsi(record: &mut TlliRecord<'_>, imsi: Imsi, claim: &Claim) {
     let seen = record.seen;
     record.records.post.note(Note::Gb(Observation {
         key: Key::imsi(System::Gprs, imsi),
-        event: TlliEvent::Claimed { area: claim.request.area },
+        event: TlliEvent::Claimed { rai: claim.request.area },
         parts: claim.parts.clone(),
         clear: claim.clear,
         ..seen.clone()
@@ -178,9 +218,21 @@ fn challenge_imsi(record: &mut TlliRecord<'_>, imsi: Imsi, claim: &Claim) {
 fn detached(record: &mut TlliRecord<'_>) {
     let seen = record.seen;
     let mark = Mark { unlink: true, set: Flags::DETACHED, ..Mark::forget(Reason::Detach) };
+    let imsi = record.held().and_then(|held| held.imsi);
+    let claim = record.procedures.claim(record.key, record.records.now);
+    let claimed = claim.map(|claim| (claim.old_key, claim.request.area));
     record.delete(mark);
-    record.procedures.end(seen.key);
-    seen.native().inspect(|&native| record.records.mark(native, seen.cause, mark));
+    record.procedures.end(record.key);
+
+    // A foreign TLLI names a P-TMSI, but not the routeing area in which that is the phone's.
+    match (seen.native(), claimed, imsi) {
+        (Some(_), Some((Some(old_key), rai)), _) => end_elsewhere(record, old_key, Some(rai), mark),
+        (None, ..) | (_, Some(_), _) => {}
+        (Some(_), None, Some(imsi)) => {
+            record.records.mark(Key::imsi(System::Gprs, imsi), seen.cause, mark)
+        }
+        (Some(native), None, None) => end_elsewhere(record, native, None, mark),
+    }
 }
 
 fn downlink(record: &mut TlliRecord<'_>, gmm: Gmm) {
@@ -188,37 +240,37 @@ fn downlink(record: &mut TlliRecord<'_>, gmm: Gmm) {
     let local = is_local(seen.tlli());
     if let (Gmm::Accept(_) | Gmm::Ciphered { .. }, Some(imsi)) = (gmm, seen.imsi) {
         record.procedures.note_reply(
-            seen.key,
-            record.records.shard.hash(seen.key),
+            record.key,
+            record.records.shard.hash(record.key),
             seen.cause.stamp,
             imsi,
         );
     }
-    match (gmm, record.procedures.claim(seen.key, record.records.now)) {
+    match (gmm, record.procedures.claim(record.key, record.records.now)) {
         (Gmm::Detach, _) => detached(record),
         (Gmm::Reject, claim) => {
             // A rejected claim on a local TLLI may have been an impostor's, and leaves its record be.
             if claim.is_none() || !local {
                 record.delete(Mark { unlink: true, ..Mark::forget(Reason::Detach) });
             }
-            record.procedures.end(seen.key);
+            record.procedures.end(record.key);
         }
         (Gmm::Accept(p_tmsi), Some(_)) => accepted(record, p_tmsi, true),
         // Ciphering starts only once the phone that chose the TLLI has authenticated.
         (Gmm::Ciphered { .. }, Some(_)) if !local => accepted(record, None, false),
         (Gmm::Accept(Some(p_tmsi)) | Gmm::Reallocation(p_tmsi), _) => {
-            record.hand_over(local_key(p_tmsi, seen.sgsn), record.teaching())
+            record.hand_over(local_key(p_tmsi, seen.area), record.teaching())
         }
         (_, Some(claim)) => {
             if let Gmm::Challenge { for_imsi: true } = gmm {
-                (claim.imsi_is_requested, claim.request.p_tmsi) = (true, None);
+                (claim.imsi_is_requested, claim.old_key) = (true, None);
             }
             let so_far = claim.clone();
             claim.stated = seen.imsi.or(claim.stated);
             stated_during(record, &so_far);
         }
         (Gmm::Challenge { .. }, None) if !local => record.serve_for_now(seen.imsi, &seen.parts),
-        (_, None) => record.apply(Action::Update(record.teaching())),
+        (_, None) => record.teach(),
     }
 }
 
@@ -248,21 +300,20 @@ fn stated_during(record: &mut TlliRecord<'_>, claim: &Claim) {
 
 fn accepted(record: &mut TlliRecord<'_>, p_tmsi: Option<u32>, readable: bool) {
     let seen = record.seen;
-    let since =
-        record.procedures.get(seen.key, record.records.now).map_or(0, |procedure| procedure.since);
-    let Some(State::Claim(claim)) = record.procedures.end(seen.key) else {
+    let since = record
+        .procedures
+        .get(record.key, record.records.now)
+        .map_or(0, |procedure| procedure.since);
+    let Some(State::Claim(claim)) = record.procedures.end(record.key) else {
         return;
     };
     // The request that is accepted may have been lost, and this one left by another phone.
     let request = claim.request;
     let disputed = claim.disputed
-        || record.records.shard.has_lost(seen.key, since)
+        || record.records.shard.has_lost(record.key, since)
         || request.imsi.zip(seen.imsi).is_some_and(|(a, b)| a != b);
-    let source = request.p_tmsi.map(|p_tmsi| local_key(p_tmsi, seen.sgsn));
-    let target = p_tmsi
-        .map(|p_tmsi| local_key(p_tmsi, seen.sgsn))
-        .or(source.filter(|_| readable && !disputed))
-        .unwrap_or(seen.key);
+    let kept = claim.old_key.filter(|_| readable && !disputed).map(|key| key.id() as u32);
+    let target = p_tmsi.or(kept).map_or(record.key, |p_tmsi| local_key(p_tmsi, seen.area));
     let mut update = record.teaching();
     update.basis = if request.attach { Basis::Fresh } else { Basis::Continued };
     update.unset = Flags::TRANSIENT | Flags::CONTESTED | Flags::DETACHED;
@@ -288,11 +339,16 @@ fn accepted(record: &mut TlliRecord<'_>, p_tmsi: Option<u32>, readable: bool) {
             ..Evidence::default()
         };
     }
-    match source.filter(|&source| source != seen.key && update.evidence.imsi.is_none() && !disputed)
+    if !readable {
+        may_keep_p_tmsi(record, claim.old_key, update.evidence.imsi);
+    }
+    match claim
+        .old_key
+        .filter(|&old_key| old_key != seen.key && update.evidence.imsi.is_none() && !disputed)
     {
         Some(key) => {
             let event = TlliEvent::Accepted {
-                area: request.area,
+                rai: request.area,
                 target,
                 attach: request.attach,
                 device: claim.device,
@@ -312,16 +368,17 @@ fn accepted(record: &mut TlliRecord<'_>, p_tmsi: Option<u32>, readable: bool) {
 
 fn acknowledged(record: &mut TlliRecord<'_>, tag: u8, cause: AckCause) {
     let seen = record.seen;
-    if !record.procedures.take_ack(seen.key, record.records.shard.hash(seen.key), tag) {
+    if !record.procedures.take_ack(record.key, record.records.shard.hash(record.key), tag) {
         let about = About {
             system: System::Gprs,
             phone: Default::default(),
             cause: &seen.cause,
             imsi: seen.imsi,
-            temporary: Some(seen.key),
+            temporary: Some(record.key),
         };
         return record.records.post.reporter.skipped(about, Reason::TagMismatch, None);
     }
+    record.locate();
     if cause == AckCause::Ok {
         report(record);
         downlink(record, Gmm::Other);

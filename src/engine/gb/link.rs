@@ -1,27 +1,31 @@
 //! One worker's Gb, as the engine calls it.
 
 use super::gmm;
-use super::lookup::{Lookups, WAITING_LIMIT};
+use super::lookup::{Judge, Lookups, WAITING_LIMIT};
+use super::paths::Paths;
+use super::peers::Peers;
 use super::plain::PlainRun;
 use super::ports::Ports;
 use super::procedures::Procedures;
-use super::reader::{self, Arrival};
+use super::reader::{Arrival, Reader};
 use super::record::TlliRecord;
 use super::requests::{Request, Requests};
+use super::topology::Topology;
 use crate::cache::{Hash, Op, PREFETCHED, Seed};
 use crate::config::{Config, Policy};
 use crate::engine::counters::{Counters, Gauge};
 use crate::engine::frame::{Frame, Output};
 use crate::engine::mail::Note;
 use crate::engine::mail::gb::{Answer, Query};
-use crate::engine::scope::Scopes;
 use crate::engine::store::Records;
 use crate::types::Stamp;
-use std::vec::Drain;
+use crate::wire::plain_request::PlainRequest;
+use std::{sync::Arc, vec::Drain};
 
 pub struct Gb<F> {
     ports: Ports,
-    scopes: Scopes,
+    reader: Reader,
+    paths: Paths,
     procedures: Procedures,
     requests: Requests<F>,
     lookups: Lookups,
@@ -30,10 +34,11 @@ pub struct Gb<F> {
 }
 
 impl<F: Frame> Gb<F> {
-    pub fn new(config: &Config, workers: usize, seed: Seed) -> Self {
+    pub fn new(config: &Config, workers: usize, seed: Seed, topology: Arc<Topology>) -> Self {
         Self {
             ports: Ports::new(&[]),
-            scopes: Scopes::new(&config.network),
+            reader: Reader::new(config, topology),
+            paths: Paths::new(seed),
             procedures: Procedures::new(config.limits.gb_procedures.div_ceil(workers), seed),
             requests: Requests::new(),
             lookups: Lookups::new(),
@@ -43,6 +48,8 @@ impl<F: Frame> Gb<F> {
 
     pub fn set_policy(&mut self, policy: &Policy) {
         self.ports = Ports::new(&policy.gb.ports);
+        self.reader.peers = Peers::new(&policy.gb.peers);
+        self.paths.clear();
     }
 
     /// For captures, in which the SGSN has seen every request.
@@ -57,22 +64,38 @@ impl<F: Frame> Gb<F> {
     }
 
     /// Stages the plain requests at the front of a burst from the RAN, and gives their number.
-    /// `number` is that of the frame before them.
     #[inline(always)]
-    pub fn take_plain_requests(
-        &mut self,
-        frames: &mut Drain<'_, F>,
-        number: u64,
-        records: &Records,
-    ) -> usize {
-        let Self { requests, ports, scopes, .. } = self;
-        PlainRun { requests, ports, scopes, records, number }.take(frames)
+    pub fn take_plain_requests(&mut self, frames: &mut Drain<'_, F>, records: &Records) -> usize {
+        let count = self.enter_plain_requests(frames.as_slice(), records);
+        self.requests.staged().extend(frames.take(count));
+        count
+    }
+
+    /// As [`Self::take_plain_requests`], at the start of a burst. One of nothing else moves as a whole.
+    #[inline(always)]
+    pub fn take_first_plain_requests(&mut self, frames: &mut Vec<F>, records: &Records) -> usize {
+        let count = self.enter_plain_requests(frames, records);
+        if count == frames.len() {
+            self.requests.staged().append(frames);
+        } else if count > 0 {
+            self.requests.staged().extend(frames.drain(..count));
+        }
+        count
+    }
+
+    #[inline(always)]
+    fn enter_plain_requests(&mut self, frames: &[F], records: &Records) -> usize {
+        if !frames.first().is_some_and(|frame| PlainRequest::may_be(frame.head())) {
+            return 0;
+        }
+        let Self { requests, paths, ports, reader, .. } = self;
+        PlainRun { requests, paths, ports, reader, records }.enter(frames)
     }
 
     /// Learns from a PDU. Gives the request if it is one that may be answered.
     #[inline]
     pub fn read(&mut self, arrival: &Arrival<'_>, records: &mut Records) -> Option<Request> {
-        reader::read(records, &self.scopes, arrival)
+        self.reader.read(arrival, records)
     }
 
     /// Holds the frame of a request that [`Self::read`] gave, until the end of the turn.
@@ -105,13 +128,19 @@ impl<F: Frame> Gb<F> {
 
     fn apply_wave(&mut self, records: &mut Records) {
         std::mem::swap(&mut self.wave, &mut records.post.local_gb);
-        let procedures = &mut self.procedures;
+        let (procedures, topology) = (&mut self.procedures, &*self.reader.topology);
         for notes in self.wave.chunks_mut(PREFETCHED) {
             records.prefetch(notes);
             for (_, note) in notes {
                 match note {
                     Note::Op(op) => procedures.apply(op, records),
-                    Note::Gb(seen) => gmm::observe(&mut TlliRecord { seen, records, procedures }),
+                    Note::Gb(seen) => gmm::observe(&mut TlliRecord {
+                        key: seen.key,
+                        seen,
+                        topology,
+                        records,
+                        procedures,
+                    }),
                     Note::Qmc { .. } => {}
                 }
             }
@@ -126,7 +155,8 @@ impl<F: Frame> Gb<F> {
         queries: &mut Vec<Query>,
         records: &mut Records,
     ) {
-        self.lookups.answer_queries(worker, queries, &mut self.procedures, records);
+        let mut judge = Judge { procedures: &mut self.procedures, topology: &self.reader.topology };
+        self.lookups.answer_queries(worker, queries, &mut judge, records);
     }
 
     /// Takes an owner's answers. `octets` holds their capabilities.
@@ -144,13 +174,16 @@ impl<F: Frame> Gb<F> {
     #[inline]
     pub fn finish(&mut self, records: &mut Records, out: &mut Output<F>) {
         if self.held_frames() > 0 {
-            self.requests.advance(&mut self.procedures, records, out);
+            let mut judge =
+                Judge { procedures: &mut self.procedures, topology: &self.reader.topology };
+            self.requests.advance(&mut judge, records, out);
         }
     }
 
     /// Forwards every frame that still waits.
     pub fn release_frames(&mut self, records: &mut Records, out: &mut Output<F>) {
-        self.requests.give_up(&mut self.procedures, records, out);
+        let mut judge = Judge { procedures: &mut self.procedures, topology: &self.reader.topology };
+        self.requests.give_up(&mut judge, records, out);
     }
 
     /// Looks over the next `count` procedures.

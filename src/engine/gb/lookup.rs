@@ -1,13 +1,15 @@
 //! The owner's half of RA-CAPABILITY-UPDATE: what there is to say of a TLLI.
 
+use super::namesakes::Namesakes;
 use super::procedures::Procedures;
+use super::topology::Topology;
 use crate::cache::{Found, Hash};
 use crate::config::Miss;
 use crate::engine::mail::gb::{Answer, Query, Verdict};
 use crate::engine::store::Records;
 use crate::memory::Line;
-use crate::types::Prepared;
-use crate::types::{RADIO, Reason};
+use crate::types::{Prepared, RADIO, Reason};
+use crate::wire::bssgp::is_placeholder;
 use crate::wire::plain_request::answer_sum;
 
 /// The most frames that wait at one worker for the others.
@@ -29,7 +31,7 @@ impl Lookups {
         &mut self,
         worker: usize,
         queries: &mut Vec<Query>,
-        procedures: &mut Procedures,
+        judge: &mut Judge<'_>,
         records: &mut Records,
     ) {
         Line::each(queries).for_each(Line::load);
@@ -56,7 +58,7 @@ impl Lookups {
             },
         );
         for (query, ..) in keyed.drain(..).filter(|(.., answered)| !answered) {
-            answer_query(worker, &query, procedures, records);
+            answer_query(worker, &query, judge, records);
         }
     }
 }
@@ -66,35 +68,54 @@ pub fn radio(found: &Option<Found>) -> &[u8] {
 }
 
 #[inline(never)]
-fn answer_query(worker: usize, query: &Query, procedures: &mut Procedures, records: &mut Records) {
-    let (verdict, found) = judge(query, procedures, records);
+fn answer_query(worker: usize, query: &Query, judge: &mut Judge<'_>, records: &mut Records) {
+    let (verdict, found) = judge.judge(query, records);
     let (mail, capability) = (&mut records.post.outboxes[worker], radio(&found));
     let (len, sum) = (capability.len() as u8, answer_sum(capability));
     mail.answers.push(Answer { ticket: query.ticket, verdict, len, sum });
     mail.octets.extend_from_slice(&capability[..len.into()]);
 }
 
-/// Looks a TLLI up, whatever state its entry is in. The entry holds the capability of a hit.
-pub fn judge(
-    query: &Query,
-    procedures: &mut Procedures,
-    records: &mut Records,
-) -> (Verdict, Option<Found>) {
-    let key = query.key();
-    let found = records.shard.find(key);
-    let miss = match &found {
-        None => Some(Reason::UnknownSubscriber),
-        Some(found) => records
-            .shard
-            .withheld(found)
-            .or(found.profile.parts()[RADIO].is_none().then_some(Reason::NoCapability))
-            .or(found.imsi.is_none().then_some(Reason::NoImsi)),
-    };
-    if query.overheard || miss.is_some() && records.policy.gb.miss == Miss::Forward {
-        procedures.await_ack(key, records.shard.hash(key), query.tag);
+/// Decides on a request that the short probe has not answered.
+pub struct Judge<'a> {
+    pub procedures: &'a mut Procedures,
+    pub topology: &'a Topology,
+}
+
+impl Judge<'_> {
+    /// Looks a TLLI up, whatever state its entry is in. The entry holds the capability of a hit.
+    pub fn judge(&mut self, query: &Query, records: &Records) -> (Verdict, Option<Found>) {
+        let (key, shard) = (query.key(), &records.shard);
+        let found = self.find(query, records);
+        let miss = match &found {
+            Err(reason) => Some(*reason),
+            Ok(found) => {
+                let radio = found.profile.parts()[RADIO].as_ref();
+                let lacks_capability = radio.is_none_or(|radio| is_placeholder(radio));
+                shard
+                    .withheld(found)
+                    .or(lacks_capability.then_some(Reason::NoCapability))
+                    .or(found.imsi.is_none().then_some(Reason::NoImsi))
+            }
+        };
+        if query.overheard || miss.is_some() && records.policy.gb.miss == Miss::Forward {
+            self.procedures.await_ack(key, shard.hash(key), query.tag);
+        }
+        let found = found.ok();
+        let imsi = found.as_ref().and_then(|found| found.imsi);
+        (Verdict { imsi, miss }, found.filter(|_| miss.is_none()))
     }
-    (
-        Verdict { imsi: found.as_ref().and_then(|found| found.imsi), miss },
-        found.filter(|_| miss.is_none()),
-    )
+
+    fn find(&self, query: &Query, records: &Records) -> Result<Found, Reason> {
+        let (key, shard) = (query.key(), &records.shard);
+        if let Some(own) = shard.find(key) {
+            return Ok(own);
+        }
+        let mut namesakes = Namesakes::find(key, query.sgsn, shard, self.topology, records.now);
+        match namesakes.choose(None, None) {
+            Some(place) => Ok(namesakes.others.remove(place).0),
+            None if namesakes.others.is_empty() => Err(Reason::UnknownSubscriber),
+            None => Err(Reason::LinkNotShown),
+        }
+    }
 }

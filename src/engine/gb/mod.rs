@@ -3,16 +3,23 @@
 //! The two directions of an NS-VC may reach different workers, so a PDU is only read where it
 //! arrives. What it says goes to the owner of its TLLI, which follows the GMM procedure.
 
+mod area;
+mod atomic_map;
 mod gmm;
 mod link;
 mod lookup;
+mod namesakes;
+mod paths;
+mod peers;
 mod plain;
 mod ports;
 mod procedures;
 mod reader;
 mod record;
 mod requests;
+mod topology;
 
 pub use link::Gb;
 pub use reader::Arrival;
 pub use requests::Request;
+pub use topology::Topology;

@@ -1,82 +1,125 @@
 //! The short way in for a run of Gb requests of the usual form.
 
+use super::paths::{KnownPaths, Nodes, Paths};
 use super::ports::Ports;
-use super::reader::{answers_every_bss, refusal};
+use super::reader::Reader;
 use super::requests::{Request, Requests};
+use super::topology::Bvc;
+use crate::cache::Seed;
 use crate::engine::frame::Frame;
-use crate::engine::scope::{Scopes, tlli_key};
+use crate::engine::scope::is_local;
 use crate::engine::store::Records;
 use crate::memory::{Wide, widest};
-use crate::types::Node;
-use crate::wire::plain_request::{Model, PlainRequest};
-use std::vec::Drain;
+use crate::types::{Key, System};
+use crate::wire::plain_request::PlainRequest;
+use std::hint::select_unpredictable;
 
 /// Takes in a run of plain requests.
 pub struct PlainRun<'a, F> {
     pub requests: &'a mut Requests<F>,
+    pub paths: &'a mut Paths,
     pub ports: &'a Ports,
-    pub scopes: &'a Scopes,
+    pub reader: &'a Reader,
     pub records: &'a Records,
-    /// The number of the frame before the run.
-    pub number: u64,
 }
 
 impl<F: Frame> PlainRun<'_, F> {
-    /// Stages the plain requests at the front, and gives their number.
+    /// Enters the plain requests at the front, and gives their number.
     #[inline(never)]
-    pub fn take(mut self, frames: &mut Drain<'_, F>) -> usize {
-        let count = widest(
-            #[inline(always)]
-            |wide| self.enter_run(wide, frames.as_slice()),
-        );
-        self.requests.stage_entered(frames.take(count));
-        count
-    }
-
-    /// Enters the requests at the front, and gives their number.
-    #[inline(always)]
-    fn enter_run(&mut self, wide: Option<Wide>, frames: &[F]) -> usize {
-        let Some(head) = frames.first().map(F::head) else { return 0 };
-        let Some(first) = PlainRequest::parse(head) else { return 0 };
-        let sgsn = self.scopes.core(first.addresses()[1], first.vlans);
-        let all_alike_pass =
-            answers_every_bss(self.records) && self.ports.contains(first.ports()[1]);
-        let (wide, model) = (wide.filter(|_| all_alike_pass), Model::new(head, first));
-        for (index, frame) in frames.iter().enumerate() {
-            if let Some(wide) = wide
-                && let Some(request) = model.read(wide, frame.head())
-            {
-                self.enter_plain(&request, sgsn, index);
-            } else if !self.enter_unlike(frame, index, (&first, sgsn)) {
-                return index;
+    pub fn enter(mut self, frames: &[F]) -> usize {
+        self.paths.follow(self.reader.topology.version());
+        let mut count = 0;
+        loop {
+            count += self.enter_known(&frames[count..], count);
+            match frames.get(count) {
+                Some(frame) if self.enter_checked(frame, count) => count += 1,
+                _ => return count,
             }
         }
-        frames.len()
     }
 
-    /// Checks a frame in full, and enters its request. Most go to the same SGSN as the `first`.
-    #[inline(never)]
-    fn enter_unlike(&mut self, frame: &F, index: usize, first: (&PlainRequest<'_>, Node)) -> bool {
-        let Some(request) = PlainRequest::parse(frame.head()) else { return false };
-        let [bss, sgsn] = request.addresses();
-        let passes = self.ports.carry_ns(request.ports())
-            && (frame.udp_is_verified() || request.is_intact())
-            && refusal(self.records, bss, false).is_none();
-        if passes {
-            let is_usual = (sgsn, request.vlans) == (first.0.addresses()[1], first.0.vlans);
-            let sgsn = if is_usual { first.1 } else { self.scopes.core(sgsn, request.vlans) };
-            self.enter_plain(&request, sgsn, index);
-        }
-        passes
-    }
-
-    /// `index` is the frame's place in its run.
+    /// As [`Self::enter`], as long as they are for local TLLIs and come by known paths.
+    /// `before` is the number of frames of the run before these.
     #[inline(always)]
-    fn enter_plain(&mut self, request: &PlainRequest<'_>, sgsn: Node, index: usize) {
-        let key = tlli_key(request.tlli(), sgsn, request.addresses()[0], request.bvci());
-        let (hash, number) =
-            (self.records.shard.hash(key), self.number.wrapping_add(index as u64 + 1));
-        let request = Request::plain(key, hash, request.tag(), number, request.ip);
-        self.requests.enter(request, index, self.records);
+    fn enter_known(&mut self, frames: &[F], before: usize) -> usize {
+        let (paths, post) = (self.paths.view(), &self.records.post);
+        let (first, lists) = self.requests.lists(before);
+        let [own, foreign] = lists;
+        let (seed, me, workers) = (post.seed, post.me, post.workers());
+        if workers == 1 {
+            widest(
+                #[inline(always)]
+                move |wide| {
+                    read_known(wide, frames, first, paths, seed, |request| own.push(request))
+                },
+            )
+        } else {
+            widest(
+                #[inline(always)]
+                move |wide| {
+                    read_known(wide, frames, first, paths, seed, |request| {
+                        let is_own = request.hash().owner(workers) == me;
+                        select_unpredictable(is_own, &mut *own, &mut *foreign).push(request);
+                    })
+                },
+            )
+        }
     }
+
+    /// Checks a frame and its path in full, and enters its request.
+    #[inline(never)]
+    fn enter_checked(&mut self, frame: &F, index: usize) -> bool {
+        let Some(request) = PlainRequest::parse(frame.head()) else { return false };
+        let ([bss, sgsn], ports) = (request.addresses(), request.ports());
+        let passes = request.is_of_a_cell()
+            && self.ports.carry_ns(ports)
+            && (frame.udp_is_verified() || request.is_intact())
+            && self.reader.refusal(bss, self.records).is_none();
+        if !passes {
+            return false;
+        }
+
+        let bvc = Bvc { bss, port: ports[0], bvci: request.bvci() };
+        let scope = self.reader.topology.scope(bvc, self.reader.endpoint(sgsn, request.vlans).node);
+        let hash = self.paths.view().hash(request.path());
+        if self.paths.view().get(hash).is_none() {
+            self.paths.insert(hash, Nodes { area: scope.area, sgsn: scope.sgsn });
+        }
+        let key = scope.key(request.tlli(), bvc);
+        let request = Request::plain(key, scope.sgsn, self.records.shard.hash(key), &request, 0);
+        self.requests.enter(request, index, self.records);
+        true
+    }
+}
+
+/// `first` is the first frame's place among the staged ones.
+#[inline(always)]
+fn read_known<F: Frame>(
+    wide: Option<Wide>,
+    frames: &[F],
+    first: u32,
+    paths: KnownPaths<'_>,
+    seed: Seed,
+    mut enter: impl FnMut(Request),
+) -> usize {
+    let mut place = first;
+    for frame in frames {
+        let entered = PlainRequest::with_intact(
+            wide,
+            frame.head(),
+            #[inline(always)]
+            |request| {
+                let nodes =
+                    paths.get(paths.hash(request.path())).filter(|_| is_local(request.tlli()))?;
+                let key = Key::temporary(System::Gprs, request.tlli().into(), nodes.area);
+                enter(Request::plain(key, nodes.sgsn, seed.of_key(key), &request, place));
+                Some(())
+            },
+        );
+        if entered.is_none() {
+            break;
+        }
+        place += 1;
+    }
+    (place - first) as usize
 }

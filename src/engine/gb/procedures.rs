@@ -1,8 +1,10 @@
 //! GMM procedures under way, and requests that await the SGSN's ACK, at the owner of their TLLI.
 
+use super::area::AreaCode;
 use crate::cache::{Action, Cause, Hash, Index, Op, Origin, Parts, Peer, Seed, TRANSIENT_TTL};
 use crate::engine::mail::Note;
 use crate::engine::mail::gb::{Observation, TlliEvent};
+use crate::engine::scope::is_local;
 use crate::engine::slab::Slab;
 use crate::engine::store::Records;
 use crate::types::{Identity, Imsi, Key, Stamp};
@@ -15,6 +17,8 @@ const REPLIES: usize = 4096;
 #[derive(Clone, Debug, Default)]
 pub struct Claim {
     pub request: Request,
+    /// The local TLLI that the phone says it had.
+    pub old_key: Option<Key>,
     pub parts: Parts,
     pub clear: u8,
     pub cell: u64,
@@ -43,13 +47,16 @@ pub struct Procedures {
     slab: Slab<Procedure>,
     index: Index<u32>,
     /// The last Tag for each TLLI. A collision costs only what the ACK would have taught.
-    awaited: Box<[Option<(Key, u8)>]>,
+    awaited: Box<[Option<(u64, u8)>]>,
     /// The SGSN's latest accepts, which may have overtaken their requests between workers.
-    replies: Box<[Option<(Key, Stamp, Imsi)>]>,
+    replies: Box<[Option<(u64, Stamp, Imsi)>]>,
 }
 
+/// A request and its reply may use different addresses of the SGSN, so of a local TLLI's node only the
+/// routeing area counts.
 fn number(key: Key) -> u64 {
-    key.id() << 32 | u64::from(key.node.0)
+    let node = if is_local(key.id() as u32) { AreaCode::of(key.node).0.into() } else { key.node.0 };
+    key.id() << 32 | u64::from(node)
 }
 
 impl Procedures {
@@ -137,6 +144,8 @@ impl Procedures {
             key: old,
             cause,
             sgsn: key.node,
+            area: key.node,
+            old_area: key.node,
             event: TlliEvent::Retired,
             imsi: None,
             parts: Parts::default(),
@@ -147,27 +156,27 @@ impl Procedures {
     }
 
     pub fn note_reply(&mut self, key: Key, hash: Hash, stamp: Stamp, imsi: Imsi) {
-        self.replies[(hash.place(REPLIES) ^ key.node.0 as usize) % REPLIES] =
-            Some((key, stamp, imsi));
+        self.replies[(hash.place(REPLIES) ^ number(key) as usize) % REPLIES] =
+            Some((number(key), stamp, imsi));
     }
 
     /// The IMSI in a reply to a request of this stamp, if the reply has come first.
     pub fn reply_after(&self, key: Key, hash: Hash, stamp: Stamp) -> Option<Imsi> {
         let (replied, at, imsi) =
-            self.replies[(hash.place(REPLIES) ^ key.node.0 as usize) % REPLIES]?;
-        (replied == key && at > stamp).then_some(imsi)
+            self.replies[(hash.place(REPLIES) ^ number(key) as usize) % REPLIES]?;
+        (replied == number(key) && at > stamp).then_some(imsi)
     }
 
-    fn awaited(&mut self, key: Key, hash: Hash) -> &mut Option<(Key, u8)> {
-        &mut self.awaited[(hash.place(AWAITED) ^ key.node.0 as usize) % AWAITED]
+    fn awaited(&mut self, key: Key, hash: Hash) -> &mut Option<(u64, u8)> {
+        &mut self.awaited[(hash.place(AWAITED) ^ number(key) as usize) % AWAITED]
     }
 
     pub fn await_ack(&mut self, key: Key, hash: Hash, tag: u8) {
-        *self.awaited(key, hash) = Some((key, tag));
+        *self.awaited(key, hash) = Some((number(key), tag));
     }
 
     /// TS 48.018 7.2.1: an ACK counts only with the last Tag that was sent.
     pub fn take_ack(&mut self, key: Key, hash: Hash, tag: u8) -> bool {
-        self.awaited(key, hash).take_if(|awaited| *awaited == (key, tag)).is_some()
+        self.awaited(key, hash).take_if(|awaited| *awaited == (number(key), tag)).is_some()
     }
 }

@@ -2,8 +2,7 @@
 //!
 //! A miss goes on to the SGSN in its flow's order, so the frames behind a request wait with it.
 
-use super::lookup::{WAITING_LIMIT, judge, radio};
-use super::procedures::Procedures;
+use super::lookup::{Judge, WAITING_LIMIT, radio};
 use crate::cache::{Cause, Hash, Origin, Peer, Shard};
 use crate::config::Miss;
 use crate::engine::counters::Counter;
@@ -12,12 +11,11 @@ use crate::engine::frame::{Frame, Output, flat};
 use crate::engine::mail::gb::{Answer, Query, Verdict};
 use crate::engine::reporter::About;
 use crate::engine::store::Records;
-use crate::memory::Line;
-use crate::types::{CAPABILITY_ROOM, Prepared};
-use crate::types::{Imsi, Key, Kind, Node, Reason, Stamp, System};
+use crate::memory::{Line, widest};
+use crate::types::{CAPABILITY_ROOM, Imsi, Key, Kind, Node, Prepared, Reason, Stamp, System};
 use crate::wire::bssgp::{self, Ack, Pdu, PduType};
 use crate::wire::ip::Packet;
-use crate::wire::plain_request::answer_in_place;
+use crate::wire::plain_request::{PlainRequest, answer_in_place};
 use crate::wire::udp::Datagram;
 use std::{collections::VecDeque, mem::take};
 
@@ -27,9 +25,11 @@ const WAITING_TIMEOUT: Stamp = 200_000_000;
 #[derive(Clone, Copy, Debug)]
 pub struct Request {
     hash: Hash,
+    /// The frame's, for events. 0 for a plain request, which nobody watched arrive.
     number: u64,
     tlli: u32,
     node: Node,
+    sgsn: Node,
     /// Among the staged frames.
     place: u32,
     tag: u8,
@@ -40,13 +40,19 @@ pub struct Request {
 
 impl Request {
     #[inline(always)]
-    pub fn plain(key: Key, hash: Hash, tag: u8, number: u64, ip: u8) -> Self {
-        let (tlli, node) = (key.id() as u32, key.node);
-        Self { hash, number, tlli, node, place: 0, tag, ip, is_answered: false }
+    pub fn plain(key: Key, sgsn: Node, hash: Hash, request: &PlainRequest<'_>, place: u32) -> Self {
+        Self { place, ip: request.ip, ..Self::general(key, sgsn, hash, request.tag(), 0) }
     }
 
-    pub fn general(key: Key, hash: Hash, tag: u8, number: u64) -> Self {
-        Self::plain(key, hash, tag, number, 0)
+    #[inline(always)]
+    pub fn general(key: Key, sgsn: Node, hash: Hash, tag: u8, number: u64) -> Self {
+        let (tlli, node) = (key.id() as u32, key.node);
+        Self { hash, number, tlli, node, sgsn, place: 0, tag, ip: 0, is_answered: false }
+    }
+
+    #[inline(always)]
+    pub fn hash(&self) -> Hash {
+        self.hash
     }
 
     #[inline(always)]
@@ -56,7 +62,14 @@ impl Request {
 
     #[inline(always)]
     fn query(&self, ticket: u32, overheard: bool) -> Query {
-        Query { tlli: self.tlli, node: self.node, ticket, tag: self.tag, overheard }
+        Query {
+            tlli: self.tlli,
+            node: self.node,
+            sgsn: self.sgsn,
+            ticket,
+            tag: self.tag,
+            overheard,
+        }
     }
 }
 
@@ -105,7 +118,7 @@ impl<F: Frame> Requests<F> {
         self.staged.push(frame);
     }
 
-    /// Enters the request of a frame that [`Self::stage_entered`] is to take, after `before` others.
+    /// Enters the request of a frame that is to be [`Self::staged`], after `before` others.
     #[inline(always)]
     pub fn enter(&mut self, request: Request, before: usize, records: &Records) {
         let (place, post) = ((self.staged.len() + before) as u32, &records.post);
@@ -118,9 +131,17 @@ impl<F: Frame> Requests<F> {
         requests.push(Request { place, ..request });
     }
 
+    /// For entering many: the place of the frame after `before` others, and the lists of this
+    /// worker's requests and of the others'.
     #[inline(always)]
-    pub fn stage_entered(&mut self, frames: impl Iterator<Item = F>) {
-        self.staged.extend(frames);
+    pub fn lists(&mut self, before: usize) -> (u32, [&mut Vec<Request>; 2]) {
+        ((self.staged.len() + before) as u32, [&mut self.own, &mut self.foreign])
+    }
+
+    /// Where the frames of entered requests go.
+    #[inline(always)]
+    pub fn staged(&mut self) -> &mut Vec<F> {
+        &mut self.staged
     }
 
     /// Where a frame from the RAN goes on, behind any request before it.
@@ -130,15 +151,13 @@ impl<F: Frame> Requests<F> {
     }
 
     /// Answers the staged requests, and sends the frames on in the order in which they came.
-    pub fn advance(
-        &mut self,
-        procedures: &mut Procedures,
-        records: &mut Records,
-        out: &mut Output<F>,
-    ) {
+    pub fn advance(&mut self, judge: &mut Judge<'_>, records: &mut Records, out: &mut Output<F>) {
         let (mut staged, mut own, mut foreign) =
             (take(&mut self.staged), take(&mut self.own), take(&mut self.foreign));
-        let hits = answer_plainly(&records.shard, &mut own, &mut staged);
+        let hits = widest(
+            #[inline(always)]
+            |_| answer_plainly(&records.shard, &mut own, &mut staged),
+        );
         if hits == staged.len() as u64 {
             out.to_ran.append(&mut staged);
         }
@@ -149,7 +168,7 @@ impl<F: Frame> Requests<F> {
                 if request.is_answered {
                     out.to_ran.push(frame);
                 } else {
-                    self.look_up(frame, request, procedures, records, out);
+                    self.look_up(frame, request, judge, records, out);
                 }
             } else if let Some(&request) = next_foreign.next_if(is_here) {
                 self.ask_owner(frame, request, records, out);
@@ -172,11 +191,11 @@ impl<F: Frame> Requests<F> {
         &mut self,
         frame: F,
         request: &Request,
-        procedures: &mut Procedures,
+        judge: &mut Judge<'_>,
         records: &mut Records,
         out: &mut Output<F>,
     ) {
-        let (verdict, found) = judge(&request.query(0, self.overheard), procedures, records);
+        let (verdict, found) = judge.judge(&request.query(0, self.overheard), records);
         if let Some(frame) = self.reply(frame, request, verdict, radio(&found), records, out) {
             self.forward(frame, records, out);
         }
@@ -272,13 +291,8 @@ impl<F: Frame> Requests<F> {
     }
 
     /// Forwards every frame that still waits.
-    pub fn give_up(
-        &mut self,
-        procedures: &mut Procedures,
-        records: &mut Records,
-        out: &mut Output<F>,
-    ) {
-        self.advance(procedures, records, out);
+    pub fn give_up(&mut self, judge: &mut Judge<'_>, records: &mut Records, out: &mut Output<F>) {
+        self.advance(judge, records, out);
         self.release(0, 0, records, out);
     }
 
@@ -358,15 +372,21 @@ impl<F: Frame> Requests<F> {
 }
 
 /// Answers in place each request that needs no more than that, and gives their number.
-#[inline(never)]
+#[inline(always)]
 fn answer_plainly<F: Frame>(shard: &Shard, requests: &mut [Request], frames: &mut [F]) -> u64 {
     let mut hits = 0;
     shard.probe_each(
         requests,
         |request| (request.key(), request.hash),
+        #[inline(always)]
         |request, imsi, capability| {
             let (frame, ip) = (&mut frames[request.place as usize], request.ip);
-            if ip != 0 && frame.rewrite(|room| answer_in_place(room, ip, imsi, capability)) {
+            if ip != 0
+                && frame.rewrite(
+                    #[inline(always)]
+                    |room| answer_in_place(room, ip, imsi, capability),
+                )
+            {
                 request.is_answered = true;
                 hits += 1;
             }

@@ -1,10 +1,10 @@
 //! What workers tell each other of Gb: what a PDU said of a TLLI, and lookups for requests.
 
-use crate::cache::{Cause, Parts};
+use crate::cache::{Cause, Mark, Parts};
 use crate::engine::scope::local_key;
 use crate::types::{Imsi, Key, Node, Reason, System};
 use crate::wire::bssgp::{self, PduType};
-use crate::wire::gmm::Gmm;
+use crate::wire::gmm::{Gmm, Request};
 
 /// What a PDU, or the owner of another TLLI, says of a TLLI.
 #[derive(Clone, Debug)]
@@ -12,6 +12,10 @@ pub struct Observation {
     pub key: Key,
     pub cause: Cause,
     pub sgsn: Node,
+    /// The node of the local TLLIs of the PDU's routeing area, or `sgsn` if that is unknown.
+    pub area: Node,
+    /// Likewise for the old routeing area of a GMM request.
+    pub old_area: Node,
     pub event: TlliEvent,
     /// As the SGSN states it.
     pub imsi: Option<Imsi>,
@@ -28,15 +32,24 @@ pub enum TlliEvent {
     ChangedTo(Key),
     /// A phone that was in this routeing area claims the TLLI's P-TMSI, with these capabilities.
     Claimed {
-        area: u64,
+        rai: u64,
     },
-    /// The SGSN has accepted that claim without naming an IMSI, and the phone now has `target`.
+    /// A phone that names the TLLI's P-TMSI, with this routeing area if any, attaches or detaches.
+    Ended {
+        rai: Option<u64>,
+        mark: Mark,
+    },
+    /// The SGSN has accepted a claim without naming an IMSI, and the phone now has `target`.
     Accepted {
-        area: u64,
+        rai: u64,
         target: Key,
         attach: bool,
         device: u64,
     },
+    /// The SGSN has given the TLLI to the observation's IMSI, or to a phone that it did not name.
+    Assigned,
+    /// It may have done so, in a ciphered accept that left the phone its P-TMSI.
+    MayBeAssigned,
     /// The phone is to use the TLLI, and until then is served under this old one too.
     Replaces(Key),
     /// The phone has taken up its new TLLI, and is no longer served under this one.
@@ -48,17 +61,19 @@ impl Observation {
     pub fn keys_at_stake(&self) -> impl Iterator<Item = Key> {
         use TlliEvent::*;
         let imsi = |imsi: Option<Imsi>| imsi.map(|imsi| Key::imsi(System::Gprs, imsi));
-        let local = |p_tmsi: Option<u32>| p_tmsi.map(|p_tmsi| local_key(p_tmsi, self.sgsn));
+        let local = |p_tmsi: Option<u32>| p_tmsi.map(|p_tmsi| local_key(p_tmsi, self.area));
         let others = match self.event {
             Pdu(PduType::Update { .. }, _) | Pdu(PduType::UlUnitdata, Gmm::Other) => {
                 return [None; 5].into_iter().flatten();
             }
-            Pdu(_, Gmm::Request(request)) => [imsi(request.imsi), local(request.p_tmsi)],
+            Pdu(_, Gmm::Request(request)) => [imsi(request.imsi), self.old_key(&request)],
             Pdu(_, Gmm::Imsi(claimed)) => [imsi(Some(claimed)), None],
             Pdu(_, Gmm::Accept(p_tmsi)) => [local(p_tmsi), None],
             Pdu(_, Gmm::Reallocation(p_tmsi)) => [local(Some(p_tmsi)), None],
             ChangedTo(key) | Replaces(key) | Accepted { target: key, .. } => [Some(key), None],
-            Pdu(..) | Claimed { .. } | Retired => [None; 2],
+            Pdu(..) | Claimed { .. } | Ended { .. } | Assigned | MayBeAssigned | Retired => {
+                [None; 2]
+            }
         };
         [Some(self.key), self.native(), imsi(self.imsi), others[0], others[1]].into_iter().flatten()
     }
@@ -69,7 +84,21 @@ impl Observation {
 
     /// For a foreign TLLI, the local one of the same P-TMSI.
     pub fn native(&self) -> Option<Key> {
-        (self.tlli() >> 30 == 2).then(|| local_key(self.tlli(), self.sgsn))
+        (self.tlli() >> 30 == 2).then(|| local_key(self.tlli(), self.area))
+    }
+
+    /// The local TLLI that a request's phone had in its old routeing area.
+    ///
+    /// TS 24.008 4.7.1.4.1: an update names its P-TMSI by the TLLI alone. An attach has it in the
+    /// message, and one that gives an IMSI says nothing of whoever has the TLLI's bits.
+    pub fn old_key(&self, request: &Request) -> Option<Key> {
+        let from_tlli = (request.imsi.is_none() && self.tlli() >> 31 == 1).then(|| self.tlli());
+        Some(local_key(request.p_tmsi.or(from_tlli)?, self.old_area))
+    }
+
+    /// Another event of the same PDU, without its capabilities, for the owner of `key`.
+    pub fn passed_on(&self, key: Key, event: TlliEvent) -> Self {
+        Self { key, event, parts: Parts::default(), clear: 0, ..*self }
     }
 }
 
@@ -78,6 +107,7 @@ impl Observation {
 pub struct Query {
     pub tlli: u32,
     pub node: Node,
+    pub sgsn: Node,
     pub ticket: u32,
     pub tag: u8,
     /// Whether the SGSN sees the request whatever the answer, as in a capture.

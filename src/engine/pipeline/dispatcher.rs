@@ -16,7 +16,7 @@ use crate::engine::ue::UeLinks;
 use crate::types::{Reason, Stamp};
 use crate::wire::bssgp::Pdu;
 use crate::wire::ip::{self, Fragment, Packet};
-use crate::wire::plain_request::plain_udp_ports;
+use crate::wire::plain_request::{may_be_udp, plain_udp_ports};
 use crate::wire::{sctp::Sctp, udp::Datagram};
 use std::vec::Drain;
 
@@ -55,7 +55,7 @@ impl<F: Frame> Dispatcher<F> {
     pub fn new(config: &Config, shared: &Shared, records: Records) -> Self {
         let (me, workers, seed) = (records.post.me, records.post.workers(), records.post.seed);
         Self {
-            gb: Gb::new(config, workers, seed),
+            gb: Gb::new(config, workers, seed, shared.gb_topology.clone()),
             transport: Transport::new(
                 config,
                 me,
@@ -88,18 +88,22 @@ impl<F: Frame> Dispatcher<F> {
 
     /// Takes in a burst from one side. Runs of like frames take a short way.
     #[inline]
-    pub fn receive(&mut self, side: Side, mut frames: Drain<'_, F>, out: &mut Output<F>) {
+    pub fn receive(&mut self, side: Side, frames: &mut Vec<F>, out: &mut Output<F>) {
         let is_unwatched = !self.records.post.reporter.is_watched();
         let answers_plainly = side == Side::Ran && is_unwatched && !self.is_replay;
+        if answers_plainly {
+            let count = self.gb.take_first_plain_requests(frames, &self.records);
+            self.number = self.number.wrapping_add(count as u64);
+        }
+        let mut frames = frames.drain(..);
         while let [next, ..] = frames.as_slice() {
-            if is_unwatched && let Some(ports) = plain_udp_ports(next.head()) {
-                if !self.gb.carries_ns(ports) {
+            if is_unwatched && may_be_udp(next.head()) {
+                if plain_udp_ports(next.head()).is_some_and(|ports| !self.gb.carries_ns(ports)) {
                     self.pass_plain_others(&mut frames, side, out);
                     continue;
                 }
                 if answers_plainly
-                    && let count @ 1.. =
-                        self.gb.take_plain_requests(&mut frames, self.number, &self.records)
+                    && let count @ 1.. = self.gb.take_plain_requests(&mut frames, &self.records)
                 {
                     self.number = self.number.wrapping_add(count as u64);
                     continue;
@@ -240,15 +244,12 @@ impl<F: Frame> Dispatcher<F> {
             self.gb.carries_ns(datagram.ports) && Pdu::is_of_interest(datagram.payload())
         });
         let Some(datagram) = datagram else { return self.pass(from, Reason::NotOfInterest) };
-        if !(self.trusts_checksums
-            || is_verified
-            || packet.header_is_intact() && datagram.is_intact(packet))
-        {
-            return self.pass(from, Reason::BadChecksum);
-        }
         let arrival = gb::Arrival {
             packet,
-            ns: datagram.payload(),
+            datagram: &datagram,
+            is_intact: self.trusts_checksums
+                || is_verified
+                || packet.header_is_intact() && datagram.is_intact(packet),
             side: from.side,
             number: from.number,
             reassembled: from.is_reassembled,

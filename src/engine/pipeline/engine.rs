@@ -103,7 +103,7 @@ impl<F: Frame> Engine<F> {
     /// Takes in a burst from one side, and leaves `frames` empty.
     #[inline]
     pub fn receive(&mut self, side: Side, frames: &mut Vec<F>, out: &mut Output<F>) {
-        self.links.receive(side, frames.drain(..), out);
+        self.links.receive(side, frames, out);
     }
 
     /// Takes in what another worker has sent, and leaves the batch empty.

@@ -2,6 +2,7 @@
 
 use crate::cache::{Aliases, Commons, Seed, Store, Trust};
 use crate::config::Config;
+use crate::engine::gb::Topology;
 use crate::engine::sctp::{RadioNodes, Steering};
 use crate::engine::ue::Statistics;
 use crate::memory::Placement;
@@ -13,6 +14,7 @@ use std::{io, sync::Arc};
 pub struct Shared {
     pub commons: Commons,
     pub radio_nodes: Arc<RadioNodes>,
+    pub(super) gb_topology: Arc<Topology>,
     pub(super) steering: Arc<Steering>,
     pub(super) statistics: Arc<Statistics>,
 }
@@ -38,6 +40,7 @@ impl Shared {
         Ok(Self {
             commons,
             radio_nodes: Arc::new(RadioNodes::new(config.limits.associations, seed)),
+            gb_topology: Arc::new(Topology::new(seed)),
             steering: Arc::new(Steering::new(workers, config.limits.associations)),
             statistics: Arc::new(Statistics::new(config.capacity)),
         })

@@ -3,10 +3,8 @@
 //! That is IPv4 without options, up to two VLAN tags, no NS control bit, and just the two IEs with
 //! short lengths. Any other form goes through [`super::bssgp`], and gets the same answer.
 
-mod alike;
 mod answer;
 mod request;
 
-pub use alike::Model;
 pub use answer::{answer_in_place, answer_sum};
-pub use request::{PlainRequest, plain_udp_ports};
+pub use request::{PlainRequest, may_be_udp, plain_udp_ports};

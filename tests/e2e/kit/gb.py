@@ -77,7 +77,9 @@ def p_tmsi(value):
 def attach_request(phone, *, by_ptmsi=False, **ies):
     identity = p_tmsi(phone.tmsi) if by_ptmsi else mobile_identity(phone.imsi)
     own = {"MSNetCap": NETWORK_CAPABILITY, "CKSN": 7, "AttachType": 1, "DRXParam": b"\x0a\x00"}
-    return encode(gmm.GMMAttachRequest, **own | ies, ID=identity, OldRAI=RAI, MSRACap=phone.gprs)
+    return encode(
+        gmm.GMMAttachRequest, **own | {"OldRAI": RAI} | ies, ID=identity, MSRACap=phone.gprs
+    )
 
 
 def attach_accept(phone):
@@ -90,7 +92,7 @@ def detach_request(kind=1):
 
 
 def area_update_request(phone, **ies):
-    return encode(gmm.GMMRoutingAreaUpdateRequest, OldRAI=RAI, MSRACap=phone.gprs, **ies)
+    return encode(gmm.GMMRoutingAreaUpdateRequest, MSRACap=phone.gprs, **{"OldRAI": RAI} | ies)
 
 
 def area_update_accept(phone):
@@ -136,10 +138,10 @@ class Asked:
 class Gb:
     """One cell's BVC."""
 
-    def __init__(self, wire, path=None, *, bvci=2, port=23000):
+    def __init__(self, wire, path=None, *, bvci=2, port=23000, rai=RAI):
         self.wire, self.path, self.bvci = wire, path or Path(), bvci
         self.ports = {RAN: 23001, CORE: port}
-        self.cell = RAI + bvci.to_bytes(2)
+        self.cell = rai + bvci.to_bytes(2)
 
     def frames(self, side, pdu, fragment_size=None):
         udp = UDP(sport=self.ports[side], dport=self.ports[OTHER[side]])
