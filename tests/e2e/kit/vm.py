@@ -24,7 +24,6 @@ MACS = {name: f"52:54:00:00:00:0{number}" for number, name in enumerate(NICS, 1)
 SYSTEM = ["linux-image-amd64", "systemd-sysv", "udev", "dbus", "curl"]
 # Runs each line from the host as a command, and answers with its status and its output.
 AGENT = """\
-#!/bin/bash
 until [ -e /dev/virtio-ports/agent ]; do sleep 1; done
 exec 3<>/dev/virtio-ports/agent
 echo ready >&3
