@@ -29,12 +29,21 @@ groups:
           description: A queue was full. Add a core to dpdk.cores, or raise dpdk.descriptors.
 
       - alert: CapcacheAlarm
-        expr: capcache_alarm == 1
+        expr: capcache_alarm{name!="radio_node_backoff"} == 1
         for: 30s
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} has raised the alarm {{ $labels.name }}"
           description: "`capcache top` and the log give its cause."
+
+      - alert: CapcacheRadioNodesBackedOff
+        # Over an hour, since ordinary loss can back a healthy node off for a short time.
+        expr: avg_over_time(capcache_alarm{name="radio_node_backoff"}[1h]) > 0.5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Enriched messages from {{ $labels.instance }} keep harming radio nodes"
+          description: The status page names them. Mend their paths, or cap them with enrich.max_octets.
 
       - alert: CapcacheNotReady
         expr: capcache_ready == 0

@@ -1,6 +1,7 @@
 //! The control plane: API, metrics and stored state.
 
 mod api;
+mod backoff;
 mod board;
 pub mod client;
 mod group;

@@ -10,7 +10,7 @@ pub fn prepare(
     board: &Board,
     startup: &mut Startup,
 ) -> anyhow::Result<Vec<Box<dyn Service>>> {
-    let mut services = Vec::new();
+    let mut services: Vec<Box<dyn Service>> = vec![Box::new(super::backoff::Alarm::new(board))];
     services.extend(super::state::prepare(config, board, startup)?);
     services.extend(super::api::prepare(config, board)?);
     services.extend(super::group::prepare(config, board, startup));

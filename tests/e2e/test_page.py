@@ -8,10 +8,11 @@ import secrets
 import signal
 
 import pytest
-from kit import N2, S1, Gb, Path, Phone, wait_for
+from kit import N2, RAN, S1, Gb, Path, Phone, wait_for
 from kit.api import SOCKET, Api, temporary
 from kit.browser import MARKUP, Browser
 from kit.phone import new_tmsi
+from kit.tools import capcache, need, run
 from kit.values import Values
 from pycrate_asn1dir import RRCLTE
 from test_api_access import TCP, TLS, certificate, token
@@ -66,6 +67,15 @@ def lte_capability(*bands):
     )
 
 
+def refuse_an_enriched_setup(link):
+    """The eNB cannot unpack a setup to which a capability was added."""
+    link.register(phone := Phone())
+    ue = link.request_service(phone)
+    assert ue.context_setup(respond=False).supplied() == phone.capability
+    cause = {2: ("protocol", "transfer-syntax-error")}
+    ue.send(RAN, "InitialContextSetupFailure", cause)
+
+
 @pytest.fixture
 def tab(box, tmp_path):
     """A browser on the appliance's host. It takes the tests' self-signed certificates."""
@@ -118,6 +128,7 @@ def test_over_tls_the_page_asks_for_the_token_and_shows_an_empty_appliance(new_a
     tab.wait_text("no subscriber has a radio capability", "#inventory")
     tab.wait_text("Ready, with no alarm")
     assert "There has been no miss" in tab.text("#misses")
+    assert "No radio node is backed off" in tab.text("#radio-nodes")
     assert "No state is kept" in tab.text("#storage")
     tab.look("page-empty")
     assert not any(full in url for _, url in tab.requests)
@@ -202,6 +213,42 @@ def test_the_page_shows_the_traffic_a_subscriber_and_its_trace(new_site, tab):
     assert ("GET", f"{URL}v1/rates?seconds=3600") in tab.requests
 
 
+def test_a_backed_off_radio_node_shows_in_the_api_metrics_alarm_top_and_page(new_site, tab):
+    need("promtool")
+    api, secret = new_site()
+    assert api.get("/v1/radio-nodes") == {"backed_off": []}
+    healthy = S1(api.appliance)
+    healthy.register(phone := Phone())
+    assert healthy.service(phone).supplied() == phone.capability
+    refuse_an_enriched_setup(S1(api.appliance, Path(ran="10.0.0.7")))
+
+    (node,) = wait_for(lambda: api.get("/v1/radio-nodes")["backed_off"], "the back-off")
+    assert (node["address"], node["vlan"], node["cause"]) == ("10.0.0.7", None, "refused")
+    assert node["max_octets"] < len(phone.capability)
+    assert node["until"] > node["since"]
+    alarm = wait_for(lambda: api.get("/healthz")["alarms"].get("radio_node_backoff"), "the alarm")
+    assert alarm.endswith("10.0.0.7 (refused)")
+
+    metrics, labels = api.metrics(), 'address="10.0.0.7",vlan="0"'
+    assert metrics["capcache_backed_off_radio_nodes"] == 1
+    assert metrics[f"capcache_radio_node_growth_limit_bytes{{{labels}}}"] == node["max_octets"]
+    labels += ',cause="refused",fragments="sent"'
+    assert metrics[f"capcache_radio_node_backoff_seconds{{{labels}}}"] > 0
+    run("promtool", "check", "metrics", input=api.call("GET", "/metrics").body.decode())
+
+    top = capcache("top", "-d", "0.1", "--socket", api.path).stdout
+    lines = [line.split()[:4] for line in top.splitlines()]
+    assert ["10.0.0.7", "refused", str(node["max_octets"]), "sent"] in lines
+
+    sign_in(tab, secret)
+    (row,) = rows(tab, "#radio-nodes")
+    assert row.startswith(
+        f"10.0.0.7 refused {node['explanation']} up to {node['max_octets']} octets"
+    )
+    assert "10.0.0.7 (refused)" in tab.text("#health")
+    tab.look("page-backed-off")
+
+
 def test_an_identity_of_two_subscribers_offers_their_nodes(new_site, tab):
     api, secret = new_site()
     tmsi, phones = new_tmsi(), [Phone(), Phone()]
@@ -241,6 +288,7 @@ def test_markup_in_every_text_of_every_answer_is_shown_as_text(new_site, tab):
     gb.attach(phone)
     s1.register(phone, masked=True)
     gb.ask(new_tmsi())
+    refuse_an_enriched_setup(S1(api.appliance, Path(ran="10.0.0.7")))
 
     tab.call("Page.addScriptToEvaluateOnNewDocument", source=WITH_MARKUP % json.dumps(MARKUP))
     sign_in(tab, secret)
@@ -248,7 +296,7 @@ def test_markup_in_every_text_of_every_answer_is_shown_as_text(new_site, tab):
     tab.click("#start-trace")
     tab.wait_text("Waiting for a message", "#trace")
     s1.service(phone)
-    for part in "#health", "#inventory", "#subscriber", "#trace tbody":
+    for part in "#health", "#radio-nodes", "#inventory", "#subscriber", "#trace tbody":
         tab.wait_text(MARKUP, part)
     for part in "header", "#misses", "#ports":
         assert "<u>" in tab.text(part)

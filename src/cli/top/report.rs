@@ -1,12 +1,13 @@
 //! The text of one screen, from two readings. It fits 80 columns.
 
-use super::scrape::{Labels, Scrape};
+use super::scrape::{Labels, Sample, Scrape};
 use indicatif::{BinaryBytes, HumanCount};
 use std::fmt::Display;
 use std::time::{Duration, SystemTime};
 
 const STARTED: &str = "process_start_time_seconds";
 const MOST_REASONS: usize = 8;
+const MOST_RADIO_NODES: usize = 8;
 
 struct Interval<'a> {
     before: &'a Scrape,
@@ -17,6 +18,7 @@ pub fn lines(place: &impl Display, before: &Scrape, now: &Scrape) -> Vec<String>
     let interval = Interval { before, now };
     let sections = [
         interval.summary(place),
+        interval.radio_nodes(),
         interval.ports(),
         interval.links(),
         interval.misses(),
@@ -96,6 +98,29 @@ impl Interval<'_> {
         lines.extend(alarms.map(|(name, cause)| {
             format!("ALARM {name}: {}", cause.as_deref().unwrap_or_default())
         }));
+        lines
+    }
+
+    fn radio_nodes(&self) -> Vec<String> {
+        let row = |node: &Sample| {
+            let (address, vlan) = (node.label("address"), node.label("vlan"));
+            let labels = &[("address", address), ("vlan", vlan)];
+            let limit = self.now.find("radio_node_growth_limit_bytes", labels).next();
+            [
+                if vlan == "0" { address.into() } else { format!("{address} vlan {vlan}") },
+                node.label("cause").into(),
+                limit.map_or("any".into(), |limit| count(limit.value)),
+                node.label("fragments").into(),
+                count(node.value),
+            ]
+        };
+        let shown = self.now.find("radio_node_backoff_seconds", &[]).take(MOST_RADIO_NODES);
+        let mut lines =
+            table(["BACKED OFF", "CAUSE", "MAX OCTETS", "FRAGMENTS", "SECONDS"], shown.map(row));
+        let others = self.now.sum("backed_off_radio_nodes", &[]) - MOST_RADIO_NODES as f64;
+        if others > 0.0 {
+            lines.push(format!("and {} more; the status page lists them all", count(others)));
+        }
         lines
     }
 

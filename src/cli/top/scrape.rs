@@ -8,9 +8,15 @@ use std::time::Instant;
 /// Labels and their values.
 pub type Labels<'a> = &'a [(&'a str, &'a str)];
 
-struct Sample {
+pub struct Sample {
     labels: BTreeMap<String, String>,
-    value: f64,
+    pub value: f64,
+}
+
+impl Sample {
+    pub fn label(&self, name: &str) -> &str {
+        self.labels.get(name).map_or("", String::as_str)
+    }
 }
 
 pub struct Scrape {
@@ -58,19 +64,19 @@ impl Scrape {
         Self { at, alarms: BTreeMap::new(), samples }
     }
 
-    /// The sum of a metric's samples that have these labels.
-    pub fn sum(&self, name: &str, labels: Labels) -> f64 {
+    /// A metric's samples that have these labels.
+    pub fn find(&self, name: &str, labels: Labels) -> impl Iterator<Item = &Sample> {
         let fits = |sample: &&Sample| {
             labels
                 .iter()
                 .all(|(label, value)| sample.labels.get(*label).is_some_and(|own| own == value))
         };
-        self.samples
-            .get(name)
-            .into_iter()
-            .flatten()
-            .filter(fits)
-            .fold(0.0, |sum, sample| sum + sample.value)
+        self.samples.get(name).into_iter().flatten().filter(fits)
+    }
+
+    /// The sum of a metric's samples that have these labels.
+    pub fn sum(&self, name: &str, labels: Labels) -> f64 {
+        self.find(name, labels).fold(0.0, |sum, sample| sum + sample.value)
     }
 
     /// The values that a label has in a metric, each once, in the order of their samples.

@@ -1,4 +1,4 @@
-//! How the appliance is: its health, readiness, metrics and recent rates.
+//! How the appliance is: its health, readiness, metrics, recent rates and backed-off radio nodes.
 
 use super::call::Call;
 use super::dispatch::{Lane, Server};
@@ -6,11 +6,14 @@ use super::gate::{Access, Caller};
 use super::history::{Rates, SPAN_S};
 use super::operation::{Content, Operation, Route};
 use super::reply::{self, Causes, Problem, Reply};
+use super::values::Time;
 use crate::control::metrics::{self, Snapshot, Usage};
+use crate::engine::Harm;
 use crate::runtime::Stopped;
 use axum::http::Method;
 use schemars::{JsonSchema, json_schema};
 use serde::Serialize;
+use std::net::IpAddr;
 
 const USUAL_SPAN_S: usize = 300;
 
@@ -35,6 +38,9 @@ pub fn operations() -> Vec<Operation> {
                 json_schema!({"type": "integer", "minimum": 1, "maximum": SPAN_S, "default": USUAL_SPAN_S})
             })
             .json("Up to 100 intervals of equal length, the oldest first.", rates),
+        get("/v1/radio-nodes", "listRadioNodes", "Lists the radio nodes that are backed off, and why")
+            .lane(Lane::Watching)
+            .json("The nodes, by address.", radio_nodes),
     ]
 }
 
@@ -86,4 +92,41 @@ fn scrape(server: &Server, _: &Call) -> Result<Reply, Problem> {
 
 fn rates(server: &Server, call: &Call) -> Result<Rates, Problem> {
     Ok(server.history().rates(call.number("seconds", 1..=SPAN_S)?.unwrap_or(USUAL_SPAN_S)))
+}
+
+#[derive(Serialize, JsonSchema)]
+struct RadioNodes {
+    backed_off: Vec<RadioNode>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct RadioNode {
+    address: IpAddr,
+    /// The innermost VLAN, or null if untagged.
+    vlan: Option<u16>,
+    /// What came of the enriched message.
+    #[schemars(with = "String", extend("enum" = Harm::ALL))]
+    cause: Harm,
+    /// The cause, for people.
+    explanation: &'static str,
+    /// The most octets that are still added to a message, or null if that is not limited.
+    max_octets: Option<u32>,
+    /// Whether it is still sent what takes IP fragments.
+    fragments: bool,
+    since: Time,
+    until: Time,
+}
+
+fn radio_nodes(server: &Server, _: &Call) -> Result<RadioNodes, Problem> {
+    let nodes = server.handle.backed_off().into_iter().map(|node| RadioNode {
+        address: node.address,
+        vlan: (node.vlan != 0).then_some(node.vlan),
+        cause: node.cause,
+        explanation: node.cause.help(),
+        max_octets: node.max_octets,
+        fragments: node.fragments,
+        since: Time(node.since),
+        until: Time(node.until),
+    });
+    Ok(RadioNodes { backed_off: nodes.collect() })
 }

@@ -5,7 +5,10 @@ use super::snapshot::Snapshot;
 use crate::engine::{Counter, Counters, Gauge, Outcome};
 use crate::router::RouterEvent;
 use crate::runtime::PortStatus;
-use crate::types::{Reason, System};
+use crate::types::{Reason, SECOND, System};
+
+/// Bounds the series that a fault of the whole radio network can add.
+const MOST_RADIO_NODES: usize = 256;
 
 /// A metric and its samples, each with a value for each label.
 pub struct Family {
@@ -57,6 +60,7 @@ impl Families {
 pub fn families(snapshot: &Snapshot) -> Vec<Family> {
     let mut all = Families::default();
     links(snapshot, &mut all);
+    radio_nodes(snapshot, &mut all);
     ports(snapshot, &mut all);
     router(snapshot, &mut all);
     workers(snapshot, &mut all);
@@ -103,6 +107,41 @@ fn links(snapshot: &Snapshot, all: &mut Families) {
         &["interface", "event", "reason"],
         "Decisions. A series with a reason appears with its first event.",
         events,
+    );
+}
+
+fn radio_nodes(snapshot: &Snapshot, all: &mut Families) {
+    let listed = || snapshot.backed_off.iter().take(MOST_RADIO_NODES);
+    let times = listed().map(|node| {
+        let fragments = if node.fragments { "sent" } else { "withheld" };
+        let labels = [
+            node.address.to_string(),
+            node.vlan.to_string(),
+            node.cause.name().into(),
+            fragments.into(),
+        ];
+        (labels, node.until.saturating_sub(snapshot.now).div_ceil(SECOND))
+    });
+    let limits = listed().filter_map(|node| {
+        Some(([node.address.to_string(), node.vlan.to_string()], node.max_octets?.into()))
+    });
+
+    all.single(
+        "capcache_backed_off_radio_nodes",
+        "Radio nodes that are sent less, because an enriched message harmed them.",
+        snapshot.backed_off.len() as f64,
+    );
+    all.add(
+        "radio_node_backoff_seconds",
+        &["address", "vlan", "cause", "fragments"],
+        "How much longer a radio node is backed off.",
+        times,
+    );
+    all.add(
+        "radio_node_growth_limit_bytes",
+        &["address", "vlan"],
+        "The most that is still added to a message for a backed-off radio node, if that is limited.",
+        limits,
     );
 }
 

@@ -2,8 +2,9 @@
 
 use crate::config::{Config, Mode};
 use crate::control::{Board, Reading};
-use crate::engine::Counters;
+use crate::engine::{BackedOff, Counters};
 use crate::runtime::{Handle, Hardware, Stopped};
+use crate::types::Stamp;
 use std::collections::BTreeMap;
 
 /// What the API says of itself.
@@ -27,6 +28,8 @@ pub struct Snapshot {
     pub(super) capability_budget: usize,
     pub(super) ready: bool,
     pub(super) alarms: Vec<(&'static str, Option<String>)>,
+    pub(super) backed_off: Vec<BackedOff>,
+    pub(super) now: Stamp,
     pub(super) readings: Vec<Reading>,
     pub(super) usage: Usage,
     pub(super) started_s: f64,
@@ -51,6 +54,8 @@ impl Snapshot {
             capability_budget: handle.store().budget(),
             ready: board.waiting().is_empty(),
             alarms: board.alarms(),
+            backed_off: handle.backed_off(),
+            now: handle.clock().now(),
             readings: board.readings(),
             usage,
             started_s: handle.clock().started() as f64 / 1e9,

@@ -13,6 +13,11 @@ fn reference() -> String {
         let labels = family.labels.join(", ");
         writeln!(text, "| `{}` | {labels} | {} |", family.name, family.help).unwrap();
     }
+    text +=
+        "\n### Causes of a back-off\n\n| Cause | What came of the enriched message |\n|---|---|\n";
+    for harm in crate::engine::Harm::ALL {
+        writeln!(text, "| `{}` | {} |", harm.name(), harm.help()).unwrap();
+    }
     text += "\n### Router events\n\n| Event | Meaning |\n|---|---|\n";
     for event in crate::router::RouterEvent::ALL {
         writeln!(text, "| `{}` | {} |", event.name(), event.help()).unwrap();

@@ -23,6 +23,7 @@ const live = el(
   overview.figures,
   toolbar("Rates", overview.spans),
   overview.charts,
+  card("Backed-off radio nodes", overview.radioNodes),
   heading("Since the start"),
   columns(card("Misses by reason", overview.misses), el("div.rows", card("Links", overview.links), card("Frames", overview.ports))),
 );

@@ -9,6 +9,7 @@ const overview = {
   figures: set(el("div"), { id: "figures" }),
   spans: el("span"),
   charts: set(el("div"), { id: "charts" }),
+  radioNodes: set(el("div"), { id: "radio-nodes" }),
   misses: set(el("div"), { id: "misses" }),
   links: set(el("div"), { id: "links" }),
   ports: set(el("div"), { id: "ports" }),
@@ -19,15 +20,16 @@ async function readOverview() {
   const notReady = (error) => (error.waiting ? error : Promise.reject(error));
   // First, so that a page without a token is refused once.
   const rates = await getJson(`v1/rates?seconds=${overview.span}`);
-  const [text, { alarms }, { waiting = {} }] = await Promise.all([
+  const [text, { alarms }, { waiting = {} }, { backed_off }] = await Promise.all([
     request("metrics").then((response) => response.text()),
     getJson("healthz"),
     getJson("readyz").catch(notReady),
+    getJson("v1/radio-nodes"),
   ]);
-  return { rates, alarms, waiting, metrics: new Metrics(text) };
+  return { rates, alarms, waiting, backed_off, metrics: new Metrics(text) };
 }
 
-function drawOverview({ rates, alarms, waiting, metrics }, refresh) {
+function drawOverview({ rates, alarms, waiting, backed_off, metrics }, refresh) {
   const { version, mode } = metrics.find("build_info")[0].labels;
   const now = Date.parse(rates.times.at(-1)) || 0;
   const up = 1e3 * Math.max(1, Math.round(now / 1e3 - metrics.sum("process_start_time_seconds")));
@@ -41,6 +43,7 @@ function drawOverview({ rates, alarms, waiting, metrics }, refresh) {
   update(overview.health, healthBanners(metrics, mode, alarms, waiting));
   update(overview.figures, figures(metrics, rates, up));
   update(overview.charts, charts(rates));
+  update(overview.radioNodes, radioNodeTable(backed_off));
   update(overview.misses, missesByReason(metrics));
   update(overview.links, linkTable(metrics));
   update(overview.ports, portTable(metrics));
@@ -51,7 +54,7 @@ function healthBanners(metrics, mode, alarms, waiting) {
   const down = metrics.find("port_link_up").filter(({ value }) => !value);
   const troubles = [
     ...down.map(({ labels }) => banner("bad", `The ${PORTS[labels.port] ?? labels.port} port has no link`, "Check the cable and the switch port.")),
-    ...Object.entries(alarms).map(([name, cause]) => banner("bad", ["Alarm: ", code(name)], cause && sentence(cause))),
+    ...Object.entries(alarms).map(([name, cause]) => banner(name === "radio_node_backoff" ? "warn" : "bad", ["Alarm: ", code(name)], cause && sentence(cause))),
     ...Object.entries(waiting).map(([part, cause]) => banner("warn", `Not ready: ${part}`, cause && sentence(cause))),
   ];
   const dryRuns = metrics.sum("events_total", { reason: "dry_run" });
@@ -112,6 +115,20 @@ function missesByReason(metrics) {
 }
 
 const numeric = (...titles) => titles.map((title) => ({ title, numeric: true }));
+
+function radioNodeTable(nodes) {
+  const stillAdded = ({ max_octets, fragments }) => {
+    const limits = [max_octets !== null && `up to ${count(max_octets, "octet")}`, !fragments && "what fits one packet"];
+    return max_octets === 0 ? "nothing" : present(limits).join(", and only ");
+  };
+  const row = ({ address, vlan, cause, explanation, until, ...limits }) => [
+    [code(address), vlan && note(`VLAN ${vlan}`)],
+    [badge("warn", cause), note(explanation)],
+    stillAdded(limits),
+    dateTime(until),
+  ];
+  return table(["Radio node", "Cause", "Still added", "Until"], nodes.map(row), { limit: 10, empty: "No radio node is backed off." });
+}
 
 function linkTable(metrics) {
   const row = ([link, label]) => {
