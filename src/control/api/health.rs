@@ -37,7 +37,7 @@ pub fn operations() -> Vec<Operation> {
             .parameter_with("seconds", "How far back to go.", |_| {
                 json_schema!({"type": "integer", "minimum": 1, "maximum": SPAN_S, "default": USUAL_SPAN_S})
             })
-            .json("Up to 100 intervals of equal length, the oldest first.", rates),
+            .json("Up to 100 intervals, the oldest first.", rates),
         get("/v1/radio-nodes", "listRadioNodes", "Lists the radio nodes that are backed off, and why")
             .lane(Lane::Watching)
             .json("The nodes, by address.", radio_nodes),

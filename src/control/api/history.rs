@@ -38,6 +38,8 @@ type Series = BTreeMap<&'static str, Vec<f64>>;
 pub struct Rates {
     /// When each interval ended.
     times: Vec<Time>,
+    /// How long each interval was.
+    seconds: Vec<f64>,
     /// Frames received a second, by port.
     frames: Series,
     /// Hits a second, by link.
@@ -80,11 +82,13 @@ impl History {
             .map(|index| &self.samples[index])
             .collect();
 
+        let length = |pair: &[&Sample]| {
+            pair[1].stamp.saturating_sub(pair[0].stamp).max(1) as f64 / SECOND as f64
+        };
         let series = |names: &[&'static str], counts: fn(&Sample) -> &[u64]| {
             let rate = |pair: &[&Sample], index: usize| {
                 let rise = counts(pair[1])[index].saturating_sub(counts(pair[0])[index]);
-                let time = pair[1].stamp.saturating_sub(pair[0].stamp).max(1);
-                rise as f64 * SECOND as f64 / time as f64
+                rise as f64 / length(pair)
             };
             let rates = |index| bounds.windows(2).map(|pair| rate(pair, index)).collect();
             names.iter().enumerate().map(|(index, name)| (*name, rates(index))).collect()
@@ -92,6 +96,7 @@ impl History {
         let links = &System::ALL.map(System::interface);
         Rates {
             times: bounds.iter().skip(1).map(|sample| Time(sample.stamp)).collect(),
+            seconds: bounds.windows(2).map(length).collect(),
             frames: series(&PORTS.map(|(port, _)| port), |sample| &sample.frames),
             hits: series(links, |sample| &sample.hits),
             misses: series(links, |sample| &sample.misses),
@@ -119,6 +124,7 @@ mod tests {
         let hour = history.rates(SPAN_S);
         assert_eq!((hour.times[0].0, hour.times[99].0), (3636 * SECOND, 7200 * SECOND));
         assert_eq!(hour.hits["s1"][98..], [6.0, 18.0]);
+        assert_eq!(hour.seconds, [36.0; 100]);
         assert_eq!(hour.misses["s1"], [2.0; 100]);
         assert_eq!(hour.hits["n2"], [0.0; 100]);
         assert_eq!(history.rates(2).hits["s1"], [18.0; 2]);

@@ -70,11 +70,12 @@ const summed = (rates, group) => rates.times.map((_, at) => total(Object.values(
 
 function figures(metrics, rates, up) {
   const [hits, misses, frames] = ["hits", "misses", "frames"].map((group) => summed(rates, group));
-  const mean = (values) => compact(total(values) / values.length);
+  const amount = (values) => Math.round(total(values.map((value, at) => value * rates.seconds[at])));
+  const mean = (values) => compact(amount(values) / total(rates.seconds));
   const period = up < 1e3 * overview.span ? "since the start" : `last ${SPANS[overview.span]}`;
   const rate = (label, values) => ({ label, value: compact(values.at(-1)), note: values.length > 0 && `mean ${mean(values)}` });
   return tiles([
-    { label: "Hit rate", value: percent(total(hits), total(hits) + total(misses)), note: period },
+    { label: "Hit rate", value: percent(amount(hits), amount(hits) + amount(misses)), note: period },
     rate("Hits a second", hits),
     rate("Misses a second", misses),
     rate("Frames a second", frames),
