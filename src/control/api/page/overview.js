@@ -94,7 +94,7 @@ function charts(rates) {
   const used = Object.entries(LINKS).map(hitRate).filter(({ values }) => values.some(isNumber));
   const decisions = [["Hits", "hits", "good"], ["Misses", "misses", "bad"], ["Learned", "learned", "idle"]];
   return columns(
-    card("Hit rate", lines(times, used, { top: 1, format: (value) => percent(value), empty: "No message has lacked a capability in this time." })),
+    card("Hit rate", lines(times, used, { top: 1, format: (value) => percent(value), empty: times.length ? "There was no hit or miss in this time." : starting })),
     card("Decisions a second", lines(times, decisions.map(([label, group, tone]) => ({ label, tone, values: summed(rates, group) })), { empty: starting })),
     card("Frames received a second", lines(times, Object.entries(PORTS).map(([port, label]) => ({ label, values: rates.frames[port] })), { empty: starting })),
   );
