@@ -27,7 +27,7 @@ described! {
         ConnectionsEvicted = "connections_evicted", "UE connections forgotten at limits.connections.";
         ConnectionsExpired = "connections_expired", "UE connections forgotten after limits.connection_ttl_s, or with their association.";
         ProceduresEvicted = "gmm_procedures_evicted", "GMM procedures forgotten at limits.gb_procedures.";
-        CellsEvicted = "gb_cells_evicted", "Gb cells whose routeing area was forgotten, to make room for another's.";
+        CellsEvicted = "bssgp_cells_evicted", "Gb cells whose routeing area was forgotten, to make room for another's.";
         RecordsEvicted = "records_evicted", "Records removed to make room.";
         RecordsExpired = "records_expired", "Records removed after limits.record_ttl_s.";
         EventsDropped = "events_dropped", "Events that a watcher was too slow to take.";
