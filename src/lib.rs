@@ -7,6 +7,8 @@
 #![deny(unsafe_code)]
 
 #[doc(hidden)]
+pub mod audit;
+#[doc(hidden)]
 pub mod cache;
 #[doc(hidden)]
 pub mod capture;

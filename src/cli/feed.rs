@@ -55,6 +55,8 @@ pub trait Observer {
 pub struct Totals {
     pub frames: u64,
     pub damaged: bool,
+    /// All that was said on standard error.
+    pub warnings: Vec<String>,
 }
 
 /// Captures whose starts have been read.
@@ -63,6 +65,7 @@ pub struct Inputs<'a> {
     config: &'a Config,
     merge: Merge<'a>,
     bar: ProgressBar,
+    warnings: Vec<String>,
 }
 
 impl<'a> Inputs<'a> {
@@ -86,7 +89,7 @@ impl<'a> Inputs<'a> {
         let merge =
             Merge::new(files, sequence, Box::new(move |file| Box::new(counted.wrap_read(file))));
         let merge = merge.map_err(|error| named(files, error))?;
-        Ok(Self { files, config, merge, bar })
+        Ok(Self { files, config, merge, bar, warnings: Vec::new() })
     }
 
     /// Whether `path` is one of the files, under any name.
@@ -147,6 +150,7 @@ impl<'a> Inputs<'a> {
 
     fn warn(&mut self, text: String) {
         self.bar.suspend(|| eprintln!("capcache: warning: {text}"));
+        self.warnings.push(text);
     }
 
     fn warn_of_files(&mut self) {
@@ -166,7 +170,11 @@ impl<'a> Inputs<'a> {
         for text in unread.into_iter().chain(limits_reached(&counters, self.config)) {
             self.warn(text);
         }
-        Totals { frames: self.merge.frames, damaged: self.merge.is_damaged }
+        Totals {
+            frames: self.merge.frames,
+            damaged: self.merge.is_damaged,
+            warnings: self.warnings,
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod ask;
+mod audit;
 mod check;
 mod decode;
 #[cfg(feature = "dpdk")]
@@ -39,6 +40,7 @@ enum Command {
     Run(check::Args),
     /// Validates a configuration without opening its ports
     Check(check::Args),
+    Audit(audit::Args),
     Replay(replay::Args),
     Top(top::Args),
     Trace(trace::Args),
@@ -65,6 +67,7 @@ pub fn main() -> ExitCode {
         #[cfg(feature = "dpdk")]
         Command::Run(args) => run::run(&args),
         Command::Check(args) => check::run(&args),
+        Command::Audit(args) => audit::run(&args),
         Command::Replay(args) => replay::run(&args),
         Command::Top(args) => top::run(&args),
         Command::Trace(args) => trace::run(&args),

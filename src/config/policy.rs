@@ -106,10 +106,18 @@ pub struct Learn {
 }
 
 /// `[tap]`
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Tap {
     pub accept_bad_checksums: bool,
+    /// Whether a tap with an API keeps an audit. It is read at the start only.
+    pub audit: bool,
+}
+
+impl Default for Tap {
+    fn default() -> Self {
+        Self { accept_bad_checksums: false, audit: true }
+    }
 }
 
 /// Everything that a running worker can change.

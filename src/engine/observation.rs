@@ -1,7 +1,7 @@
 //! What an audit is told of each message that carries a capability, or could.
 
 use crate::cache::Blob;
-use crate::types::{Imsi, Reason, Stamp, System};
+use crate::types::{Imsi, Kind, Reason, Stamp, System};
 use std::net::IpAddr;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -11,6 +11,12 @@ pub enum Observed {
     OtherCarrier,
     Page,
     Indication,
+    /// A RA-CAPABILITY-UPDATE.
+    GbRequest,
+    /// The SGSN's ACK with a capability.
+    GbAnswer,
+    /// Its ACK without one, or its STATUS about a request.
+    GbRefusal,
 }
 
 #[derive(Clone, Debug)]
@@ -22,6 +28,7 @@ pub struct Observation {
     pub core: IpAddr,
     pub radio_node: IpAddr,
     /// When the UE connection was opened, which tells it from the worker's others; 0 for none.
+    /// On Gb, what a request and its ACK have in common.
     pub connection: Stamp,
     pub imsi: Option<Imsi>,
     /// Why the running procedure deletes the capability, if it does.
@@ -32,6 +39,8 @@ pub struct Observation {
     pub device: u64,
     /// Whether the setup's tunnel is the record's, where both have one and the phone is known without it.
     pub keeps_tunnel: Option<bool>,
+    /// The kind of the phone's radio capability.
+    pub kind: Kind,
     /// The message's radio capability, or a page's paging capability.
     pub carried: Option<Vec<u8>>,
     /// Whether the message has a paging capability.
@@ -42,4 +51,37 @@ pub struct Observation {
     pub reason: Option<Reason>,
     /// Whether what was added takes IP fragments.
     pub is_fragmented: bool,
+}
+
+impl Observation {
+    /// One that says nothing yet of the phone or of any capability.
+    pub fn new(
+        what: Observed,
+        frame: u64,
+        stamp: Stamp,
+        system: System,
+        core: IpAddr,
+        radio_node: IpAddr,
+    ) -> Self {
+        Self {
+            what,
+            frame,
+            stamp,
+            system,
+            core,
+            radio_node,
+            connection: 0,
+            imsi: None,
+            deletes: None,
+            is_ciphered: None,
+            device: 0,
+            keeps_tunnel: None,
+            kind: Kind::radio(system),
+            carried: None,
+            has_paging: false,
+            held: None,
+            reason: None,
+            is_fragmented: false,
+        }
+    }
 }

@@ -1,6 +1,6 @@
 //! What the inventory counts by, and selects by.
 
-use crate::decode::{self, Rat};
+use crate::decode::{self, Rat, Summary};
 use crate::types::System;
 use std::collections::BTreeSet;
 use std::{fmt, str::FromStr};
@@ -11,6 +11,14 @@ pub enum Band {
     Gsm(String),
     Lte(u16),
     Nr(u16),
+}
+
+impl Band {
+    pub fn all_of(summary: &Summary) -> impl Iterator<Item = Self> {
+        let gsm = summary.access_technologies.iter().map(|gsm| Self::Gsm(gsm.name.into()));
+        let lte = summary.lte_bands.iter().copied().map(Self::Lte);
+        gsm.chain(lte).chain(summary.nr_bands.iter().copied().map(Self::Nr))
+    }
 }
 
 impl fmt::Display for Band {

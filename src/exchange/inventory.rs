@@ -138,11 +138,7 @@ impl Inventory {
             device.capabilities.iter().map(|number| &self.capabilities.values[*number as usize])
         {
             device.rats.extend(&summary.rats);
-            device
-                .bands
-                .extend(summary.access_technologies.iter().map(|gsm| Band::Gsm(gsm.name.into())));
-            device.bands.extend(summary.lte_bands.iter().copied().map(Band::Lte));
-            device.bands.extend(summary.nr_bands.iter().copied().map(Band::Nr));
+            device.bands.extend(Band::all_of(summary));
             device.en_dc |= summary.en_dc == Some(true);
             device.undecodable |= summary.error.is_some();
         }

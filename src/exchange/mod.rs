@@ -17,7 +17,7 @@ mod writer;
 
 pub use cells::imeisv_text;
 pub use entry::Entry;
-pub use filter::Filter;
+pub use filter::{Band, Filter, Tac};
 pub use inventory::Inventory;
 pub use lines::Lines;
 pub use reader::{Reader, RowError, Skipped};

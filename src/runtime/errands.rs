@@ -6,6 +6,7 @@ use super::rings::Rings;
 use crate::cache::{Change, Origin, Scan};
 use crate::engine::{Counter, Engine, Frame, Gauge};
 use crate::types::Stamp;
+use std::sync::atomic::Ordering::Relaxed;
 
 const CHANGES_PER_STEP: usize = 128;
 /// A busy worker gives a scan one part in this many of its time, and writes one in two.
@@ -53,6 +54,12 @@ impl Errands {
                 .count();
             engine.count(Counter::EventsDropped, dropped);
         }
+        if let Some(made) = engine.made_observations().filter(|made| !made.is_empty())
+            && let Some(queue) = mailbox.observations.get()
+        {
+            let dropped = made.drain(..).filter_map(|seen| queue.push(seen).err()).count();
+            mailbox.observations_dropped.fetch_add(dropped as u64, Relaxed);
+        }
         let mut worked = self.urgent.is_some() && self.run_urgent(engine, rings);
         if (!busy || now >= self.next_step)
             && (self.bulk.is_some() || !mailbox.bulk.is_empty())
@@ -88,6 +95,10 @@ impl Errands {
             }
             Task::Focus(focus) => {
                 engine.set_focus(focus);
+                Reply::Done
+            }
+            Task::Observe => {
+                engine.observations().clear();
                 Reply::Done
             }
             Task::Barrier | Task::Apply(..) | Task::Scan(_) => Reply::Done,

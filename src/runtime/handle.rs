@@ -4,7 +4,7 @@ use super::clock::Clock;
 use super::mailbox::{Entries, Mailbox, Reply, ReplySlot, Task};
 use crate::cache::{Change, Origin, Record, Seed, Store, Trust};
 use crate::config::Policy;
-use crate::engine::{BackedOff, Counters, Detail, Event, Fact, RadioNodes};
+use crate::engine::{BackedOff, Counters, Detail, Event, Fact, Observation, RadioNodes};
 use crate::router::RouterStatus;
 use crate::types::{Identity, Key, Node, System};
 use crossbeam_queue::ArrayQueue;
@@ -237,6 +237,24 @@ impl Handle {
         for mailbox in &self.0.mailboxes {
             out.extend(std::iter::from_fn(|| mailbox.events.pop()).take(mailbox.events.capacity()));
         }
+    }
+
+    /// Has the workers make observations from now on. Each keeps 16,384, and counts the rest as dropped.
+    pub fn start_observing(&self) -> Result<(), Stopped> {
+        for mailbox in &self.0.mailboxes {
+            mailbox.observations.get_or_init(|| ArrayQueue::new(16_384));
+        }
+        self.ask_all(|| Task::Observe).map(drop)
+    }
+
+    /// Takes the waiting observations, each worker's in order.
+    pub fn take_observations(&self) -> impl Iterator<Item = Observation> {
+        let queues = self.0.mailboxes.iter().filter_map(|mailbox| mailbox.observations.get());
+        queues.flat_map(|queue| std::iter::from_fn(|| queue.pop()).take(queue.capacity()))
+    }
+
+    pub fn observations_dropped(&self) -> u64 {
+        self.0.mailboxes.iter().map(|mailbox| mailbox.observations_dropped.load(Relaxed)).sum()
     }
 
     pub fn is_stopped(&self) -> bool {

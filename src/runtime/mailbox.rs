@@ -2,12 +2,12 @@
 
 use crate::cache::{Change, Origin, Record};
 use crate::config::Policy;
-use crate::engine::{Counters, Event, Fact};
+use crate::engine::{Counters, Event, Fact, Observation};
 use crate::types::{Identity, Key};
 use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::CachePadded;
 use std::sync::{
-    Arc,
+    Arc, OnceLock,
     atomic::{AtomicBool, AtomicU64},
 };
 
@@ -21,6 +21,8 @@ pub(super) enum Task {
     Facts(u32),
     Policy(Policy),
     Focus(Vec<Identity>),
+    /// Starts to make observations for an audit.
+    Observe,
     /// Returns once all that other workers had sent is applied.
     Barrier,
 }
@@ -48,6 +50,9 @@ pub(super) struct Mailbox {
     /// Scans and writes, taken in steps between bursts.
     pub bulk: ArrayQueue<(Task, ReplySlot)>,
     pub events: ArrayQueue<Event>,
+    /// For an audit, if there is one, and how many found no room.
+    pub observations: OnceLock<ArrayQueue<Observation>>,
+    pub observations_dropped: AtomicU64,
     /// The stamp of the worker's last turn.
     pub heartbeat: CachePadded<AtomicU64>,
     /// During a stop: whether the worker has nothing left to do or to send.
@@ -60,6 +65,8 @@ impl Default for Mailbox {
             urgent: ArrayQueue::new(64),
             bulk: ArrayQueue::new(64),
             events: ArrayQueue::new(4096),
+            observations: OnceLock::new(),
+            observations_dropped: AtomicU64::default(),
             heartbeat: CachePadded::default(),
             calm: false.into(),
         }

@@ -4,7 +4,7 @@ use super::rings::Rings;
 use super::worker::BURST;
 use crate::cache::{Change, Commons, Origin, Record, Seed};
 use crate::config::Config;
-use crate::engine::{Counters, Detail, Engine, Event, Frame, Output, Shared, Side};
+use crate::engine::{Counters, Detail, Engine, Event, Frame, Observation, Output, Shared, Side};
 use crate::memory::Placement;
 use crate::types::{SECOND, Stamp};
 use crate::wire::ip::Packet;
@@ -158,6 +158,15 @@ impl Offline {
             let spare = spent.drain(BURST..);
             pool.extend(spare.take(BURST.saturating_sub(pool.len())));
         }
+    }
+
+    /// Has the engines make observations for an audit.
+    pub fn set_observed(&mut self) {
+        self.engines().for_each(|engine| engine.observations().clear());
+    }
+
+    pub fn drain_observations(&mut self) -> impl Iterator<Item = Observation> {
+        self.engines().filter_map(Engine::made_observations).flat_map(|made| made.drain(..))
     }
 
     pub fn drain_events(&mut self) -> impl Iterator<Item = Event> {

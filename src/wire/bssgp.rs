@@ -11,6 +11,7 @@ pub mod pdu {
     pub const RA_CAPABILITY: u8 = 0x02;
     pub const RA_CAPABILITY_UPDATE: u8 = 0x08;
     pub const RA_CAPABILITY_UPDATE_ACK: u8 = 0x09;
+    pub const STATUS: u8 = 0x41;
 }
 
 pub mod iei {
@@ -18,6 +19,7 @@ pub mod iei {
     pub const IMSI: u8 = 0x0d;
     pub const LLC: u8 = 0x0e;
     pub const CAPABILITY: u8 = 0x13;
+    pub const PDU_IN_ERROR: u8 = 0x15;
     pub const CAUSE: u8 = 0x1a;
     pub const TAG: u8 = 0x1e;
     pub const TLLI: u8 = 0x1f;
@@ -101,6 +103,14 @@ impl<'a> Pdu<'a> {
     #[inline(always)]
     pub fn is_request(ns: &[u8]) -> bool {
         matches!(ns, [NS_UNITDATA, _, _, _, pdu::RA_CAPABILITY_UPDATE, ..])
+    }
+
+    /// Whether an NS PDU is a STATUS that quotes a RA-CAPABILITY-UPDATE (TS 48.018 10.4.14).
+    pub fn is_status_about_update(ns: &[u8]) -> bool {
+        let &[NS_UNITDATA, _, _, _, pdu::STATUS, ref ies @ ..] = ns else { return false };
+        let mut rest = Octets(ies);
+        let mut ies = std::iter::from_fn(|| Some((rest.u8()?, take_value(&mut rest)?)));
+        ies.any(|ie| matches!(ie, (iei::PDU_IN_ERROR, [pdu::RA_CAPABILITY_UPDATE, ..])))
     }
 
     /// None if the PDU is malformed. Of a repeated IE, the first counts.

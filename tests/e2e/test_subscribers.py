@@ -131,6 +131,19 @@ def test_a_bad_file_changes_nothing(appliance, source):
     assert exported(appliance) == []
 
 
+@pytest.mark.parametrize("digits", [14, 15])
+def test_an_imported_imei_agrees_with_any_software_version(appliance, system, digits):
+    link = system(appliance)
+    for tac_differs in False, True:
+        link.register(phone := Phone(), report=False)
+        imei = f"{'86000000' if tac_differs else phone.imeisv[:8]}{phone.imeisv[8:14]}7"[:digits]
+        kind = {S1: "eps", N2: "5gs"}[system]
+        row = f"imsi,imei,{kind}\n{phone.imsi},{imei},{phone.capability.hex()}\n"
+        command(appliance, "import", "-", input=row)
+        supplied = link.service(phone, masked=True).supplied()
+        assert supplied == (None if tac_differs else phone.capability)
+
+
 def test_an_import_says_what_did_not_fit(new_appliance):
     small = new_appliance(api={"socket": "capcache.sock"}, capacity=100).start()
     rows = [f"00101{n:010},eps,{LTE[0].hex()}\n" for n in range(3000)]

@@ -1,15 +1,16 @@
-//! Export, import and inventory.
+//! Export, import, inventory and audit.
 
 use super::call::Call;
 use super::dispatch::{Lane, Server};
 use super::operation::{Content, Operation, Route};
 use super::reply::{self, JSON_LINES, Piece, Problem, Reply};
+use crate::audit;
 use crate::cache::Record;
 use crate::exchange::{Filter, Format, Inventory, Reader, Report, Skipped, Writer};
 use crate::runtime::{Cursor, Handle, Stopped};
 use crate::types::{Kind, System};
 use axum::body::Bytes;
-use axum::http::Method;
+use axum::http::{Method, StatusCode};
 use schemars::{JsonSchema, json_schema};
 use serde::Serialize;
 use std::collections::BTreeMap;
@@ -41,6 +42,9 @@ pub fn operations() -> Vec<Operation> {
             .parameter::<Vec<System>>("system", "Only the records of these systems.")
             .parameter_with("en_dc", "Only subscribers with EN-DC.", |_| json_schema!({"type": "boolean", "enum": [true]}))
             .json("The counts.", inventory),
+        route(Method::GET, "/v1/audit", "getAudit", "Says what an inline appliance would have done for the traffic that a tap has seen")
+            .parameter::<bool>("imsi", "Name the subscribers in the examples of faults.")
+            .json("The report.", audit),
     ]
 }
 
@@ -145,6 +149,19 @@ fn import(server: &Server, call: &Call) -> Result<Imported, Problem> {
     }
     server.write(changes)?;
     Ok(Imported { imported, skipped: reader.skipped().clone() })
+}
+
+fn audit(server: &Server, call: &Call) -> Result<audit::Report, Problem> {
+    let with_imsis = call.parameter("imsi")?.unwrap_or(false);
+    let live = server.audit.as_ref().ok_or_else(|| {
+        let detail = "only an appliance with mode = \"tap\" and tap.audit on keeps an audit; capcache audit also reads captures";
+        Problem::new(StatusCode::CONFLICT, "no_audit", detail)
+    })?;
+    let mut report = live.report()?;
+    if !with_imsis {
+        report.remove_imsis();
+    }
+    Ok(report)
 }
 
 fn inventory(server: &Server, call: &Call) -> Result<Report, Problem> {

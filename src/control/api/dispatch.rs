@@ -1,5 +1,6 @@
 //! What the handlers share, and the lanes in which they wait for a thread.
 
+use super::audit::LiveAudit;
 use super::history::History;
 use super::reply::Problem;
 use super::watchers::Watchers;
@@ -46,6 +47,7 @@ pub struct Server {
     pub timeout: Duration,
     pub board: Board,
     pub watchers: Watchers,
+    pub audit: Option<LiveAudit>,
     history: Mutex<History>,
     usage: Mutex<Usage>,
     ordinary: Arc<Semaphore>,
@@ -54,7 +56,7 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(config: &Config, board: &Board, handle: &Handle) -> Self {
+    pub fn new(config: &Config, board: &Board, handle: &Handle, audit: Option<LiveAudit>) -> Self {
         Self {
             config: config.clone(),
             handle: handle.clone(),
@@ -62,6 +64,7 @@ impl Server {
             timeout: Duration::from_secs(config.api.timeout_s),
             board: board.clone(),
             watchers: Watchers::new(handle),
+            audit,
             history: Mutex::default(),
             usage: Mutex::default(),
             ordinary: Semaphore::new(ORDINARY).into(),

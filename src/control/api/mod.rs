@@ -1,5 +1,6 @@
 //! The HTTP API. One thread moves the octets; whatever waits for a worker or the disk runs in a pool.
 
+mod audit;
 mod body;
 mod bulk;
 mod call;

@@ -1,5 +1,6 @@
 //! Opens the API's sockets, and runs its thread.
 
+use super::audit::LiveAudit;
 use super::connection;
 use super::dispatch::{self, Server};
 use super::listen::{self, Listener, SocketFile};
@@ -52,7 +53,8 @@ impl Service for Api {
             .max_blocking_threads(dispatch::THREADS)
             .thread_name("api-request")
             .build()?;
-        let server = Arc::new(Server::new(&self.config, &self.board, handle));
+        let audit = LiveAudit::start(&self.config, handle)?;
+        let server = Arc::new(Server::new(&self.config, &self.board, handle, audit));
         let mut tasks = vec![runtime.spawn(server.clone().keep_history())];
         for listener in self.listeners.drain(..) {
             let _within = runtime.enter();

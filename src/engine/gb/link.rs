@@ -12,7 +12,7 @@ use super::record::TlliRecord;
 use super::requests::{Request, Requests};
 use super::topology::Topology;
 use crate::cache::{Hash, Op, PREFETCHED, Seed};
-use crate::config::{Config, Policy};
+use crate::config::{Config, Mode, Policy};
 use crate::engine::counters::{Counters, Gauge};
 use crate::engine::frame::{Frame, Output};
 use crate::engine::mail::Note;
@@ -40,7 +40,7 @@ impl<F: Frame> Gb<F> {
             reader: Reader::new(config, topology),
             paths: Paths::new(seed),
             procedures: Procedures::new(config.limits.gb_procedures.div_ceil(workers), seed),
-            requests: Requests::new(),
+            requests: Requests::new(config.mode == Mode::Tap),
             lookups: Lookups::new(),
             wave: Vec::with_capacity(256),
         }

@@ -5,6 +5,7 @@
 
 mod area;
 mod atomic_map;
+mod audit;
 mod gmm;
 mod link;
 mod lookup;
@@ -19,6 +20,7 @@ mod record;
 mod requests;
 mod topology;
 
+pub use audit::reply as observe_reply;
 pub use link::Gb;
 pub use reader::Arrival;
 pub use requests::Request;

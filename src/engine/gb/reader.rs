@@ -1,6 +1,7 @@
 //! Reads a PDU where it arrives, and tells the owner of its TLLI.
 
 use super::area::rai_of;
+use super::audit;
 use super::peers::Peers;
 use super::requests::Request;
 use super::topology::{Bvc, Endpoint, TlliScope, Topology};
@@ -52,7 +53,7 @@ impl Reader {
     /// Why a request from this BSS is not answered at all.
     #[inline]
     pub fn refusal(&self, bss: Address, records: &Records) -> Option<Reason> {
-        if !(records.inline && records.policy.gb.answer) {
+        if !(records.decides() && records.policy.gb.answer) {
             Some(Reason::Disabled)
         } else {
             (!self.peers.admits(bss)).then_some(Reason::PeerNotAllowed)
@@ -95,7 +96,10 @@ impl Reader {
         if let PduType::Update { tag } = pdu.kind {
             let fragmented = arrival.reassembled.then_some(Reason::Fragmented);
             match self.refusal(bvc.bss, records).or(fragmented) {
-                Some(reason) => records.post.reporter.skipped(about, reason, None),
+                Some(reason) => {
+                    records.post.reporter.skipped(about, reason, None);
+                    audit::request(records, arrival.packet, arrival.number, None, Some(reason));
+                }
                 None => {
                     let hash = records.shard.hash(key);
                     return Some(Request::general(key, scope.sgsn, hash, tag, arrival.number));

@@ -2,6 +2,7 @@
 //!
 //! A miss goes on to the SGSN in its flow's order, so the frames behind a request wait with it.
 
+use super::audit;
 use super::lookup::{Judge, WAITING_LIMIT, radio};
 use crate::cache::{Cause, Hash, Origin, Peer, Shard};
 use crate::config::Miss;
@@ -96,14 +97,14 @@ pub struct Requests<F> {
 }
 
 impl<F: Frame> Requests<F> {
-    pub fn new() -> Self {
+    pub fn new(overheard: bool) -> Self {
         Self {
             staged: Vec::with_capacity(256),
             own: Vec::with_capacity(256),
             foreign: Vec::with_capacity(256),
             waiting: VecDeque::with_capacity(WAITING_LIMIT),
             first_ticket: 0,
-            overheard: false,
+            overheard,
             buffers: Default::default(),
         }
     }
@@ -323,6 +324,21 @@ impl<F: Frame> Requests<F> {
         records: &mut Records,
         out: &mut Output<F>,
     ) -> Option<F> {
+        if records.post.reporter.observations.is_some()
+            && let Some(packet) = Packet::parse(flat(&frame, &mut self.buffers[0]))
+        {
+            audit::request(records, &packet, request.number, verdict.imsi, verdict.miss);
+        }
+        if !records.inline {
+            report(
+                records,
+                request,
+                Outcome::Skipped,
+                Verdict { miss: Some(Reason::Disabled), ..verdict },
+                &[],
+            );
+            return Some(frame);
+        }
         if verdict.miss.is_some() && records.policy.gb.miss == Miss::Forward {
             report(records, request, Outcome::Skipped, verdict, &[]);
             return Some(frame);

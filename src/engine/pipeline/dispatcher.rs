@@ -240,9 +240,14 @@ impl<F: Frame> Dispatcher<F> {
 
     #[inline(always)]
     fn read_udp(&mut self, packet: &Packet<'_>, is_verified: bool, from: Passage) -> Disposition {
-        let datagram = Datagram::parse(packet).filter(|datagram| {
-            self.gb.carries_ns(datagram.ports) && Pdu::is_of_interest(datagram.payload())
-        });
+        let datagram =
+            Datagram::parse(packet).filter(|datagram| self.gb.carries_ns(datagram.ports));
+        if let Some(datagram) =
+            datagram.filter(|_| self.records.post.reporter.observations.is_some())
+        {
+            gb::observe_reply(&mut self.records, packet, datagram.payload(), from.number);
+        }
+        let datagram = datagram.filter(|datagram| Pdu::is_of_interest(datagram.payload()));
         let Some(datagram) = datagram else { return self.pass(from, Reason::NotOfInterest) };
         let arrival = gb::Arrival {
             packet,

@@ -72,6 +72,12 @@ impl<F: Frame> Engine<F> {
         self.links.records.post.reporter.focus = focus;
     }
 
+    /// The observations that wait, if any are made.
+    #[inline]
+    pub fn made_observations(&mut self) -> Option<&mut Vec<Observation>> {
+        self.links.records.post.reporter.observations.as_mut()
+    }
+
     /// What an audit is told of each message. From the first call on they are made, and the caller takes them.
     pub fn observations(&mut self) -> &mut Vec<Observation> {
         self.links.records.post.reporter.observations.get_or_insert_default()

@@ -65,6 +65,8 @@ pub struct Delivery<'a, 'b> {
     pub(super) chunk: Option<ChunkLocation<'b>>,
     pub(super) rewriter: &'b mut PacketRewriter,
     pub(super) radio_nodes: &'b RadioNodes,
+    /// Whether what a dry run would have added takes fragments.
+    pub(super) would_fragment: bool,
 }
 
 impl Delivery<'_, '_> {
@@ -92,24 +94,13 @@ impl Delivery<'_, '_> {
         } else {
             self.pdu.string(field, scratch)
         };
+        let [core, ran] = [self.association.core_address(), self.association.ran_address()];
+        let Cause { frame, stamp, .. } = self.cause;
         Observation {
-            what,
-            frame: self.cause.frame,
-            stamp: self.cause.stamp,
-            system: self.system(),
-            core: self.association.core_address().to_ip(),
-            radio_node: self.association.ran_address().to_ip(),
-            connection: 0,
-            imsi: None,
-            deletes: None,
-            is_ciphered: None,
-            device: 0,
-            keeps_tunnel: None,
             carried: carried.map(<[u8]>::to_vec),
             has_paging: self.pdu.has(Field::Paging),
-            held: None,
-            reason: None,
-            is_fragmented: false,
+            is_fragmented: self.would_fragment,
+            ..Observation::new(what, frame, stamp, self.system(), core.to_ip(), ran.to_ip())
         }
     }
 
@@ -139,7 +130,8 @@ impl Delivery<'_, '_> {
         if size.added > growth.cap.0 {
             return Err(Reason::AboveMaxOctets);
         }
-        if enrich.dry_run {
+        if enrich.dry_run || !records.inline {
+            self.would_fragment |= is_fragmented;
             return Err(Reason::DryRun);
         }
         records.post.reporter.counters[Counter::BackOffs] += growth.expire(self.radio_nodes, now);

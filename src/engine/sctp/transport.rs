@@ -430,6 +430,7 @@ impl Transport {
         }
         let location = found.location.filter(|_| !arrival.reassembled);
         let mut delivery = Delivery {
+            would_fragment: false,
             message,
             pdu: &pdu,
             scratch,

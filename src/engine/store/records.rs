@@ -30,6 +30,12 @@ pub struct Records {
 }
 
 impl Records {
+    /// A tap that is audited decides as a dry run does, and still sends nothing.
+    #[inline(always)]
+    pub fn decides(&self) -> bool {
+        self.inline || self.post.reporter.observations.is_some()
+    }
+
     pub fn new(shard: Shard, post: Post, config: &Config, inline: bool) -> Self {
         Self {
             shard,

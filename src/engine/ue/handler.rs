@@ -133,6 +133,7 @@ impl ConnectionHandler<'_> {
                 .map(|is_null| !is_null)
                 .or(phone.seen.contains(Seen::UNREADABLE_NAS).then_some(true)),
             device: phone.device,
+            kind: radio_kind(self.connection.system, phone.access == Access::NbIot),
             ..delivery.observation(what)
         }
     }

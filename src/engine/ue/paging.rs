@@ -160,7 +160,8 @@ pub fn page(delivery: &mut Delivery<'_, '_>, topology: &Topology, records: &mut 
         (false, true) => Kind::EpsNbIotPaging,
         (false, false) => Kind::EpsPaging,
     };
-    records.post.reporter.skipped(about, reason, Some(kind));
+    let reported = supply::reported(reason, records);
+    records.post.reporter.skipped(about, reported, Some(kind));
     if occasion.has_capability || pdu.has(Field::PagingNr) {
         // A core that pages with the capability needs no help, so its copy is reported and not stored.
         capabilities::report_each(
@@ -275,14 +276,10 @@ pub fn information_transfer(
             records,
         )
     });
+    let reason = supplied.err().map(|reason| supply::reported(reason, records));
     let outcome = if supplied.is_ok() { Outcome::Enriched } else { Outcome::Skipped };
     let added = radio.ok().filter(|_| supplied.is_ok()).map(|capability| &**capability);
-    records.post.reporter.report(
-        about,
-        outcome,
-        supplied.err(),
-        Some((radio_kind(system, true), added)),
-    );
+    records.post.reporter.report(about, outcome, reason, Some((radio_kind(system, true), added)));
     if records.post.reporter.observations.is_some() {
         observe(delivery, Observed::OtherCarrier, about, radio.ok().cloned(), supplied, records);
     }

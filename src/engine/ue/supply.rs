@@ -28,10 +28,19 @@ pub fn occasion(carrier: Carrier, delivery: &Delivery<'_, '_>, records: &Records
         has_capability_id: pdu.has(Field::CapabilityId),
         is_malformed: !pdu.is_whole,
         requests_report: pdu.has(Field::CapabilityInfoRequest),
-        is_tap: !records.inline,
+        is_tap: !records.decides(),
         now: records.now,
         ..Occasion::default()
     }
+}
+
+/// The reason in events and counters. A tap's are the same whether it is audited or not.
+#[inline(always)]
+pub fn reported(reason: Reason, records: &Records) -> Reason {
+    use Reason::{HasCapability, HasCapabilityId, Malformed, Non3gpp};
+    let is_own =
+        records.inline || matches!(reason, HasCapability | HasCapabilityId | Malformed | Non3gpp);
+    if is_own { reason } else { Reason::Disabled }
 }
 
 /// How the core's copy of the radio capability stands to the record's.
@@ -83,7 +92,7 @@ pub fn supply(
         CoreCopy::AsHeld => Reason::HasCapability,
         _ => reason,
     });
-    if let Some(reason) = reason {
+    if let Some(reason) = reason.map(|reason| reported(reason, handler.records)) {
         handler.tell(|reporter, about| reporter.skipped(about, reason, Some(kind)));
     }
     if handler.records.post.reporter.observations.is_some() {
@@ -100,7 +109,7 @@ pub fn supply(
         );
     }
     let (policy, now) = (&handler.records.policy.enrich, Tracking::seconds(occasion.now));
-    (reason == Some(Reason::Refresh)).then(|| {
+    (reason == Some(Reason::Refresh) && handler.records.inline).then(|| {
         now.saturating_sub(refresh_age(record.key, policy))
             + policy.refresh_s.div_ceil(RETRIES_PER_PERIOD)
     })
@@ -206,12 +215,8 @@ fn observe(
     };
     let held = record.and_then(|record| occasion.capabilities(record).ok()?.radio().cloned());
     let keeps_tunnel = handler.connection.phone.keeps_tunnel;
-    let observation = Observation {
-        held,
-        reason,
-        is_fragmented,
-        keeps_tunnel,
-        ..handler.observation(what, delivery)
-    };
+    let seen = handler.observation(what, delivery);
+    let is_fragmented = is_fragmented || seen.is_fragmented;
+    let observation = Observation { held, reason, is_fragmented, keeps_tunnel, ..seen };
     handler.records.post.reporter.observe(observation);
 }
