@@ -62,6 +62,7 @@ described! {
         UnsupportedHeader = "unsupported_header", "The Gb request came under MPLS labels, which do not lead back.";
         Disabled = "disabled", "The configuration switches this off, or the appliance is a tap.";
         DryRun = "dry_run", "The message would have been enriched.";
+        MplsLabels = "mpls_labels", "The Gb request came under MPLS labels, which do not lead back to its sender.";
         PeerNotAllowed = "peer_not_allowed", "The sender is not in gb.peers.";
         SequenceGap = "sequence_gap", "The request's NAS sequence number does not follow the last one that was seen for the record.";
         TunnelDiffers = "tunnel_differs", "The setup's uplink tunnel is not the record's, at a gateway that keeps its tunnels.";

@@ -2,19 +2,20 @@
 
 import struct
 
-from kit import CORE, RAN, Gb, Phone, wait_for
-from kit.frames import OTHER
+from kit import CORE, RAN, Gb, Phone, octets, wait_for
+from kit.frames import OTHER, datagrams
 from kit.phone import new_tmsi
 from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import GRE, Ether
 
 OUTER = Ether(src="02:00:00:00:0b:01", dst="02:00:00:00:0b:02")
+LABELS = struct.pack("!HII", 0x8847, 16 << 12 | 64, 17 << 12 | 0x140)
 BROKER = IP(src="192.0.2.1", dst="192.0.2.2")
 
 
 def labelled(frame):
-    return frame[:12] + struct.pack("!HII", 0x8847, 16 << 12 | 64, 17 << 12 | 0x140) + frame[14:]
+    return frame[:12] + LABELS + frame[14:]
 
 
 def wrapped(headers, start=0):
@@ -51,9 +52,42 @@ def test_a_tap_reads_inside_tunnels(new_api, system):
         mirror, phone = Mirror(api.appliance, wrap), Phone(tmsi=new_tmsi())
         Gb(mirror).downlink(phone.tmsi, b"\x08\x21", imsi=phone.imsi, capability=phone.gprs)
         system(mirror).register(phone)
-        for kind, octets in ("gprs", phone.gprs), (system.KIND, phone.capability):
+        for kind, value in ("gprs", phone.gprs), (system.KIND, phone.capability):
             path = f"/v1/subscribers/imsi-{phone.imsi}/capabilities/{kind}"
-            wait_for(lambda: api.call("GET", path).body == octets, f"{kind} in {name}")  # noqa: B023
+            wait_for(lambda: api.call("GET", path).body == value, f"{kind} in {name}")  # noqa: B023
+
+
+class LabelSwitchedPath:
+    """A wire on which every IPv4 packet has two labels, also those that the appliance makes."""
+
+    def __init__(self, appliance):
+        self.appliance = appliance
+
+    def send(self, side, frame):
+        return self.appliance.send(side, labelled(frame))
+
+    def out(self):
+        frames, end = self.appliance.out(), 12 + len(LABELS)
+        assert all(frame[12:end] == LABELS and len(frame) <= 1514 for frame in frames)
+        return [frame[:12] + b"\x08\x00" + frame[end:] for frame in frames]
+
+    def find(self, search):
+        return wait_for(lambda: search(datagrams(self.out())), "a message to leave")
+
+
+def test_inline_it_reads_and_enriches_under_mpls_labels(appliance, system):
+    wire = LabelSwitchedPath(appliance)
+    link = system(wire)
+    for size in 200, 4000:
+        phone = Phone(capability=octets(size))
+        link.register(phone)
+        assert link.service(phone).supplied() == phone.capability
+
+    # An LSP runs one way, so no answer may go back under the request's labels.
+    gb, phone = Gb(wire), Phone()
+    gb.attach(phone)
+    assert gb.ask(phone.tmsi).supplied() is None
+    assert Gb(appliance).ask(phone.tmsi).supplied() == (phone.imsi, phone.gprs)
 
 
 def test_a_loop_and_a_lost_link_raise_alarms(api):

@@ -95,7 +95,9 @@ impl Reader {
         }
         if let PduType::Update { tag } = pdu.kind {
             let fragmented = arrival.reassembled.then_some(Reason::Fragmented);
-            match self.refusal(bvc.bss, records).or(fragmented) {
+            // RFC 3031 3.15: a label switched path runs one way.
+            let labelled = (arrival.packet.labels > 0).then_some(Reason::MplsLabels);
+            match self.refusal(bvc.bss, records).or(fragmented).or(labelled) {
                 Some(reason) => {
                     records.post.reporter.skipped(about, reason, None);
                     audit::request(records, arrival.packet, arrival.number, None, Some(reason));
