@@ -2,8 +2,9 @@
 
 use super::hash::Seed;
 use super::peer::Peer;
-use super::slot::{Slot, Stored};
-use super::table::{BUCKETS, Table};
+use super::segments::Segments;
+use super::slot::Slot;
+use super::table::BUCKETS;
 use crate::types::{Key, Stamp};
 
 /// Of the entries that a search sees, this fraction is evicted before the next search.
@@ -29,9 +30,9 @@ impl Victims {
     /// The entry that must go before the table can take this key, if any. A peer that holds over a
     /// quarter of the table pays for itself, and one that holds over half pays for all.
     #[inline]
-    pub fn for_room<E: Stored>(
+    pub fn for_room(
         &mut self,
-        table: &Table<E>,
+        table: &impl Segments,
         seed: &Seed,
         key: Key,
         peer: Peer,
@@ -41,25 +42,22 @@ impl Victims {
             return None;
         }
         if table.segment_is_full(hash) {
-            return table
-                .segment(table.segment_of(hash))
-                .iter()
-                .map(E::slot)
-                .min_by_key(|slot| slot.stamp);
+            return table.slots(table.segment_of(hash)).min_by_key(|slot| slot.stamp);
         }
         let holds = |peer, share| {
-            (peer != Peer::CONTROL && table.held_by(peer) > table.limit() / share).then_some(peer)
+            (peer != Peer::CONTROL && table.shares().held_by(peer) > table.shares().limit() / share)
+                .then_some(peer)
         };
-        let heavy = holds(peer, 4).or_else(|| holds(table.heaviest(), 2));
+        let heavy = holds(peer, 4).or_else(|| holds(table.shares().heaviest(), 2));
         heavy
             .and_then(|_| self.stalest(table, seed, heavy))
             .or_else(|| self.stalest(table, seed, None))
     }
 
     /// The stalest entry of a few segments, of one peer or of all.
-    pub fn stalest<E: Stored>(
+    pub fn stalest(
         &mut self,
-        table: &Table<E>,
+        table: &impl Segments,
         seed: &Seed,
         peer: Option<Peer>,
     ) -> Option<Slot> {
@@ -76,8 +74,7 @@ impl Victims {
             }
             for _ in 0..if searched { 0 } else { SEARCHED_SEGMENTS.min(table.segment_count()) } {
                 self.next_segment = self.next_segment.wrapping_add(1);
-                let entries =
-                    table.segment(self.next_segment % table.segment_count()).iter().map(E::slot);
+                let entries = table.slots(self.next_segment % table.segment_count());
                 victims.list.extend(
                     entries
                         .filter(|slot| peer.is_none_or(|peer| slot.peer() == peer))

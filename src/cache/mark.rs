@@ -6,7 +6,8 @@ use super::op::{Action, Effects, Mark};
 use super::pool::{EMPTY, Lookup};
 use super::profile::Flags;
 use super::record::Origin;
-use super::slot::{Slot, Stored};
+use super::segments::Segments;
+use super::slot::Slot;
 use super::step::Step;
 use super::tables::Tables;
 use super::tracking::{Guti, Tracking};
@@ -19,7 +20,7 @@ pub(super) const UNCONFIRM: Mark = Mark::flags(Flags::UNCONFIRMED, Flags::empty(
 pub(super) fn mark(tables: &mut Tables, step: &mut Step<'_, impl Effects>, mark: Mark) {
     let key = step.key;
     let entries: SmallVec<[Slot; Holders::MOST]> = if key.is_tlli() {
-        let siblings = tables.tllis.siblings(key.id(), step.hash).map(Stored::slot);
+        let siblings = tables.tllis.siblings(key, step.hash).into_iter();
         siblings.filter(|slot| tables.covers(key, None, slot)).collect()
     } else {
         tables.records.get(key, step.hash).into_iter().collect()

@@ -6,6 +6,7 @@
 
 mod aliases;
 mod blob;
+mod bucket;
 mod claim;
 mod commons;
 mod eviction;
@@ -25,6 +26,7 @@ mod profile;
 mod record;
 mod restore;
 mod scan;
+mod segments;
 mod shard;
 mod slot;
 mod step;
@@ -34,6 +36,7 @@ mod tables;
 #[cfg(test)]
 mod tests;
 mod tlli;
+mod tlli_table;
 mod tracking;
 mod trust;
 mod update;
@@ -50,6 +53,7 @@ pub use op::{
 };
 pub use peer::Peer;
 pub use preload::PREFETCHED;
+pub use probe::Probe;
 pub use profile::{Facts, Flags, Parts, Profile};
 pub use record::{Change, Origin, Record};
 pub use scan::Scan;

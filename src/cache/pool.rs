@@ -45,6 +45,32 @@ impl Brief {
     }
 }
 
+/// What Gb answers read of the pool.
+#[derive(Clone, Copy)]
+pub struct Briefs<'a> {
+    briefs: &'a [Brief],
+    isolated: bool,
+}
+
+impl<'a> Briefs<'a> {
+    /// Asks for what [`Self::prepared`] reads.
+    #[inline(always)]
+    pub fn hint(self, number: u32) {
+        hint(self.briefs.as_ptr().wrapping_add(number as usize));
+    }
+
+    /// The profile's radio capability, if a Gb answer may have it without further thought.
+    #[inline(always)]
+    pub fn prepared(self, number: u32) -> Option<Prepared<'a>> {
+        let Brief { octets, sum, len, from_peer } = self.briefs.get(number as usize)?;
+        (*len != 0 && !(self.isolated && *from_peer)).then_some(Prepared {
+            octets,
+            len: *len,
+            sum: *sum,
+        })
+    }
+}
+
 struct Use {
     profile: Arc<Profile>,
     entries: u32,
@@ -117,21 +143,10 @@ impl Pool {
         }
     }
 
-    /// Asks for what [`Self::prepared`] reads.
+    /// `isolated` leaves out what another appliance wrote.
     #[inline(always)]
-    pub fn hint_brief(&self, number: u32) {
-        hint(self.briefs.as_ptr().wrapping_add(number as usize));
-    }
-
-    /// The profile's radio capability, if a Gb answer may have it without further thought.
-    #[inline(always)]
-    pub fn prepared(&self, number: u32, isolated: bool) -> Option<Prepared<'_>> {
-        let Brief { octets, sum, len, from_peer } = self.briefs.get(number as usize)?;
-        (*len != 0 && !(isolated && *from_peer)).then_some(Prepared {
-            octets,
-            len: *len,
-            sum: *sum,
-        })
+    pub fn briefs(&self, isolated: bool) -> Briefs<'_> {
+        Briefs { briefs: &self.briefs, isolated }
     }
 
     #[inline(always)]

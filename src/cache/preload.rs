@@ -6,7 +6,7 @@
 use super::aliases::Alias;
 use super::hash::Hash;
 use super::profile::Profile;
-use super::slot::{Slot, Stored};
+use super::slot::Slot;
 use super::table::Table;
 use super::tables::Tables;
 use crate::memory::Line;
@@ -19,10 +19,7 @@ pub(super) type Hashes = SmallVec<[Hash; PREFETCHED]>;
 
 /// Loads the entries that are most likely those of the hashes, or the places where they would go.
 #[inline(always)]
-fn load_entries<'a, E: Stored>(
-    table: &'a Table<E>,
-    hashes: &[Hash],
-) -> SmallVec<[&'a E; PREFETCHED]> {
+fn load_entries<'a>(table: &'a Table, hashes: &[Hash]) -> SmallVec<[&'a Slot; PREFETCHED]> {
     let mut entries = SmallVec::new();
     if !table.is_thrifty {
         hashes.iter().flat_map(|&hash| table.control_span(hash)).for_each(Line::load);
@@ -35,18 +32,17 @@ fn load_entries<'a, E: Stored>(
     entries
 }
 
-/// Loads what writes to these records and TLLIs will read: their entries, profiles and other halves.
+/// Loads what writes to these records and TLLIs will read: their entries, and a record's profile and TLLI.
 pub(super) fn load_for_writes(tables: &Tables, records: &[Hash], tllis: &[Hash]) {
-    let (records, tllis) =
-        (load_entries(&tables.records, records), load_entries(&tables.tllis, tllis));
-    let numbers =
-        records.iter().map(|slot| slot.profile()).chain(tllis.iter().map(|entry| entry.profile()));
+    tllis.iter().for_each(|&hash| tables.tllis.hint(hash));
+    let records = load_entries(&tables.records, records);
+    let numbers = records.iter().map(|slot| slot.profile());
     numbers.clone().for_each(|number| tables.pool.line(number).load());
     let links = records.iter().filter_map(|slot| slot.linked()).filter(|link| link.is_tlli());
     links
         .map(|tlli| tables.hash(tlli))
         .filter(|&hash| tables.owns(hash))
-        .for_each(|hash| tables.tllis.hint_control(hash));
+        .for_each(|hash| tables.tllis.hint(hash));
     numbers.flat_map(|number| Line::ends::<Profile>(tables.pool.get(number))).for_each(Line::hint);
 }
 

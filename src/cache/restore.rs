@@ -8,6 +8,7 @@ use super::peer::Peer;
 use super::pool::{EMPTY, Lookup};
 use super::profile::Flags;
 use super::record::{Origin, Record};
+use super::segments::Segments;
 use super::slot::Slot;
 use super::step::Step;
 use super::tables::Tables;
@@ -117,7 +118,7 @@ pub(super) fn load_plainly(tables: &mut Tables, record: &Record, profile: u32) -
         slot.stamp = record.stamp;
         slot.set_profile(profile, Peer::CONTROL);
     }
-    let has_sibling = tables.tllis.find(link_hash, |entry| entry.id == link.id()).is_some();
+    let has_sibling = !tables.tllis.siblings(link, link_hash).is_empty();
     match tables.records.get(key, hash) {
         None if !has_sibling
             && tables.records.has_room(hash)

@@ -2,7 +2,8 @@
 
 use super::profile::{Facts, Flags, Profile};
 use super::record::Record;
-use super::slot::{Slot, Stored};
+use super::segments::Segments;
+use super::slot::Slot;
 use super::tables::Tables;
 use crate::types::Key;
 use std::sync::Arc;
@@ -37,16 +38,11 @@ impl Scan {
         let slots: Vec<Slot> = match segment.checked_sub(first) {
             None => records.segment(segment).iter().copied().collect(),
             Some(_) if segment >= count => Vec::new(),
-            Some(index) => tllis
-                .segment(index)
-                .iter()
-                .filter(|entry| entry.link == 0)
-                .map(Stored::slot)
-                .collect(),
+            Some(index) => tllis.slots(index).filter(|entry| entry.link == 0).collect(),
         };
         let is_empty = |segment: usize| match segment.checked_sub(first) {
             None => records.segment(segment).is_empty(),
-            Some(index) => tllis.segment(index).is_empty(),
+            Some(index) => tllis.segment_is_empty(index),
         };
         let next = (segment.saturating_add(1)..count).find(|&next| !is_empty(next));
         tables.pool.frozen = true;

@@ -11,10 +11,12 @@ use super::op::{Action, Carried, Cause, Effects, Link, Op, Route};
 use super::peer::Peer;
 use super::pool::Lookup;
 use super::preload::{self, Hashes, PREFETCHED};
+use super::probe::Probe;
 use super::profile::Flags;
 use super::record::{Change, Origin, Record};
 use super::scan::{Scan, record_of};
-use super::slot::{Slot, Stored};
+use super::segments::Segments;
+use super::slot::Slot;
 use super::step::Step;
 use super::sweep::Sweep;
 use super::tables::{Tables, Totals};
@@ -45,8 +47,10 @@ impl Shard {
         let (interner, seed) =
             (Interner::new(commons.store.clone(), commons.capacity), commons.seed);
         let tables = Tables::new(commons, me, placement, journals)?;
-        let loading =
-            tables.trust().is_loading().then(|| Loading::new(tables.records.limit(), seed));
+        let loading = tables
+            .trust()
+            .is_loading()
+            .then(|| Loading::new(tables.records.shares().limit(), seed));
         Ok(Self {
             tables,
             interner,
@@ -68,7 +72,8 @@ impl Shard {
 
     /// For a short run of single frames: the tables take only the pages that their entries need.
     pub fn be_thrifty(&mut self) {
-        (self.tables.records.is_thrifty, self.tables.tllis.is_thrifty) = (true, true);
+        self.tables.records.is_thrifty = true;
+        self.tables.tllis.be_thrifty();
     }
 
     /// The memory that every network needs. That of TLLIs and of aliases is taken once it is used.
@@ -78,11 +83,10 @@ impl Shard {
 
     pub fn totals(&self) -> Totals {
         let Tables { records, tllis, pool, totals, commons, .. } = &self.tables;
-        let octets = records.arena().octets()
-            + tllis.arena().octets()
-            + commons.aliases.octets() / commons.workers;
+        let octets =
+            records.arena().octets() + tllis.octets() + commons.aliases.octets() / commons.workers;
         Totals {
-            temporary_entries: totals.temporary_entries + tllis.len() as u64,
+            temporary_entries: totals.temporary_entries + tllis.shares().len() as u64,
             table_octets: octets as u64,
             profiles: pool.len() as u64,
             ..*totals
@@ -163,11 +167,13 @@ impl Shard {
             .then(|| Found::new(slot, self.tables.pool.get(slot.profile()).clone()))
     }
 
-    /// The nodes at which a TLLI has an entry.
-    #[inline]
-    pub fn nodes_of(&self, tlli: Key) -> impl Iterator<Item = Node> {
-        let entries = self.tables.tllis.siblings(tlli.id(), self.hash(tlli)).map(Stored::slot);
-        entries.filter(|slot| !self.tables.has_expired(slot)).map(|slot| slot.node)
+    /// Hands `each` the nodes at which a TLLI has an entry, which may have expired.
+    #[inline(always)]
+    pub fn for_each_node(&self, tlli: Key, mut each: impl FnMut(Node)) {
+        self.tables.tllis.find_map(tlli.id() as u32, self.hash(tlli), |_, node| {
+            each(node);
+            None::<()>
+        });
     }
 
     /// Hands `hit` each item whose TLLI can be answered without doubt. For any other, ask [`Self::find`].
@@ -175,10 +181,10 @@ impl Shard {
     pub fn probe_each<T>(
         &self,
         items: &mut [T],
-        key: impl Fn(&T) -> (Key, Hash),
+        probe: impl Fn(&T) -> &Probe,
         hit: impl FnMut(&mut T, Imsi, Prepared<'_>),
     ) {
-        probe::probe_each(&self.tables, items, key, hit);
+        probe::probe_each(&self.tables, items, probe, hit);
     }
 
     /// Why a record must not be supplied, whoever asks.
@@ -402,7 +408,7 @@ impl Shard {
     pub fn entries(&self, key: Key) -> Vec<(Record, Option<[u8; 8]>)> {
         let (tables, hash) = (&self.tables, self.hash(key));
         let slots: Vec<Slot> = if key.is_tlli() {
-            tables.tllis.siblings(key.id(), hash).map(Stored::slot).collect()
+            tables.tllis.siblings(key, hash).into_iter().collect()
         } else if key.is_temporary() {
             tables.holders(key).collect()
         } else {
@@ -458,7 +464,7 @@ impl Shard {
     pub fn expect(&self, key: Key) {
         match self.hash(key) {
             hash if !self.tables.owns(hash) => {}
-            hash if key.is_tlli() => self.tables.tllis.hint_control(hash),
+            hash if key.is_tlli() => self.tables.tllis.hint(hash),
             hash => self.tables.records.hint_control(hash),
         }
     }

@@ -1,20 +1,10 @@
 //! The entries of the two tables.
 
 use super::{peer::Peer, tracking::Tracking};
-use crate::memory::Line;
 use crate::types::{Imsi, Key, Node, Stamp, System};
 
 pub const PROFILE_BITS: u32 = 22;
-const PROFILE: u32 = (1 << PROFILE_BITS) - 1;
-
-/// An entry as a table holds it.
-pub trait Stored: Copy {
-    fn of(slot: Slot) -> Self;
-
-    fn slot(&self) -> Slot;
-
-    fn key(&self) -> Key;
-}
+pub const PROFILE: u32 = (1 << PROFILE_BITS) - 1;
 
 /// An entry of the table of records, and the form in which either table's entry is worked on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,7 +16,7 @@ pub struct Slot {
     pub stamp: Stamp,
     /// The node of the temporary identity, be that `id` or `link`; without one, the last that served the phone.
     pub node: Node,
-    profile_and_peer: u32,
+    pub(super) profile_and_peer: u32,
     /// The device; or under a TLLI, the cell.
     pub detail: u64,
     pub tracking: Tracking,
@@ -34,7 +24,15 @@ pub struct Slot {
 
 impl Slot {
     pub fn new(key: Key) -> Self {
-        Self { id: key.id, node: key.node, ..TlliEntry::VACANT.slot() }
+        Self {
+            id: key.id,
+            node: key.node,
+            link: 0,
+            stamp: 0,
+            profile_and_peer: 0,
+            detail: 0,
+            tracking: Tracking::default(),
+        }
     }
 
     #[inline(always)]
@@ -105,77 +103,5 @@ impl Slot {
     #[inline]
     pub fn set_profile(&mut self, profile: u32, peer: Peer) {
         self.profile_and_peer = profile | (peer.index() as u32) << PROFILE_BITS;
-    }
-}
-
-impl Stored for Slot {
-    #[inline(always)]
-    fn of(slot: Slot) -> Self {
-        slot
-    }
-
-    #[inline(always)]
-    fn slot(&self) -> Slot {
-        *self
-    }
-
-    #[inline(always)]
-    fn key(&self) -> Key {
-        Key { id: self.id, node: Node::ANY }
-    }
-}
-
-/// A TLLI: a copy of its IMSI's record, or the record itself while the IMSI is unknown.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(C)]
-pub struct TlliEntry {
-    pub id: u64,
-    pub link: u64,
-    pub stamp: Stamp,
-    pub node: Node,
-    profile_and_peer: u32,
-    cell: u64,
-}
-
-impl TlliEntry {
-    /// No key's entry.
-    pub const VACANT: Self =
-        Self { id: 0, link: 0, stamp: 0, node: Node::ANY, profile_and_peer: 0, cell: 0 };
-
-    /// The lines of all but the cell, which a Gb answer does not read.
-    #[inline(always)]
-    pub fn probed_lines(&self) -> [Line<'_>; 2] {
-        [Line::of(&self.id), Line::of(&self.profile_and_peer)]
-    }
-
-    #[inline(always)]
-    pub fn profile(&self) -> u32 {
-        self.profile_and_peer & PROFILE
-    }
-}
-
-impl Stored for TlliEntry {
-    #[inline(always)]
-    fn of(Slot { id, link, stamp, node, profile_and_peer, detail, .. }: Slot) -> Self {
-        Self { id, link, stamp, node, profile_and_peer, cell: detail }
-    }
-
-    #[inline(always)]
-    fn slot(&self) -> Slot {
-        let Self { id, link, stamp, node, profile_and_peer, cell } = *self;
-        Slot {
-            id,
-            link,
-            stamp,
-            node,
-            profile_and_peer,
-            detail: cell,
-            tracking: Tracking::default(),
-        }
-    }
-
-    #[inline(always)]
-    fn key(&self) -> Key {
-        Key { id: self.id, node: self.node }
     }
 }

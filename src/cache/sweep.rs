@@ -3,11 +3,16 @@
 use super::mark::{UNCONFIRM, mark_entry};
 use super::op::{Cause, Effects};
 use super::record::Origin;
-use super::slot::{Slot, Stored};
+use super::segments::Segments;
+use super::slot::Slot;
 use super::step::Step;
 use super::table::BUCKETS;
 use super::tables::Tables;
+use super::tlli_table::SEGMENT_WAYS;
 use crate::types::{Reason, SECOND, Stamp};
+
+// A segment of either table is swept as this many places.
+const _: () = assert!(SEGMENT_WAYS <= BUCKETS);
 
 #[derive(Default)]
 pub(super) struct Sweep {
@@ -32,7 +37,7 @@ impl Sweep {
             Some(segment) => {
                 (tables.records.rebuilds(segment), tables.records.segment(segment).is_empty())
             }
-            None => (tables.tllis.rebuilds(segment), tables.tllis.segment(segment).is_empty()),
+            None => (tables.tllis.rebuilds(), tables.tllis.segment_is_empty(segment)),
         };
         let was_rebuilt = std::mem::replace(&mut self.rebuilds, rebuilds) != rebuilds;
         let (from, end) = if is_empty {
@@ -53,7 +58,7 @@ impl Sweep {
                     .get_bucket(bucket)
                     .filter(|slot| slot.stamp <= tables.horizon)
                     .copied(),
-                None => tables.tllis.segment(segment).get_bucket(bucket).map(Stored::slot),
+                None => tables.tllis.at(segment, bucket),
             };
             if let Some(slot) =
                 slot.filter(|slot| slot.stamp <= tables.horizon || tables.has_expired(slot))

@@ -1,11 +1,11 @@
-//! A table of records: hashbrown segments of one size, side by side in one mapping.
+//! The table of records: hashbrown segments of one size, side by side in one mapping.
 //!
 //! It is sized at start and never grows. Tombstones are cleared a segment at a time, which bounds
 //! the pause; and the known layout lets a lookup be prefetched.
 
 use super::hash::{Hash, Seed};
-use super::peer::Peer;
-use super::slot::{Slot, Stored};
+use super::segments::{Segments, Shares};
+use super::slot::Slot;
 use crate::memory::{Arena, Line, Placement, Plot, hint};
 use crate::types::Key;
 use hashbrown::HashTable;
@@ -21,24 +21,21 @@ const FIRST_ROOM: usize = 56;
 /// The control octets that hashbrown reads at once.
 const GROUP: usize = 16;
 
-pub struct Table<E> {
-    segments: Box<[HashTable<E, Plot>]>,
+pub struct Table {
+    segments: Box<[HashTable<Slot, Plot>]>,
     arena: Arc<Arena>,
     seed: Seed,
-    spare: Vec<E>,
+    spare: Vec<Slot>,
     /// How often each segment has been rebuilt, which moves its entries.
     rebuilds: Box<[u32]>,
     /// Whether a segment starts small and doubles. It then touches fewer pages, but cannot be prefetched.
     pub is_thrifty: bool,
-    len: usize,
-    limit: usize,
-    by_peer: Box<[u32; Peer::COUNT]>,
-    heaviest: Peer,
+    shares: Shares,
 }
 
-impl<E: Stored> Table<E> {
+impl Table {
     /// hashbrown puts the control octets after the buckets.
-    const CONTROL: usize = BUCKETS * size_of::<E>();
+    const CONTROL: usize = BUCKETS * size_of::<Slot>();
     const STRIDE: usize = Self::CONTROL + BUCKETS + 64;
 
     pub fn new(limit: usize, seed: Seed, placement: Placement) -> io::Result<Self> {
@@ -52,45 +49,16 @@ impl<E: Stored> Table<E> {
             arena,
             seed,
             spare: Vec::with_capacity(SEGMENT_CAPACITY),
-            len: 0,
-            limit,
-            by_peer: Box::new([0; _]),
-            heaviest: Peer::CONTROL,
+            shares: Shares::new(limit),
         })
-    }
-
-    pub fn len(&self) -> usize {
-        self.len
-    }
-
-    pub fn limit(&self) -> usize {
-        self.limit
-    }
-
-    /// The peer that held the most entries when it last wrote one.
-    pub fn heaviest(&self) -> Peer {
-        self.heaviest
-    }
-
-    pub fn held_by(&self, peer: Peer) -> usize {
-        self.by_peer[peer.index()] as usize
     }
 
     pub fn arena(&self) -> &Arc<Arena> {
         &self.arena
     }
 
-    pub fn segment_count(&self) -> usize {
-        self.segments.len()
-    }
-
-    pub fn segment(&self, index: usize) -> &HashTable<E, Plot> {
+    pub fn segment(&self, index: usize) -> &HashTable<Slot, Plot> {
         &self.segments[index]
-    }
-
-    #[inline(always)]
-    pub fn segment_of(&self, hash: Hash) -> usize {
-        hash.place(self.segments.len())
     }
 
     /// The segment, and the offset in the arena of the control octets that a lookup starts with.
@@ -109,13 +77,6 @@ impl<E: Stored> Table<E> {
         hint(self.arena.address(group + 2 * GROUP - 1));
     }
 
-    /// Asks for every entry with the hash's tag, for when the first was another key's.
-    #[cold]
-    pub fn hint_all(&self, hash: Hash) {
-        let slots = self.segments[self.segment_of(hash)].iter_hash(hash.0);
-        slots.flat_map(Line::ends).for_each(Line::hint);
-    }
-
     /// The segment, and the ends of the two groups of control octets that a lookup starts with.
     #[inline(always)]
     pub fn control_span(&self, hash: Hash) -> [Line<'_>; 3] {
@@ -130,7 +91,7 @@ impl<E: Stored> Table<E> {
     /// The first entry with the hash's tag, unread, and its first and last octets; or else those of
     /// the place where a new entry would go.
     #[inline(always)]
-    pub fn candidate(&self, hash: Hash) -> (Option<&E>, [Line<'_>; 2]) {
+    pub fn candidate(&self, hash: Hash) -> (Option<&Slot>, [Line<'_>; 2]) {
         let segment = self.segment_of(hash);
         match self.segments[segment].find(hash.0, |_| true) {
             Some(slot) => (Some(slot), Line::ends(slot)),
@@ -140,86 +101,55 @@ impl<E: Stored> Table<E> {
                 let free =
                     group.find(|&bucket| self.segments[segment].get_bucket(bucket).is_none());
                 let end =
-                    segment * Self::STRIDE + Self::CONTROL - free.unwrap_or(0) * size_of::<E>();
-                (None, [self.arena.line(end - size_of::<E>()), self.arena.line(end - 1)])
+                    segment * Self::STRIDE + Self::CONTROL - free.unwrap_or(0) * size_of::<Slot>();
+                (None, [self.arena.line(end - size_of::<Slot>()), self.arena.line(end - 1)])
             }
         }
     }
 
     #[inline(always)]
-    pub fn find(&self, hash: Hash, matches: impl Fn(&E) -> bool) -> Option<&E> {
+    pub fn find(&self, hash: Hash, matches: impl Fn(&Slot) -> bool) -> Option<&Slot> {
         self.segments[self.segment_of(hash)].find(hash.0, matches)
-    }
-
-    #[inline]
-    pub fn get(&self, key: Key, hash: Hash) -> Option<Slot> {
-        self.find(hash, |entry| entry.key() == key).map(E::slot)
     }
 
     /// For a change that keeps the entry's key, profile and peer.
     #[inline(always)]
-    pub fn get_mut(&mut self, key: Key, hash: Hash) -> Option<&mut E> {
+    pub fn get_mut(&mut self, key: Key, hash: Hash) -> Option<&mut Slot> {
         let segment = self.segment_of(hash);
-        self.segments[segment].find_mut(hash.0, |entry| entry.key().id() == key.id())
-    }
-
-    /// The entries of one id, at whatever node.
-    #[inline]
-    pub fn siblings(&self, id: u64, hash: Hash) -> impl Iterator<Item = &E> {
-        self.segments[self.segment_of(hash)]
-            .iter_hash(hash.0)
-            .filter(move |slot| slot.key().id() == id)
-    }
-
-    pub fn segment_is_full(&self, hash: Hash) -> bool {
-        self.segments[self.segment_of(hash)].len() == SEGMENT_CAPACITY
-    }
-
-    #[inline]
-    pub fn has_room(&self, hash: Hash) -> bool {
-        self.len < self.limit && !self.segment_is_full(hash)
+        self.segments[segment].find_mut(hash.0, |entry| entry.id == key.id())
     }
 
     /// Replaces the entry of the slot's key, and gives the old one. A new key needs room in its segment.
     #[inline]
     pub fn put(&mut self, hash: Hash, slot: Slot) -> Option<Slot> {
         let (index, key) = (self.segment_of(hash), slot.key());
-        let Some(place) = self.segments[index].find_mut(hash.0, |other| other.key() == key) else {
+        let Some(place) = self.segments[index].find_mut(hash.0, |other| other.id == key.id())
+        else {
             self.insert(hash, slot);
             return None;
         };
-        let old = std::mem::replace(place, E::of(slot)).slot();
-        self.count(slot.peer());
-        self.by_peer[old.peer().index()] -= 1;
+        let old = std::mem::replace(place, slot);
+        self.shares.remove(old.peer());
+        self.shares.add(slot.peer());
         Some(old)
-    }
-
-    #[inline]
-    fn count(&mut self, peer: Peer) {
-        self.by_peer[peer.index()] += 1;
-        if self.held_by(peer) > self.held_by(self.heaviest) {
-            self.heaviest = peer;
-        }
     }
 
     /// Adds an entry whose key is absent, and whose segment has room.
     #[inline]
     pub fn insert(&mut self, hash: Hash, slot: Slot) {
-        self.count(slot.peer());
+        self.shares.add(slot.peer());
         let index = self.segment_of(hash);
         if self.segments[index].len() == self.segments[index].capacity() {
             self.rebuild(index);
         }
-        self.segments[index]
-            .insert_unique(hash.0, E::of(slot), |slot| self.seed.of_key(slot.key()).0);
-        self.len += 1;
+        self.segments[index].insert_unique(hash.0, slot, |slot| self.seed.of_key(slot.key()).0);
     }
 
     /// Clears a segment's tombstones, and gives it its size.
     #[cold]
     pub fn rebuild(&mut self, index: usize) {
         let (segment, rehash) =
-            (&mut self.segments[index], |slot: &E| self.seed.of_key(slot.key()).0);
+            (&mut self.segments[index], |slot: &Slot| self.seed.of_key(slot.key()).0);
         let room =
             if self.is_thrifty { (2 * segment.len()).max(FIRST_ROOM) } else { SEGMENT_CAPACITY };
         self.spare.extend(segment.drain());
@@ -239,11 +169,37 @@ impl<E: Stored> Table<E> {
     pub fn remove(&mut self, key: Key, hash: Hash) -> Option<Slot> {
         let index = self.segment_of(hash);
         let (slot, _) =
-            self.segments[index].find_entry(hash.0, |slot| slot.key() == key).ok()?.remove();
-        let slot = slot.slot();
-        self.len -= 1;
-        self.by_peer[slot.peer().index()] -= 1;
+            self.segments[index].find_entry(hash.0, |slot| slot.id == key.id()).ok()?.remove();
+        self.shares.remove(slot.peer());
         Some(slot)
+    }
+}
+
+impl Segments for Table {
+    fn shares(&self) -> &Shares {
+        &self.shares
+    }
+
+    fn segment_count(&self) -> usize {
+        self.segments.len()
+    }
+
+    #[inline(always)]
+    fn segment_of(&self, hash: Hash) -> usize {
+        hash.place(self.segments.len())
+    }
+
+    fn segment_is_full(&self, hash: Hash) -> bool {
+        self.segments[self.segment_of(hash)].len() == SEGMENT_CAPACITY
+    }
+
+    #[inline]
+    fn get(&self, key: Key, hash: Hash) -> Option<Slot> {
+        self.find(hash, |entry| entry.id == key.id()).copied()
+    }
+
+    fn slots(&self, segment: usize) -> impl Iterator<Item = Slot> {
+        self.segments[segment].iter().copied()
     }
 }
 
@@ -260,7 +216,7 @@ mod tests {
     fn churn_at_the_limit_stays_within_the_mapping() {
         for is_thrifty in [false, true] {
             let seed = Seed::fixed(1);
-            let mut table = Table::<Slot>::new(SEGMENT_LOAD, seed, Placement::default()).unwrap();
+            let mut table = Table::new(SEGMENT_LOAD, seed, Placement::default()).unwrap();
             table.is_thrifty = is_thrifty;
             for number in 0..40_000 {
                 if let Some(old) = u64::checked_sub(number, SEGMENT_LOAD as u64).map(key) {
@@ -274,22 +230,24 @@ mod tests {
                     );
                 }
             }
-            assert_eq!((table.len(), table.segment(0).num_buckets()), (SEGMENT_LOAD, BUCKETS));
+            assert_eq!(
+                (table.shares.len(), table.segment(0).num_buckets()),
+                (SEGMENT_LOAD, BUCKETS)
+            );
         }
     }
 
     #[test]
     fn entries_lie_where_the_prefetch_expects_them() {
         let seed = Seed::fixed(1);
-        let mut table = Table::<Slot>::new(3 * SEGMENT_LOAD, seed, Placement::default()).unwrap();
+        let mut table = Table::new(3 * SEGMENT_LOAD, seed, Placement::default()).unwrap();
         for (key, hash) in (0..20).map(|number| (key(number), seed.of_key(key(number)))) {
             table.put(hash, Slot::new(key));
             let segment = table.segment_of(hash);
             let bucket =
                 table.segment(segment).find_bucket_index(hash.0, |slot| slot.id == key.id).unwrap();
             let expected = table.arena.address(
-                segment * Table::<Slot>::STRIDE + Table::<Slot>::CONTROL
-                    - (bucket + 1) * size_of::<Slot>(),
+                segment * Table::STRIDE + Table::CONTROL - (bucket + 1) * size_of::<Slot>(),
             );
             assert_eq!(
                 std::ptr::from_ref(table.find(hash, |slot| slot.id == key.id).unwrap()).cast(),

@@ -11,9 +11,11 @@ use super::peer::Peer;
 use super::pool::{EMPTY, Lookup, Pool};
 use super::profile::Flags;
 use super::record::Origin;
-use super::slot::{Slot, Stored, TlliEntry};
+use super::segments::Segments;
+use super::slot::Slot;
 use super::step::Step;
 use super::table::Table;
+use super::tlli_table::TlliTable;
 use super::tracking::PagingIndex;
 use super::trust::Trust;
 use crate::memory::Placement;
@@ -39,8 +41,8 @@ pub struct Totals {
 pub(super) struct Tables {
     pub commons: Commons,
     me: usize,
-    pub records: Table<Slot>,
-    pub tllis: Table<TlliEntry>,
+    pub records: Table,
+    pub tllis: TlliTable,
     pub pool: Pool,
     pub journals: Journals,
     pub totals: Totals,
@@ -72,7 +74,7 @@ impl Tables {
         let profiles = (4 * limit).min(commons.store.budget() / 256 / commons.workers) + 4096;
         Ok(Self {
             records: Table::new(limit, commons.seed, placement)?,
-            tllis: Table::new(tlli_limit, commons.seed, placement)?,
+            tllis: TlliTable::new(tlli_limit, commons.seed, placement)?,
             pool: Pool::new(profiles, commons.seed, commons.gb_sum),
             journals: Journals::new(journals),
             totals: Totals::default(),
@@ -145,10 +147,15 @@ impl Tables {
 
     /// The TLLI's entry at its own node, or else the one that is bound for any.
     pub fn find_tlli(&self, key: Key, hash: Hash) -> Option<Slot> {
-        let entries = self.tllis.siblings(key.id(), hash).map(Stored::slot);
-        let fitting =
-            entries.filter(|slot| self.covers(key, None, slot) && !self.has_expired(slot));
-        fitting.max_by_key(|slot| (slot.node == key.node, slot.node == Node::ANY, slot.stamp))
+        let rank = |slot: &Slot| (slot.node == key.node, slot.node == Node::ANY, slot.stamp);
+        let mut best = None;
+        self.tllis.for_each_sibling(key, hash, |slot| {
+            let fits = self.covers(key, None, &slot) && !self.has_expired(&slot);
+            if fits && best.is_none_or(|best| rank(&best) < rank(&slot)) {
+                best = Some(slot);
+            }
+        });
+        best
     }
 
     /// Whether an entry that has the key's identity may be of the same phone.
@@ -496,14 +503,14 @@ impl Tables {
 
     /// Gives up the peer's stalest records, so that their capabilities may leave the store.
     pub fn relieve_store(&mut self, peer: Peer, effects: &mut impl Effects) {
-        for _ in 0..self.records.held_by(peer).min(2) {
+        for _ in 0..self.records.shares().held_by(peer).min(2) {
             if let Some(victim) =
                 self.victims[0].stalest(&self.records, &self.commons.seed, Some(peer))
             {
                 self.push_out(victim, effects);
             }
         }
-        for _ in 0..self.tllis.held_by(peer).min(2) {
+        for _ in 0..self.tllis.shares().held_by(peer).min(2) {
             if let Some(victim) =
                 self.victims[1].stalest(&self.tllis, &self.commons.seed, Some(peer))
             {

@@ -1,5 +1,6 @@
 //! A shard while state loads, and under a doubt.
 
+use super::segments::Segments;
 use super::slot::Slot;
 use super::table::BUCKETS;
 use super::*;

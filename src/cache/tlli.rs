@@ -7,7 +7,8 @@ use super::op::{Action, Basis, Effects, Link, Mark, Update};
 use super::pool::Lookup;
 use super::profile::Flags;
 use super::record::Origin;
-use super::slot::{Slot, Stored};
+use super::segments::Segments;
+use super::slot::Slot;
 use super::step::Step;
 use super::tables::Tables;
 use super::update::{is_late, merged_profile};
@@ -223,8 +224,8 @@ pub(super) fn take_copy(
 pub(super) fn clear_siblings(tables: &mut Tables, step: &mut Step<'_, impl Effects>) {
     let key = step.key;
     let siblings =
-        tables.tllis.siblings(key.id(), step.hash).filter(|entry| entry.node != key.node);
-    let others: SmallVec<[Slot; Holders::MOST]> = siblings.map(Stored::slot).collect();
+        tables.tllis.siblings(key, step.hash).into_iter().filter(|entry| entry.node != key.node);
+    let others: SmallVec<[Slot; Holders::MOST]> = siblings.collect();
     let stalest =
         others.iter().min_by_key(|slot| slot.stamp).filter(|_| others.len() >= Holders::MOST);
     for other in &others {

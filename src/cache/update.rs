@@ -7,6 +7,7 @@ use super::op::{Basis, Effects, Link, Update};
 use super::pool::Lookup;
 use super::profile::Flags;
 use super::record::Origin;
+use super::segments::Segments;
 use super::slot::Slot;
 use super::step::Step;
 use super::tables::Tables;

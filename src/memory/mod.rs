@@ -7,11 +7,13 @@ mod crc32c;
 pub mod mapped;
 mod wide;
 mod words;
+mod zeroed;
 
 pub use arena::{Arena, Placement, Plot};
 pub use crc32c::{CrcOfRun, crc32c_update, sctp_checksum};
 pub use wide::{Stencil, VECTOR, Wide, widest};
 pub use words::SharedWords;
+pub use zeroed::ZeroedBlocks;
 
 use std::{marker::PhantomData, sync::Arc};
 

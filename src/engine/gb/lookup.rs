@@ -3,7 +3,7 @@
 use super::namesakes::Namesakes;
 use super::procedures::Procedures;
 use super::topology::Topology;
-use crate::cache::{Found, Hash};
+use crate::cache::{Found, Probe};
 use crate::config::Miss;
 use crate::engine::mail::gb::{Answer, Query, Verdict};
 use crate::engine::store::Records;
@@ -17,8 +17,8 @@ pub const WAITING_LIMIT: usize = 2048;
 
 /// Looks up the TLLIs that this worker owns.
 pub struct Lookups {
-    /// Another worker's queries, each with its key's hash and whether it has been answered.
-    keyed: Vec<(Query, Hash, bool)>,
+    /// Another worker's queries, each with its probe and whether it has been answered.
+    keyed: Vec<(Query, Probe, bool)>,
 }
 
 impl Lookups {
@@ -39,12 +39,12 @@ impl Lookups {
         let room = (2 * WAITING_LIMIT).saturating_sub(records.post.outboxes[worker].answers.len());
         keyed.extend(queries.drain(..).take(room).map(|query| {
             let hash = records.shard.hash(query.key());
-            (query, hash, false)
+            (query, Probe::new(query.key(), hash, query.sgsn), false)
         }));
         let mail = &mut records.post.outboxes[worker];
         records.shard.probe_each(
             keyed,
-            |(query, hash, _)| (query.key(), *hash),
+            |(_, probe, _)| probe,
             |(query, _, answered), imsi, Prepared { octets, len, sum }| {
                 if !query.overheard {
                     let verdict = Verdict { imsi: Some(imsi), miss: None };

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 /// The records under a TLLI's other keys that may be of the phone which uses it under `key`.
 pub struct Namesakes {
-    /// Whether there is a record under the key itself, or one that the API bound at every node.
+    /// Whether there is, beside others, a record under the key itself, or one that the API bound at every node.
     pub has_own: bool,
     pub others: SmallVec<[(Found, Relation); 2]>,
 }
@@ -22,18 +22,22 @@ impl Namesakes {
         if !matches!(key.identity(), Identity::Tlli(tlli) if is_local(tlli)) {
             return namesakes;
         }
-        for node in shard.nodes_of(key) {
-            if [key.node, Node::ANY].contains(&node) {
-                namesakes.has_own = true;
-                continue;
+        let mut nodes = SmallVec::<[Node; 8]>::new();
+        shard.for_each_node(key, |node| {
+            if ![key.node, Node::ANY].contains(&node) {
+                nodes.push(node);
             }
+        });
+        for &node in &nodes {
             let relation = topology.relation(node, key.node, sgsn, now);
             if relation != Relation::Unrelated
                 && let Some(found) = shard.find(Key::temporary(key.system(), key.id(), node))
+                && found.key.node == node
             {
                 namesakes.others.push((found, relation));
             }
         }
+        namesakes.has_own = !namesakes.others.is_empty() && shard.find(key).is_some();
         namesakes
     }
 

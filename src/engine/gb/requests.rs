@@ -4,7 +4,7 @@
 
 use super::audit;
 use super::lookup::{Judge, WAITING_LIMIT, radio};
-use crate::cache::{Cause, Hash, Origin, Peer, Shard};
+use crate::cache::{Cause, Hash, Origin, Peer, Probe, Shard};
 use crate::config::Miss;
 use crate::engine::counters::Counter;
 use crate::engine::event::Outcome;
@@ -25,12 +25,9 @@ const WAITING_TIMEOUT: Stamp = 200_000_000;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Request {
-    hash: Hash,
+    probe: Probe,
     /// The frame's, for events. 0 for a plain request, which nobody watched arrive.
     number: u64,
-    tlli: u32,
-    node: Node,
-    sgsn: Node,
     /// Among the staged frames.
     place: u32,
     tag: u8,
@@ -47,26 +44,33 @@ impl Request {
 
     #[inline(always)]
     pub fn general(key: Key, sgsn: Node, hash: Hash, tag: u8, number: u64) -> Self {
-        let (tlli, node) = (key.id() as u32, key.node);
-        Self { hash, number, tlli, node, sgsn, place: 0, tag, ip: 0, is_answered: false }
+        Self {
+            probe: Probe::new(key, hash, sgsn),
+            number,
+            place: 0,
+            tag,
+            ip: 0,
+            is_answered: false,
+        }
     }
 
     #[inline(always)]
     pub fn hash(&self) -> Hash {
-        self.hash
+        self.probe.hash
     }
 
     #[inline(always)]
     fn key(&self) -> Key {
-        Key::temporary(System::Gprs, self.tlli.into(), self.node)
+        self.probe.key()
     }
 
     #[inline(always)]
     fn query(&self, ticket: u32, overheard: bool) -> Query {
+        let key = self.key();
         Query {
-            tlli: self.tlli,
-            node: self.node,
-            sgsn: self.sgsn,
+            tlli: key.id() as u32,
+            node: key.node,
+            sgsn: self.probe.fallback,
             ticket,
             tag: self.tag,
             overheard,
@@ -126,7 +130,7 @@ impl<F: Frame> Requests<F> {
         let requests = if post.workers() == 1 {
             &mut self.own
         } else {
-            let is_own = request.hash.owner(post.workers()) == post.me;
+            let is_own = request.hash().owner(post.workers()) == post.me;
             std::hint::select_unpredictable(is_own, &mut self.own, &mut self.foreign)
         };
         requests.push(Request { place, ..request });
@@ -234,7 +238,7 @@ impl<F: Frame> Requests<F> {
         out: &mut Output<F>,
     ) {
         let post = &mut records.post;
-        let queries = &mut post.outboxes[request.hash.owner(post.outboxes.len())].queries;
+        let queries = &mut post.outboxes[request.hash().owner(post.outboxes.len())].queries;
         if queries.len() < post.limit {
             queries.push(
                 request.query(
@@ -393,7 +397,7 @@ fn answer_plainly<F: Frame>(shard: &Shard, requests: &mut [Request], frames: &mu
     let mut hits = 0;
     shard.probe_each(
         requests,
-        |request| (request.key(), request.hash),
+        |request| &request.probe,
         #[inline(always)]
         |request, imsi, capability| {
             let (frame, ip) = (&mut frames[request.place as usize], request.ip);
