@@ -9,7 +9,7 @@ use super::slot::Slot;
 use super::step::Step;
 use super::tables::Tables;
 use super::tracking::Guti;
-use crate::types::{Node, Reason};
+use crate::types::{Node, Reason, System};
 
 pub(super) fn claim(tables: &mut Tables, step: &mut Step<'_, impl Effects>, claim: Claim) {
     let Some(&old) = tables.holder(step.hash, claim.alias) else { return };
@@ -48,6 +48,10 @@ pub(super) fn claim(tables: &mut Tables, step: &mut Step<'_, impl Effects>, clai
         Alias::Tunnel(tunnel) => {
             let mut slot = old;
             slot.tracking.tunnels = old.tracking.tunnels.without(tunnel);
+            // TS 23.401 5.3.8: with its last bearer a phone is detached, and its S-TMSI is free.
+            if slot.tracking.tunnels.is_empty() && step.key.system() == System::Eps {
+                slot.tracking.set_guti(Guti::MayHaveChanged);
+            }
             keep_if_reachable(tables, step, old, slot);
         }
         // Another node of the same pool may or may not hand out the same identities.

@@ -54,4 +54,6 @@ pub enum Fact {
     /// The node has chosen a real cipher for some phone.
     Ciphers(u32),
     Area(Area, Access),
+    /// Whether the gateway with this hash of its address keeps a phone's tunnel through idle.
+    KeepsTunnels(u32, bool),
 }

@@ -256,7 +256,7 @@ impl<F: Frame> Engine<F> {
 
     /// Takes in what an earlier run has learned of the network. Every worker needs it.
     pub fn learn(&mut self, facts: &[Fact]) {
-        facts.iter().for_each(|fact| _ = self.links.ue.topology.learn(fact));
+        facts.iter().for_each(|fact| self.links.ue.restore(fact));
     }
 
     pub fn shard(&mut self) -> &mut Shard {

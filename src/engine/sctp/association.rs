@@ -123,9 +123,10 @@ impl Association {
         Home { place, serial: self.serial, resets: self.resets }
     }
 
+    /// Before the first message: the core's COOKIE ACK or DATA has opened the association.
     #[inline]
     fn uplink(&self) -> usize {
-        self.peers.map_or(0, |peers| usize::from(peers.uplink & 1))
+        self.peers.map_or(1, |peers| usize::from(peers.uplink & 1))
     }
 
     #[inline]

@@ -4,7 +4,7 @@ use crate::cache::{Index, Parts, Seed};
 use crate::engine::mail::phone::{Acceptance, PhoneContext};
 use crate::engine::sctp::Home;
 use crate::engine::slab::Slab;
-use crate::types::{Node, Stamp, System};
+use crate::types::{NB_IOT_RADIO, Node, RADIO, Stamp, System};
 
 /// Capabilities that wait for acceptance, or for an identity.
 #[derive(Default)]
@@ -12,6 +12,12 @@ pub struct Pending {
     pub parts: Parts,
     /// A bit for each part that passed and could not be stored.
     pub clear: u8,
+}
+
+impl Pending {
+    pub fn has_radio(&self) -> bool {
+        self.parts[RADIO].is_some() || self.parts[NB_IOT_RADIO].is_some()
+    }
 }
 
 pub struct Connection {

@@ -133,18 +133,18 @@ impl Evidence {
             return if is_shown { Ok(()) } else { Err(Reason::LinkNotShown) };
         }
         let same_device = record.device != 0 && self.device != 0;
+        // TS 23.401 5.3.4.1: an S-GW keeps the tunnel. A UPF has to show that it does.
+        let keeps_tunnels = self.gateway == Gateway::Keeps
+            || self.gateway == Gateway::Untried && record.key.system() == System::Eps;
         let is_shown = match self.has_tunnel_of(record) {
             Some(true) if same_identity => true,
-            // TS 23.401 5.3.4.1: an S-GW keeps the tunnel. A UPF has to show that it does.
             Some(true) => {
-                same_device
-                    && guti != Guti::Unchanged
-                    && (self.gateway == Gateway::Keeps
-                        || record.key.system() == System::Eps
-                        || !self.device_is_shared)
+                same_device && guti != Guti::Unchanged && (keeps_tunnels || !self.device_is_shared)
             }
             Some(false) if same_identity => return Err(Reason::TunnelDiffers),
             Some(false) => false,
+            // The record has none, as when its phone has left and its tunnel has gone to another.
+            None if keeps_tunnels && !self.tunnels.is_empty() => false,
             None => same_identity && same_device && (still_has_identity || !self.device_is_shared),
         };
         match (is_shown, self.follows(record)) {

@@ -1,5 +1,6 @@
 //! What the core says: acceptance, new identities, tunnels, and its own copy of the capability.
 
+use super::connections::Pending;
 use super::decide::Carrier;
 use super::handler::{ConnectionHandler, Given};
 use super::identity::{self, Candidate};
@@ -63,7 +64,9 @@ pub fn take_evidence(
     if let Some(serving) = setup::serving_node(delivery, handler.topology, handler.records)
         && let Some(temporary) = phone.temporary
     {
-        phone.realm = phone.realm.or(Some(serving.realm));
+        if phone.realm.is_none() || !phone.seen.contains(Seen::ROAMS) {
+            phone.realm = Some(serving.realm);
+        }
         // TS 23.501 5.4.4.1: the capability is kept through AMF reselection.
         if protocol.is_ngap() && (temporary.id() >> 32) as u16 != serving.code {
             phone.seen |= Seen::ROAMS;
@@ -143,7 +146,8 @@ fn handle_with_record(
         || tunnels != TunnelChange::None
         || news.is_ciphered && pdu.has(Field::CapabilityInfoRequest);
     if !accepts && phone.acceptance != Acceptance::Accepted {
-        if let Ok(candidate) = &candidate {
+        // Anybody can send a request. An answer under its security context shows that it passed the check.
+        if let (Ok(candidate), true) = (&candidate, news.is_ciphered) {
             identity::follow(handler, candidate);
         }
         if news.is_unreadable {
@@ -179,7 +183,9 @@ fn handle_with_record(
     if news.is_unreadable && given.is_none() {
         handler.note_unreadable();
     }
-    let set = if has_copy && role != Role::Downlink && role != Role::DownlinkNas {
+    let is_blank = copy == CoreCopy::Other
+        && !handler.connection.pending.as_ref().is_some_and(Pending::has_radio);
+    let set = if has_copy && !is_blank && role != Role::Downlink && role != Role::DownlinkNas {
         Flags::SUPPLIED
     } else {
         Flags::empty()
@@ -206,10 +212,13 @@ fn write(
     let phone = &handler.connection.phone;
     match phone.record {
         RecordLink::Own(_) if reported.is_some() => handler.track(TunnelChange::None, reported),
-        RecordLink::Missing if tunnels != TunnelChange::None => {
-            phone.tunnels.iter().for_each(|tunnel| {
-                handler.records.displace(tunnel, handler.connection.system, handler.cause)
-            });
+        RecordLink::Missing if tunnels != TunnelChange::None => handler.displace_tunnels(),
+        // A phone that has shown no identity may be the record's or another.
+        _ if tunnels != TunnelChange::None
+            && phone.acceptance == Acceptance::Unknown
+            && !handler.connection.awaits_source =>
+        {
+            handler.displace_tunnels()
         }
         _ => {}
     }

@@ -10,6 +10,7 @@ use crate::cache::{
 };
 use crate::engine::event::Phone;
 use crate::engine::mail::phone::{Acceptance, PhoneContext, Procedure, RecordLink, Seen};
+use crate::engine::mail::ue::Fact;
 use crate::engine::observation::{Observation, Observed};
 use crate::engine::reporter::{About, Reporter};
 use crate::engine::sctp::{Delivery, precedes};
@@ -197,6 +198,13 @@ impl ConnectionHandler<'_> {
         }
     }
 
+    /// The phone has no record, so none may keep its tunnels.
+    pub fn displace_tunnels(&mut self) {
+        for tunnel in self.connection.phone.tunnels.iter() {
+            self.records.displace(tunnel, self.connection.system, self.cause);
+        }
+    }
+
     /// Nothing more is stored under the identities that the connection has shown.
     pub fn disbelieve(&mut self) {
         self.connection.phone.disbelieve();
@@ -307,10 +315,14 @@ impl ConnectionHandler<'_> {
             if same_as_held.is_some() || !if_as_held {
                 (phone.record, phone.imsi) = (RecordLink::Own(key), key.as_imsi());
                 phone.seen.set(Seen::STALE_RECORD, same_as_held.is_none());
-                phone
-                    .keeps_tunnel
-                    .filter(|_| same_as_held.is_some())
-                    .inspect(|&is_kept| self.statistics.note_tunnel(phone.gateway, is_kept));
+                if let Some(is_kept) = phone.keeps_tunnel.filter(|_| same_as_held.is_some())
+                    && self.statistics.note_tunnel(phone.gateway, is_kept)
+                {
+                    self.topology.announce(
+                        &Fact::KeepsTunnels(phone.gateway, is_kept),
+                        &mut self.records.post,
+                    );
+                }
             } else {
                 phone.record = RecordLink::Missing;
                 // It may be this phone's after all, with a capability that has changed.
@@ -450,7 +462,7 @@ impl ConnectionHandler<'_> {
             phone.temporary.filter(|_| key.is_imsi()).map_or(Link::Unknown, Link::Uses)
         } else {
             if phone.seen.contains(Seen::UNREADABLE_NAS)
-                || phone.imsi.is_some() && !is_fresh && phone.temporary.is_some()
+                || phone.imsi.is_some() && phone.temporary.is_some()
             {
                 (unset, set) =
                     (unset | Flags::SHOWN, if key.is_imsi() { set | Flags::BLIND } else { set });

@@ -5,6 +5,7 @@ use super::handler::{ConnectionHandler, evidence};
 use crate::cache::{Alias, Flags, Found, Guti, Mark};
 use crate::engine::mail::NotFetched;
 use crate::engine::mail::phone::{Acceptance, PhoneContext, Procedure, RecordLink, Seen};
+use crate::engine::mail::ue::Fact;
 use crate::engine::store::Records;
 use crate::types::{Access, Key, Reason, System};
 use std::cell::Cell;
@@ -48,13 +49,22 @@ fn lesser_fit(evidence: &Evidence, record: &Found) -> Fit {
     match evidence.veto(record) {
         _ if evidence.imsi.is_some() => Fit::Stale,
         // The phone has moved to another pool, and kept its session.
-        Some(Reason::IdentityDiffers) if tunnel == Some(true) && follows => Fit::IfAsHeld,
+        Some(Reason::IdentityDiffers)
+            if tunnel == Some(true) && (follows || evidence.count.is_soon_after(last)) =>
+        {
+            Fit::IfAsHeld
+        }
         Some(Reason::IdentityDiffers) => Fit::Foreign,
         Some(_) => Fit::Poor,
         None if names && tunnel == Some(true) => Fit::Stale,
-        None if follows && record.radio().is_none() && (tunnel == Some(true) || names) => {
+        None if follows
+            && record.radio().is_none()
+            && tunnel.unwrap_or(names && evidence.tunnels.is_empty()) =>
+        {
             Fit::Stale
         }
+        // With no capability to compare, the identity alone would be taken for the phone's.
+        None if record.radio().is_none() && tunnel != Some(true) => Fit::Poor,
         None if tunnel == Some(true)
             && (evidence.count.is_soon_after(last) || follows || !last.is_known()) =>
         {
@@ -261,8 +271,10 @@ fn adopt(handler: &mut ConnectionHandler<'_>, record: &Found) {
         let is_kept = record.tracking.tunnels.shares_one_with(phone.tunnels);
         phone.keeps_tunnel = Some(is_kept);
         // An attach has new sessions.
-        if !phone.forbids_supply() {
-            handler.statistics.note_tunnel(phone.gateway, is_kept);
+        if !phone.forbids_supply() && handler.statistics.note_tunnel(phone.gateway, is_kept) {
+            handler
+                .topology
+                .announce(&Fact::KeepsTunnels(phone.gateway, is_kept), &mut handler.records.post);
         }
     }
     phone.seen.set(Seen::VOUCHED_RECORD, is_vouched);

@@ -9,7 +9,7 @@ use super::{capabilities, downlink, identity, paging, setup, unfollowed, uplink}
 use crate::cache::{Alias, Cause, Flags, Mark, PREFETCHED, Peer};
 use crate::engine::counters::Counter;
 use crate::engine::mail::phone::{Acceptance, RecordLink};
-use crate::engine::mail::ue::{Sought, Source, WorkerMessage};
+use crate::engine::mail::ue::{Fact, Sought, Source, WorkerMessage};
 use crate::engine::reporter::About;
 use crate::engine::sctp::{Answer, Application, Association, Delivery, Harm, ReplyKey, precedes};
 use crate::engine::store::Records;
@@ -120,7 +120,7 @@ impl Application for UeLinks {
         let phone = match self.connections.with_ran_id(association.home(place), ran_id) {
             Some((_, connection)) if connection.awaits_source => return false,
             Some((_, connection)) => &connection.phone,
-            None if !may_have_moved(role) || association.peers.is_none() => return true,
+            None if !may_have_moved(role) => return true,
             None => {
                 let source = Source::RanId {
                     system,
@@ -221,6 +221,14 @@ impl UeLinks {
             statistics,
             expected: Vec::with_capacity(PREFETCHED),
         }
+    }
+
+    /// Takes in what an earlier run has learned.
+    pub fn restore(&mut self, fact: &Fact) {
+        if let Fact::KeepsTunnels(gateway, keeps) = *fact {
+            self.statistics.restore(gateway, keeps);
+        }
+        self.topology.learn(fact);
     }
 
     pub fn connection_count(&self) -> usize {
@@ -467,12 +475,17 @@ impl UeLinks {
     }
 
     fn end_search(&mut self, target: Option<(u32, Stamp)>, best: &Sought, records: &mut Records) {
-        let connection = target.and_then(|(place, opened)| {
-            self.connections.slab.get_mut(place).filter(|connection| connection.opened == opened)
+        let cause = records.cause(0, Peer::CONTROL, "");
+        let handler = target.and_then(|(place, opened)| {
+            self.handler(place, cause, records)
+                .filter(|handler| handler.connection.opened == opened)
         });
-        let has_source = connection.is_some_and(|connection| {
-            connection.awaits_source = false;
-            connection.inherited.is_some()
+        let has_source = handler.is_some_and(|mut handler| {
+            handler.connection.awaits_source = false;
+            if handler.connection.phone.acceptance == Acceptance::Unknown {
+                handler.displace_tunnels();
+            }
+            handler.connection.inherited.is_some()
         });
         if let (Sought::Possible(key), false) = (best, has_source) {
             mobility::doubt(*key, records);

@@ -8,7 +8,7 @@ use crate::engine::mail::phone::{Acceptance, PhoneContext, Seen};
 use crate::engine::mail::ue::{Sought, Source, WorkerMessage};
 use crate::engine::sctp::Home;
 use crate::engine::store::Records;
-use crate::types::{Key, Node, SECOND, Stamp, devices_differ};
+use crate::types::{Access, Key, Node, SECOND, Stamp, devices_differ};
 use foldhash::fast::RandomState;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
@@ -201,6 +201,12 @@ pub fn inherit(
     phone.device = if own.device == 0 { phone.device } else { own.device };
     phone.security = own.security.or(phone.security);
     if !matches!(source, Source::RanId { .. }) {
+        // TS 23.401 4.3.5.3: a connection does not move between NB-IoT and wideband cells.
+        if phone.acceptance == Acceptance::Accepted
+            && ![own.access, phone.access].contains(&Access::Non3gpp)
+        {
+            handler.topology.note_same_access(own.access, phone.access, &mut handler.records.post);
+        }
         phone.access = own.access;
     }
     // The target may have heard from the core or the phone before the source's worker replied.

@@ -49,14 +49,22 @@ impl Statistics {
     }
 
     /// A phone that is known without its tunnel has come with the same one, or with another.
+    /// True if that now is what the gateway is taken to do, and was not before.
     #[inline]
-    pub fn note_tunnel(&self, gateway: u32, is_kept: bool) {
+    pub fn note_tunnel(&self, gateway: u32, is_kept: bool) -> bool {
         let (score, step) = (self.score(gateway), if is_kept { 1 } else { -CHANGE_WEIGHT });
         let old = score.load(Relaxed);
         let new = (old + step).clamp(-MOST_SCORE, MOST_SCORE);
         if new != old {
             score.store(new, Relaxed);
         }
+        new != 0 && new.signum() != old.signum()
+    }
+
+    /// Takes over an earlier run's verdict.
+    pub fn restore(&self, gateway: u32, keeps: bool) {
+        let score = if keeps { CHANGE_WEIGHT } else { -CHANGE_WEIGHT };
+        _ = self.score(gateway).compare_exchange(0, score, Relaxed, Relaxed);
     }
 
     /// Notes that a phone with this Masked IMEISV has this capability. True if some such phone has another.

@@ -40,6 +40,7 @@ pub struct Topology {
     nodes: HashMap<u32, CoreNode, RandomState>,
     /// An area is only ever like a lower one.
     areas: HashMap<Area, Access, RandomState>,
+    gateways: HashMap<u32, bool, RandomState>,
     /// Rises with each change.
     pub version: u32,
 }
@@ -78,6 +79,10 @@ impl Topology {
                 .nodes
                 .get_mut(&node)
                 .is_some_and(|node| !std::mem::replace(&mut node.ciphers, true)),
+            Fact::KeepsTunnels(gateway, keeps) => {
+                (self.gateways.len() < MOST_NODES || self.gateways.contains_key(&gateway))
+                    && self.gateways.insert(gateway, keeps) != Some(keeps)
+            }
             Fact::Area(area, Access::Like(other)) => {
                 let (lower, higher) = (Area(area.0.min(other.0)), Area(area.0.max(other.0)));
                 lower != higher
@@ -126,6 +131,9 @@ impl Topology {
             facts.extend(known.ciphers.then_some(Fact::Ciphers(node)));
         }
         facts.extend(self.areas.iter().map(|(&area, &access)| Fact::Area(area, access)));
+        facts.extend(
+            self.gateways.iter().map(|(&gateway, &keeps)| Fact::KeepsTunnels(gateway, keeps)),
+        );
         facts
     }
 
