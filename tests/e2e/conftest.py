@@ -35,9 +35,15 @@ def cases():
 
 
 @pytest.fixture
-def wire(tmp_path):
+def replay_workers():
+    """A test may parametrize this."""
+    return 1
+
+
+@pytest.fixture
+def wire(tmp_path, replay_workers):
     """A recording for `capcache replay`."""
-    return Recording(tmp_path)
+    return Recording(tmp_path, replay_workers)
 
 
 @pytest.fixture(params=[S1, N2], ids=["s1", "n2"])

@@ -87,9 +87,7 @@ def test_another_device_vetoes(link, change):
 
 @pytest.mark.parametrize("other", [Path(core="10.0.0.200"), Path(vlans=(7,))], ids=["node", "vlan"])
 def test_temporary_identities_belong_to_their_core(system, wire, other):
-    here, there = system(wire), system(wire, other)
-    there.nas = type(system.nas)()
-    there.nas.MME_GROUP, there.nas.REGION = b"\0\x09", 9
+    here, there = system(wire), system(wire, other, core={"MME_GROUP": b"\0\x09", "REGION": 9})
     here.register(first := Phone())
     there.register(second := Phone(), tmsi=first.tmsi)
     assert here.service(first).supplied() == first.capability

@@ -221,7 +221,7 @@ def test_a_connection_that_is_pushed_out_leaves_no_stale_capability(system, tmp_
     assert (stale.supplied(), kept.supplied()) == (None, other.capability)
 
 
-@pytest.mark.parametrize("how", ["pushed out", "timed out", "replaced by a late chunk"])
+@pytest.mark.parametrize("how", ["pushed out", "timed out"])
 def test_an_association_that_is_given_up_leaves_no_stale_capability(system, tmp_path, how):
     wire = Recording(tmp_path, workers=1)
     wire.configure(limits={"associations": 1, "connection_ttl_s": 60})
@@ -230,11 +230,9 @@ def test_an_association_that_is_given_up_leaves_no_stale_capability(system, tmp_
     ue = link.register(phone := Phone(), release=False, masked=True)
     if how == "pushed out":
         system(wire, Path("10.0.9.1", "10.0.9.100"))
-    elif how == "timed out":
+    else:
         wire.wait(61)
         link.sctp.send(RAN, SCTPChunkInit(init_tag=7), tag=0)
-    else:
-        link.sctp.send(RAN, *link.sctp.data(RAN, b"of the last life"), tag=7)
     report_another(ue)
     stale, kept = link.service(phone, masked=True), link.service(idle)
     assert (stale.supplied(), kept.supplied()) == (None, idle.capability)

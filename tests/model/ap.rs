@@ -2,7 +2,7 @@
 
 use crate::bssgp::imsi_identity;
 use crate::nas::{PLMN, group_and_code, s_tmsi};
-use crate::script::{Temporary, Tunnel, octets};
+use crate::script::{N3IWF, NB_IOT, Temporary, Tunnel, octets};
 use capcache::types::{Imsi, System};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,6 +17,7 @@ pub enum Ap {
     Check,
     CheckResponse,
     Indication,
+    ReleaseCommand,
     ReleaseComplete,
     Paging,
     HandoverRequired,
@@ -31,6 +32,8 @@ pub enum Ie {
     CoreId(u16),
     RanId(u16),
     SourceCoreId(u16),
+    /// The pair of ids, where both have one value.
+    BothIds(u16),
     Nas(Vec<u8>),
     /// The E-RAB or PDU session of a context setup. Only an E-RAB holds the NAS message.
     Session(Tunnel, Option<Vec<u8>>),
@@ -40,6 +43,7 @@ pub enum Ie {
     /// A radio node has one tracking area, with its own number as the code.
     SupportedArea(u8),
     Location(u8),
+    PagedArea(u8),
     ServedNode(u8),
     IdentityIndex(Imsi),
     STmsi(Temporary),
@@ -49,6 +53,7 @@ pub enum Ie {
     Security(u16),
     MaskedImeisv(u64),
     Radio(u8),
+    Capability(Vec<u8>),
     ForPaging(u8),
     Container(u64),
 }
@@ -61,6 +66,7 @@ impl Ap {
                 | Self::DownlinkNas
                 | Self::ContextSetup
                 | Self::Check
+                | Self::ReleaseCommand
                 | Self::Paging
                 | Self::HandoverRequest
                 | Self::PathSwitchAcknowledge
@@ -80,6 +86,7 @@ impl Ap {
             Self::Check => (0, [48, 43]),
             Self::CheckResponse => (1, [48, 43]),
             Self::Indication => (0, [22, 44]),
+            Self::ReleaseCommand => (0, [23, 41]),
             Self::ReleaseComplete => (1, [23, 41]),
             Self::Paging => (0, [10, 24]),
             Self::HandoverRequired => (0, [0, 12]),
@@ -147,6 +154,11 @@ impl Ie {
             Self::CoreId(core) => ([0, 10], id(core, true)),
             Self::RanId(ran) => ([8, 85], id(ran, false)),
             Self::SourceCoreId(core) => ([88, 100], id(core, true)),
+            Self::BothIds(both) => {
+                let [high, low] = both.to_be_bytes();
+                ([99, 114], vec![if ngap { 2 } else { 4 }, high, low, 0x40, high, low])
+            }
+            Self::Capability(octets) => return capability(ngap, false, octets),
             Self::Nas(nas) => ([26, 38], lv(nas)),
             Self::Session(tunnel, _) if ngap => ([0, 71], session(*tunnel)),
             Self::Session(tunnel, nas) => {
@@ -164,9 +176,21 @@ impl Ie {
             Self::SwitchedSession(tunnel) => {
                 ([95, 0], single(94, &[&[0x0a, 0x1f], &endpoint(*tunnel)]))
             }
+            Self::RadioNode(N3IWF) => ([0, 27], [&[0x80][..], &PLMN, &[0, 0, 0x80]].concat()),
             Self::RadioNode(ran) => {
                 let id: &[u8] = if ngap { &[0x50, 0, 0, 0, *ran] } else { &[0, 0, *ran, 0] };
                 ([59, 27], [&[0][..], &PLMN, id].concat())
+            }
+            Self::SupportedArea(NB_IOT) if ngap => {
+                let rat = [0, 0, 0, 179, 0, 1, 0x40];
+                (
+                    [0, 102],
+                    [&[0, 0x40, 0, 0, NB_IOT + 1, 0][..], &PLMN, &[0, 0, 0, 8], &rat].concat(),
+                )
+            }
+            Self::SupportedArea(NB_IOT) => {
+                let code = (1 << 22 | u32::from(NB_IOT + 1) << 6).to_be_bytes();
+                ([64, 0], [&code[..], &PLMN, &[0, 0, 0, 232, 0, 1, 0]].concat())
             }
             Self::SupportedArea(ran) if ngap => {
                 ([0, 102], [&[0, 0, 0, 0, ran + 1, 0][..], &PLMN, &[0, 0, 0, 8]].concat())
@@ -174,6 +198,14 @@ impl Ie {
             Self::SupportedArea(ran) => {
                 let code = (u32::from(ran + 1) << 6).to_be_bytes();
                 ([64, 0], [&code[..], &PLMN].concat())
+            }
+            Self::PagedArea(ran) if ngap => {
+                ([0, 103], [&[0][..], &PLMN, &[0, 0, ran + 1]].concat())
+            }
+            Self::PagedArea(ran) => ([46, 0], single(47, &[&[0], &PLMN, &[0, ran + 1]])),
+            Self::Location(N3IWF) => ([0, 121], vec![0x80, 0xf8, 192, 0, 2, 1, 0x11, 0x94]),
+            Self::Location(NB_IOT) if ngap => {
+                ([0, 121], [&[0][..], &PLMN, &[0, 0, 0, 0x10], &PLMN, &[0, 0, NB_IOT + 1]].concat())
             }
             Self::Location(ran) if ngap => {
                 let (cell, code) = ([0, 0, 0, *ran, 0x10], [0, 0, ran + 1]);
@@ -229,6 +261,10 @@ fn fields(message: &[u8]) -> Vec<&[u8]> {
         ies.push(rest.split_off(..header + len).unwrap());
     }
     ies
+}
+
+pub fn has_capability(message: &[u8]) -> bool {
+    fields(message).iter().any(|ie| [74, 117].contains(&ie[1]))
 }
 
 /// A message with a capability at its place. In every message of the model, that is before the

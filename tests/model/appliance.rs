@@ -101,6 +101,10 @@ impl Appliance {
         }
     }
 
+    pub fn advance_to(&mut self, time: Stamp) {
+        self.now = self.now.max(time);
+    }
+
     pub fn wait(&mut self, time: Stamp) {
         for _ in 0..4 {
             self.settle();

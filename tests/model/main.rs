@@ -6,16 +6,19 @@
 mod ap;
 mod appliance;
 mod bssgp;
+mod endpoint;
 mod frames;
 mod gb_life;
 mod nas;
 mod script;
+mod transport;
 mod ue_life;
 mod world;
 
 use appliance::Pace;
 use capcache::types::System;
-use script::{Ciphering, Network};
+use script::{Ciphering, Hazard, Network};
+use std::fmt::Display;
 use std::ops::Range;
 use world::{Tally, World};
 
@@ -28,6 +31,7 @@ fn networks(system: System) -> [(&'static str, Network); 7] {
         describes: false,
         binds: false,
         stores: false,
+        hazards: &[],
     };
     let ciphered = Network { ciphering: Ciphering::Always, ..clear };
     let mixed = Network { ciphering: Ciphering::Mixed, ..clear };
@@ -51,8 +55,23 @@ fn seeds() -> Range<u64> {
 /// `least` has, for each of [`networks`], the lowest percentage of radio and of paging capabilities
 /// that must be supplied while the rings keep up. While they do not, it is a quarter of that.
 fn check(system: System, least: [[u32; 2]; 7]) {
+    check_networks(networks(system).into_iter().zip(least));
+}
+
+/// Ciphered networks, with and without the Masked IMEISV. `least` is as for [`check`].
+fn check_hazards(name: &str, hazards: &'static [Hazard], least: &[(System, [[u32; 2]; 2])]) {
+    check_networks(least.iter().flat_map(|&(system, least)| {
+        let ciphered = networks(system).into_iter().skip(2);
+        let named = ciphered
+            .map(|(kind, network)| (format!("{kind}-{name}"), Network { hazards, ..network }));
+        named.zip(least)
+    }));
+}
+
+fn check_networks(networks: impl Iterator<Item = ((impl Display, Network), [u32; 2])>) {
     let mut failures = Vec::new();
-    for (index, ((name, network), least)) in networks(system).into_iter().zip(least).enumerate() {
+    for (index, ((name, network), least)) in networks.enumerate() {
+        let system = network.system;
         let (name, mut tallies) = (format!("{}-{name}", system.interface()), [Tally::default(); 2]);
         for (seed, pace) in seeds().flat_map(|seed| PACES.map(|pace| (seed, pace))) {
             let lags = matches!(pace, Pace::Delays | Pace::FullRings);
@@ -74,10 +93,14 @@ fn check(system: System, least: [[u32; 2]; 7]) {
             }
         }
         let rates = tallies.map(|tally| [tally.radio.percent(), tally.paging.percent()]);
+        let misnamed = tallies.map(|tally| tally.misnamed);
         println!(
-            "{name}: {} lives; supplied {rates:?} percent",
+            "{name}: {} lives; supplied {rates:?} percent; misnamed {misnamed:?}",
             tallies[0].lives + tallies[1].lives
         );
+        if misnamed.iter().any(|rate| rate.percent() > 4) {
+            failures.push(format!("{name}: records with another phone's IMSI: {misnamed:?}"));
+        }
         if (0..2).any(|kind| rates[0][kind] < least[kind] || rates[1][kind] < least[kind] / 4) {
             failures.push(format!("{name}: supplied {rates:?} percent, against {least:?}"));
         }
@@ -119,10 +142,64 @@ fn lives_on_gb() {
 
 #[test]
 fn lives_on_s1() {
-    check(System::Eps, [[70, 60], [25, 50], [45, 0], [0, 0], [70, 65], [60, 20], [12, 15]]);
+    check(System::Eps, [[70, 60], [25, 50], [60, 22], [45, 25], [70, 65], [65, 35], [12, 15]]);
 }
 
 #[test]
 fn lives_on_n2() {
-    check(System::FiveGs, [[70, 65], [25, 50], [40, 0], [0, 0], [55, 55], [55, 20], [10, 15]]);
+    check(System::FiveGs, [[70, 65], [25, 50], [55, 0], [37, 0], [55, 55], [62, 20], [10, 15]]);
+}
+
+#[test]
+fn twins() {
+    let least = [(System::Eps, [[60, 28], [42, 24]]), (System::FiveGs, [[56, 0], [38, 0]])];
+    check_hazards("twins", &[Hazard::Twins], &least);
+}
+
+#[test]
+fn new_tunnels() {
+    let least = [(System::FiveGs, [[38, 0], [0, 0]])];
+    check_hazards("new-tunnels", &[Hazard::Twins, Hazard::NewTunnels], &least);
+}
+
+#[test]
+fn unseen_arrivals() {
+    let least = [(System::Eps, [[50, 18], [33, 14]]), (System::FiveGs, [[42, 0], [33, 0]])];
+    check_hazards("unseen-arrivals", &[Hazard::Twins, Hazard::OutOfSight], &least);
+}
+
+#[test]
+fn missed_messages() {
+    let least = [(System::Eps, [[40, 10], [28, 16]]), (System::FiveGs, [[35, 0], [23, 0]])];
+    check_hazards("missed-messages", &[Hazard::Twins, Hazard::MissedMessages], &least);
+}
+
+#[test]
+fn mapped_gutis() {
+    let least = [(System::Eps, [[60, 22], [40, 22]]), (System::FiveGs, [[52, 0], [33, 0]])];
+    check_hazards("mapped-gutis", &[Hazard::Twins, Hazard::OtherSystem], &least);
+}
+
+#[test]
+fn nb_iot() {
+    let least = [(System::Eps, [[50, 22], [32, 15]]), (System::FiveGs, [[42, 0], [27, 0]])];
+    check_hazards("nb-iot", &[Hazard::NbIot], &least);
+}
+
+#[test]
+fn nb_iot_with_no_setup_seen() {
+    let least = [(System::Eps, [[38, 18], [24, 15]]), (System::FiveGs, [[32, 0], [20, 0]])];
+    check_hazards("nb-iot-with-no-setup-seen", &[Hazard::NbIot, Hazard::SetupsNotSeen], &least);
+}
+
+#[test]
+fn non_3gpp_access() {
+    let least = [(System::FiveGs, [[55, 0], [37, 0]])];
+    check_hazards("non-3gpp-access", &[Hazard::Non3gpp], &least);
+}
+
+#[test]
+fn two_addresses() {
+    let least = [(System::Eps, [[60, 28], [42, 24]]), (System::FiveGs, [[56, 0], [38, 0]])];
+    check_hazards("two-addresses", &[Hazard::Twins, Hazard::TwoAddresses], &least);
 }

@@ -16,7 +16,12 @@ pub enum Name {
 #[derive(Clone, Copy, Debug)]
 pub enum Nas {
     Attach(Name),
-    Update { guti: Temporary, new_capability: bool },
+    Update {
+        guti: Temporary,
+        new_capability: bool,
+    },
+    /// An update by a phone that comes from the other system, where it had this identity.
+    Return(Temporary),
     Service(Temporary),
     Detach(Temporary),
     IdentityRequest,
@@ -132,6 +137,9 @@ impl Nas {
             Self::Update { guti: old, new_capability } => {
                 [vec![7, 0x48, key << 4 | 8], guti(old), vec![0xa1; new_capability.into()]].concat()
             }
+            Self::Return(mapped) => {
+                [vec![7, 0x48, 0x80 | key << 4], guti(mapped), vec![0x6d, 1, 2]].concat()
+            }
             Self::Service(_) => Vec::new(),
             Self::Detach(old) => [vec![7, 0x45, key << 4 | 9], guti(old)].concat(),
             Self::IdentityRequest => vec![7, 0x55, 1],
@@ -185,6 +193,9 @@ impl Nas {
                     rng.fill(&mut whole);
                 }
                 [cleartext, vec![0x71], lv_e(&whole)].concat()
+            }
+            Self::Return(mapped) => {
+                [vec![0x41, key << 4 | 2], guti(mapped), vec![0x2b, 1, 1]].concat()
             }
             Self::Service(old) => {
                 [vec![0x4c, 0x10 | key], lv_e(&[&[0xf4], &s_tmsi(old).to_be_bytes()[2..]].concat())]

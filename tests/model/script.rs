@@ -9,6 +9,11 @@ use std::collections::{BTreeSet, VecDeque};
 
 pub const NODES: u8 = 3;
 pub const RADIO_NODES: u8 = 4;
+/// Two further radio nodes, which only some networks have.
+pub const NB_IOT: u8 = RADIO_NODES;
+pub const N3IWF: u8 = RADIO_NODES + 1;
+/// What is added to the number of a phone's capability on NB-IoT.
+pub const NARROWBAND: u8 = 100;
 pub const SUBSCRIBERS: usize = 24;
 /// So few temporary identities that each is soon used again, and at several nodes at once.
 const TEMPORARIES: u32 = 2 * SUBSCRIBERS as u32 + 4;
@@ -34,6 +39,43 @@ pub struct Network {
     pub binds: bool,
     /// The core supplies the capability itself, until it loses it.
     pub stores: bool,
+    pub hazards: &'static [Hazard],
+}
+
+/// What makes an S1 or N2 network harder to follow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hazard {
+    /// All phones have one Masked IMEISV, and their own capabilities.
+    Twins,
+    /// The gateway gives a new tunnel at each service request (TS 23.502 4.2.3.2).
+    NewTunnels,
+    /// Whole procedures take links that the appliance is not on.
+    OutOfSight,
+    /// Some messages go around the appliance.
+    MissedMessages,
+    /// Phones spend time on the other system, and come back with a mapped GUTI.
+    OtherSystem,
+    NbIot,
+    Non3gpp,
+    /// Half of the radio nodes reach each core node at another address.
+    TwoAddresses,
+    /// The associations are older than the appliance.
+    SetupsNotSeen,
+}
+
+impl Network {
+    pub fn has(&self, hazard: Hazard) -> bool {
+        self.hazards.contains(&hazard)
+    }
+}
+
+/// What stayed in clear of a phone's state at the end of a procedure.
+#[derive(Clone, Copy, Debug)]
+pub struct Trace {
+    pub imsi: Imsi,
+    pub temporary: Option<Temporary>,
+    pub tunnel: Option<Tunnel>,
+    pub security: Security,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -89,6 +131,8 @@ pub struct Subscriber {
     pub core_has_capability: bool,
     pub security: Security,
     pub tunnel: Option<Tunnel>,
+    /// Something of it has passed unseen, and no context setup of it has been seen since.
+    pub is_stranger: bool,
     /// Every capability that it has had.
     pub past: BTreeSet<u8>,
     pub past_temporaries: BTreeSet<u32>,
@@ -117,6 +161,8 @@ pub struct Message {
 #[derive(Debug)]
 pub enum Step {
     Send(Message),
+    /// It goes around the appliance.
+    Bypass(Message),
     /// Sent only if the appliance did not supply the message before.
     OnMiss(Message),
     Api(Change),
@@ -132,6 +178,7 @@ pub struct Core {
     pub leases: BTreeSet<Lease>,
     /// Identities whose phone left without a word on the link.
     pub abandoned: BTreeSet<Temporary>,
+    pub traces: Vec<Trace>,
 }
 
 impl Core {
@@ -140,11 +187,11 @@ impl Core {
             Ciphering::Mixed => self.rng.bool(),
             ciphering => ciphering == Ciphering::Always,
         };
-        // No two phones are twins: see "The risk that remains" in docs/conformance.md.
-        let device = self.rng.u64(1..) | 0x00ff_ff00;
+        let (model, twins) = (self.rng.u64(..100_000_000), self.network.has(Hazard::Twins));
+        let device = format!("35{:08}ffff01", if twins { 1 } else { model });
         Phone {
-            device,
-            security: 0xc000 | self.rng.u16(..2) << 13,
+            device: u64::from_str_radix(&device, 16).unwrap(),
+            security: 0xc000 | self.rng.u16(..2) << 13 & if twins { 0 } else { !0 },
             capability: self.rng.u8(..40),
             ciphers,
         }
@@ -163,6 +210,7 @@ impl Core {
             core_has_capability: false,
             security: Security::default(),
             tunnel: None,
+            is_stranger: false,
             past: [phone.capability].into(),
             past_temporaries: BTreeSet::new(),
         }
@@ -233,7 +281,7 @@ impl Script<'_> {
             network.system != System::Gprs && self.who.phone.ciphers,
             BTreeSet::<Temporary>::new(),
         );
-        if hidden {
+        if hidden && network.hazards.is_empty() {
             shunned
                 .extend(self.who.past_temporaries.iter().map(|&value| Temporary { node, value }));
         }

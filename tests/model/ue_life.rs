@@ -3,7 +3,10 @@
 use crate::ap::{Ap, Ie};
 use crate::frames::Path;
 use crate::nas::{Name, Nas, Security, s_tmsi};
-use crate::script::{Lease, Message, NODES, RADIO_NODES, Script, Step, Temporary, Truth};
+use crate::script::{
+    Hazard, Lease, Message, N3IWF, NARROWBAND, NB_IOT, NODES, RADIO_NODES, Script, Step, Temporary,
+    Trace, Truth,
+};
 use capcache::types::System;
 
 #[derive(Clone, Copy)]
@@ -21,14 +24,60 @@ struct Connection<'a, 'b> {
 
 /// S1 SETUP or NG SETUP, between every radio node and every core node.
 pub fn set_up_links(script: &mut Script<'_>) {
-    for (ran, node) in (0..RADIO_NODES).flat_map(|ran| (0..NODES).map(move |node| (ran, node))) {
+    let network = script.core.network;
+    let further = [(NB_IOT, Hazard::NbIot), (N3IWF, Hazard::Non3gpp)];
+    let further = further.into_iter().filter(|(_, hazard)| network.has(*hazard));
+    let radio_nodes = (0..RADIO_NODES).chain(further.map(|(ran, _)| ran));
+    for (ran, node) in radio_nodes.flat_map(|ran| (0..NODES).map(move |node| (ran, node))) {
         let (path, areas) = (Path { ran, node }, [Ie::RadioNode(ran), Ie::SupportedArea(ran)]);
         script.push(Step::Send(message(script, path, Ap::SetupRequest, &areas)));
         script.push(Step::Send(message(script, path, Ap::SetupResponse, &[Ie::ServedNode(node)])));
     }
 }
 
+/// One procedure, of which the appliance may see only a part, or nothing.
 pub fn live(script: &mut Script<'_>) {
+    let network = script.core.network;
+    let out_of_sight = network.has(Hazard::OutOfSight) && script.one_in(5);
+    let missed = network.has(Hazard::MissedMessages) && script.one_in(6);
+    act(script);
+    if out_of_sight {
+        script.steps.retain(|step| !matches!(step, Step::Send(_) | Step::OnMiss(_)));
+    } else if missed {
+        for step in script.steps.iter_mut() {
+            if let (Step::Send(message) | Step::OnMiss(message), 0) =
+                (&*step, script.core.rng.u8(..4))
+            {
+                *step = Step::Bypass(message.clone());
+            }
+        }
+    }
+    script.who.is_stranger |= out_of_sight || missed;
+    let who = &script.who;
+    let (temporary, tunnel) = (who.temporary, who.tunnel);
+    script.core.traces.push(Trace { imsi: who.imsi, temporary, tunnel, security: who.security });
+}
+
+/// Leaves out "The risk that remains" in docs/conformance.md: a request whose sequence number
+/// happens to follow that of a record which has its tunnel or TMSI, and nothing that differs.
+fn avoid_coincidence(script: &mut Script<'_>) {
+    let Script { who, core, .. } = script;
+    let renews = core.network.has(Hazard::NewTunnels);
+    let follows = |trace: &Trace, count: u8| {
+        let (tmsi, tunnel) = (trace.temporary == who.temporary, trace.tunnel == who.tunnel);
+        let alike = who.is_stranger && (tmsi || tunnel) || renews && tmsi && trace.imsi != who.imsi;
+        alike
+            && trace.security.key_set == who.security.key_set
+            && trace.security.count % 32 == count % 32
+    };
+    let mut counts = (0..32).map(|skipped| who.security.count.wrapping_add(skipped));
+    match counts.find(|&count| !core.traces.iter().any(|trace| follows(trace, count))) {
+        Some(count) => who.security.count = count,
+        None => who.security.key_set = (who.security.key_set + 1) % 7,
+    }
+}
+
+fn act(script: &mut Script<'_>) {
     if !script.who.attached {
         if script.one_in(3) {
             script.change_phone();
@@ -36,6 +85,7 @@ pub fn live(script: &mut Script<'_>) {
         return attach(script);
     }
     let guti = script.who.temporary.unwrap();
+    let network = script.core.network;
     match script.core.rng.u8(..24) {
         0 => {
             let mut connection = Connection::open(script, Nas::Detach(guti));
@@ -51,13 +101,28 @@ pub fn live(script: &mut Script<'_>) {
         3 => update(script, true),
         4..=6 => update(script, false),
         7 if script.one_in(3) => script.delete_by_api(),
-        // A page has no Masked IMEISV to show that an abandoned identity has gone to another phone.
-        8..=11 if !script.core.abandoned.contains(&guti) => {
+        8..=11 if may_page(script, guti) => {
             page(script, guti);
             serve(script, guti);
         }
+        12 if network.has(Hazard::OtherSystem) => come_back(script),
+        13 | 14 if network.has(Hazard::Non3gpp) => use_wlan(script, guti),
         _ => serve(script, guti),
     }
+}
+
+/// A page has no sequence number to show an unseen update. On N2 it has nothing to show that an
+/// abandoned identity has gone to another phone.
+fn may_page(script: &Script<'_>, guti: Temporary) -> bool {
+    let has_index = script.core.network.system == System::Eps;
+    !script.who.is_stranger && (has_index || !script.core.abandoned.contains(&guti))
+}
+
+/// A radio node for a phone in idle.
+fn any_cell(script: &mut Script<'_>) -> Path {
+    let path = script.core.any_path();
+    let narrow = script.core.network.has(Hazard::NbIot) && script.one_in(3);
+    if narrow { Path { ran: NB_IOT, ..path } } else { path }
 }
 
 fn permanent_name(script: &Script<'_>) -> Name {
@@ -73,7 +138,7 @@ fn attach(script: &mut Script<'_>) {
     } else if guti.is_none() {
         script.abandon();
     }
-    (script.who.path, script.who.core_has_capability) = (script.core.any_path(), false);
+    (script.who.path, script.who.core_has_capability) = (any_cell(script), false);
     let mut connection = Connection::open(script, Nas::Attach(guti.map_or(permanent, Name::Guti)));
     if guti.is_some() && !connection.script.who.known {
         connection.nas(Ap::DownlinkNas, Nas::IdentityRequest);
@@ -96,7 +161,7 @@ fn attach(script: &mut Script<'_>) {
 
 /// A tracking area update or a mobility registration from idle, at any core node.
 fn update(script: &mut Script<'_>, new_capability: bool) {
-    let (guti, path) = (script.who.temporary.unwrap(), script.core.any_path());
+    let (guti, path) = (script.who.temporary.unwrap(), any_cell(script));
     if new_capability {
         script.change_capability();
     }
@@ -121,21 +186,59 @@ fn update(script: &mut Script<'_>, new_capability: bool) {
 }
 
 fn serve(script: &mut Script<'_>, guti: Temporary) {
-    script.who.path.ran = script.core.any_path().ran;
+    script.who.path.ran = any_cell(script).ran;
     script.who.core_has_capability &= !script.one_in(8);
     let mut connection = Connection::open(script, Nas::Service(guti));
+    if connection.script.core.network.has(Hazard::NewTunnels) {
+        connection.script.new_tunnel();
+    }
     connection.set_up(None, false);
     connection.carry_on();
 }
 
-/// No frame waits for another worker, so only the repeated page counts.
+/// The capability has changed on the other system. The mapped GUTI may look like a native one.
+fn come_back(script: &mut Script<'_>) {
+    script.change_capability();
+    script.abandon();
+    (script.who.path, script.who.core_has_capability) = (any_cell(script), false);
+    let value = 0xc000_0100 + script.core.rng.u32(..50);
+    let mapped = Temporary { node: script.core.rng.u8(..2 * NODES), value };
+    script.who.is_stranger = true;
+    let mut connection = Connection::open(script, Nas::Return(mapped));
+    let new = connection.script.new_temporary();
+    if connection.script.one_in(2) {
+        connection.set_up(Some(Nas::UpdateAccept(Some(new))), true);
+    } else {
+        connection.nas(Ap::DownlinkNas, Nas::UpdateAccept(Some(new)));
+    }
+    connection.complete(new);
+    connection.release();
+}
+
+/// Non-3GPP access has the same GUTI, and its own NAS counts (TS 33.501 6.4.2.2).
+fn use_wlan(script: &mut Script<'_>, guti: Temporary) {
+    let before = script.who.clone();
+    (script.who.path.ran, script.who.security.count) = (N3IWF, script.core.rng.u8(..8));
+    let request = if script.one_in(2) { Nas::Attach(Name::Guti(guti)) } else { Nas::Service(guti) };
+    let mut connection = Connection::open(script, request);
+    let ies = [Ie::CoreNode(guti.node), Ie::Security(before.phone.security)];
+    let ies: Vec<Ie> = ies.into_iter().chain(connection.masked_imeisv()).collect();
+    connection.send(Ap::ContextSetup, &ies);
+    connection.send(Ap::ContextSetupResponse, &[]);
+    connection.release();
+    *script.who = before;
+}
+
 fn page(script: &mut Script<'_>, guti: Temporary) {
     let on_s1 = script.core.network.system == System::Eps;
     let by_imsi = on_s1 && script.one_in(4);
     let name = if by_imsi { Ie::PagedImsi(script.who.imsi) } else { Ie::Paged(guti) };
-    let ies = [Ie::IdentityIndex(script.who.imsi), name];
-    for counts in [false, true] {
-        let truth = Some(Truth { for_paging: true, ..script.truth(counts) });
+    let ran = script.who.path.ran;
+    let ies = [Ie::IdentityIndex(script.who.imsi), name, Ie::PagedArea(ran)];
+    for _ in 0..2 {
+        // The model's phones have no paging capability for NB-IoT.
+        let truth =
+            Some(Truth { for_paging: true, ..script.truth(true) }).filter(|_| ran != NB_IOT);
         script.push(Step::Send(Message {
             truth,
             ..message(script, script.who.path, Ap::Paging, &ies[usize::from(!on_s1)..])
@@ -191,6 +294,7 @@ fn new_ids(script: &mut Script<'_>, path: Path) -> Ids {
 
 impl<'a, 'b> Connection<'a, 'b> {
     fn open(script: &'a mut Script<'b>, request: Nas) -> Self {
+        avoid_coincidence(script);
         let ids = new_ids(script, script.who.path);
         let mut connection = Self { script, ids };
         let mut ies = vec![Ie::RanId(ids.ran), Ie::Nas(connection.encode(request, true))];
@@ -232,8 +336,17 @@ impl<'a, 'b> Connection<'a, 'b> {
     }
 
     fn indication(&self) -> Message {
-        let capability = self.script.who.phone.capability;
-        self.message(Ap::Indication, &[Ie::Radio(capability), Ie::ForPaging(capability)])
+        let ies = [Ie::Radio(self.capability()), Ie::ForPaging(self.capability())];
+        self.message(Ap::Indication, &ies[..if self.ids.path.ran == NB_IOT { 1 } else { 2 }])
+    }
+
+    fn capability(&self) -> u8 {
+        let narrow = self.ids.path.ran == NB_IOT;
+        self.script.who.phone.capability.saturating_add(if narrow { NARROWBAND } else { 0 })
+    }
+
+    fn truth(&self, counts: bool) -> Truth {
+        Truth { capability: Some(self.capability()), ..self.script.truth(counts) }
     }
 
     fn masked_imeisv(&self) -> Option<Ie> {
@@ -250,15 +363,15 @@ impl<'a, 'b> Connection<'a, 'b> {
             ngap.then_some(Ie::CoreNode(self.ids.path.node)),
             self.script.who.tunnel.map(|tunnel| Ie::Session(tunnel, octets.clone())),
             Some(Ie::Security(phone.security)),
-            has_it.then_some(Ie::Radio(phone.capability)),
+            has_it.then_some(Ie::Radio(self.capability())),
             self.masked_imeisv(),
             octets.filter(|_| ngap).map(Ie::Nas),
         ];
         let mut setup =
             self.message(Ap::ContextSetup, &ies.into_iter().flatten().collect::<Vec<_>>());
-        let capability = Some(phone.capability).filter(|_| !forbidden);
-        setup.truth =
-            Some(Truth { capability, ..self.script.truth(!forbidden) }).filter(|_| !has_it);
+        let capability = Some(self.capability()).filter(|_| !forbidden);
+        setup.truth = Some(Truth { capability, ..self.truth(!forbidden && !has_it) });
+        self.script.who.is_stranger = false;
         self.send_with(setup, nas);
         if !has_it {
             self.script.push(Step::OnMiss(self.indication()));
@@ -276,6 +389,8 @@ impl<'a, 'b> Connection<'a, 'b> {
     fn carry_on(&mut self) {
         while self.script.one_in(2) {
             match self.script.core.rng.u8(..8) {
+                // NB-IoT has no handover.
+                0..=3 if self.ids.path.ran == NB_IOT => {}
                 0 | 1 => self.hand_over(),
                 2 | 3 => self.switch_path(),
                 4 => {
@@ -284,7 +399,7 @@ impl<'a, 'b> Connection<'a, 'b> {
                     self.complete(new);
                 }
                 5 => {
-                    let truth = Some(self.script.truth(false));
+                    let truth = Some(self.truth(false));
                     self.send_with(Message { truth, ..self.message(Ap::Check, &[]) }, None);
                     self.send(Ap::CheckResponse, &[]);
                 }

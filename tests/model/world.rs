@@ -3,7 +3,8 @@
 use crate::appliance::{Appliance, Pace};
 use crate::frames::{self, Association, Path};
 use crate::script::{
-    Core, FORGED, Message, Network, SUBSCRIBERS, Script, Step, Subscriber, octets,
+    Core, FORGED, Hazard, Message, NARROWBAND, Network, SUBSCRIBERS, Script, Step, Subscriber,
+    octets,
 };
 use crate::{ap, bssgp, gb_life, ue_life};
 use capcache::cache::Flags;
@@ -32,6 +33,8 @@ pub struct Tally {
     pub lives: u32,
     pub radio: Rate,
     pub paging: Rate,
+    /// Records that have followed another phone than their IMSI's through hidden GUTIs.
+    pub misnamed: Rate,
 }
 
 struct Actor {
@@ -65,6 +68,7 @@ impl<'a> World<'a> {
             rng: Rng::with_seed(!seed),
             leases: BTreeSet::new(),
             abandoned: BTreeSet::new(),
+            traces: Vec::new(),
         };
         let actor = |number| Actor {
             who: core.new_subscriber(number),
@@ -84,7 +88,8 @@ impl<'a> World<'a> {
 
     pub fn run(&mut self) -> Result<(), String> {
         self.tally.lives += SUBSCRIBERS as u32;
-        if self.core.network.system != System::Gprs {
+        let network = self.core.network;
+        if network.system != System::Gprs && !network.has(Hazard::SetupsNotSeen) {
             let Actor { who, steps, .. } = &mut self.actors[0];
             ue_life::set_up_links(&mut Script { core: &mut self.core, who, steps });
             self.play_until_all_pause()?;
@@ -160,18 +165,16 @@ impl<'a> World<'a> {
         match actor.steps.pop_front() {
             None | Some(Step::Pause) => return false,
             Some(Step::OnMiss(_)) if actor.supplied => {}
+            Some(Step::Bypass(message)) => {
+                actor.supplied = false;
+                self.log.push(format!("#{number} unseen: {}", message.name));
+                let frame = self.frame(&message, number);
+                let association = self.associations.get_mut(&message.path).unwrap();
+                association.receive(message.uplink, frames::sctp_data(&frame).0);
+            }
             Some(Step::Send(message) | Step::OnMiss(message)) => {
-                let (path, uplink, label) = (message.path, message.uplink, number as u16);
-                let frame = match self.core.network.system {
-                    System::Gprs => frames::udp(path, uplink, label, &message.octets),
-                    system => self.associations.entry(path).or_default().packet(
-                        path,
-                        uplink,
-                        label,
-                        system == System::FiveGs,
-                        Some(&message.octets),
-                    ),
-                };
+                let (path, uplink, frame) =
+                    (message.path, message.uplink, self.frame(&message, number));
                 self.log.push(format!(
                     "#{number} {}/{} {} {}",
                     path.ran,
@@ -179,7 +182,7 @@ impl<'a> World<'a> {
                     if uplink { "->" } else { "<-" },
                     message.name
                 ));
-                actor.sent = Some((message, frame.clone()));
+                self.actors[number].sent = Some((message, frame.clone()));
                 self.appliance.push(uplink, frame);
             }
             Some(Step::Api(change)) => {
@@ -189,6 +192,23 @@ impl<'a> World<'a> {
             Some(Step::Free(lease)) => assert!(self.core.leases.remove(&lease)),
         }
         true
+    }
+
+    fn frame(&mut self, message: &Message, sender: usize) -> Vec<u8> {
+        let (&Message { path, uplink, ref octets, .. }, network) = (message, self.core.network);
+        if network.system == System::Gprs {
+            return frames::udp(path, uplink, sender as u16, octets);
+        }
+        let second = network.has(Hazard::TwoAddresses) && path.ran % 2 == 1;
+        let new = if second { Association::to_second_address } else { Association::default };
+        let association = self.associations.entry(path).or_insert_with(new);
+        association.packet(
+            path,
+            uplink,
+            sender as u16,
+            network.system == System::FiveGs,
+            Some(octets),
+        )
     }
 
     fn arrive(&mut self, frame: &[u8], toward_core: bool) -> Result<(), String> {
@@ -224,7 +244,10 @@ impl<'a> World<'a> {
         } else {
             let got = frames::sctp_data(frame).1;
             let enriched = |capability: Vec<u8>| {
-                let one = ap::enriched(system, &message.octets, truth.for_paging, &capability);
+                let mut one = message.octets.clone();
+                if !ap::has_capability(&one) {
+                    one = ap::enriched(system, &one, truth.for_paging, &capability);
+                }
                 // On N2 a context setup takes the paging capability too.
                 if system == System::FiveGs && !truth.for_paging && got.len() > one.len() {
                     return ap::enriched(system, &one, true, &octets(capability[1], true));
@@ -274,8 +297,13 @@ impl<'a> World<'a> {
             let Actor { who, steps, .. } = &self.actors[number];
             // A record that has lost sight of its phone is supplied only if the Masked IMEISV matches.
             let in_sight = !flags.contains(Flags::BLIND) || flags.contains(Flags::BOUND);
-            let current = in_sight && who.attached && steps.is_empty();
-            if !who.past.contains(&held) || current && held != who.phone.capability {
+            let current = in_sight && who.attached && steps.is_empty() && !who.is_stranger;
+            let held = held % NARROWBAND;
+            // "The risk that remains" in docs/conformance.md. Such a record is not supplied by its IMSI.
+            if !in_sight && system != System::Gprs {
+                let Rate(wrong, all) = self.tally.misnamed;
+                self.tally.misnamed = Rate(wrong + u32::from(!who.past.contains(&held)), all + 1);
+            } else if !who.past.contains(&held) || current && held != who.phone.capability {
                 return Err(format!(
                     "#{number}: {:?} holds capability {held}, with {flags:?} and {:?}, but is {who:?}",
                     record.key, record.link

@@ -7,6 +7,10 @@ from .frames import CORE, OTHER, RAN, Path
 from .phone import Phone, Tunnel, new_tmsi, octets, serial
 from .sctp import CHUNK, Association
 
+# Causes of a failure.
+CANNOT_DECODE = ("protocol", "abstract-syntax-error-reject")
+PHONE_LOST = ("radioNetwork", "radio-connection-with-ue-lost")
+
 
 @dataclass
 class Sent:
@@ -29,6 +33,12 @@ class Sent:
             assert delivery.header == header[:2] + header[4:16], "the chunk's header changed"
         return b"".join(delivery.data for delivery in deliveries)
 
+    def ies(self):
+        """The IEs as they left, which must be what pycrate encodes for them."""
+        message, ies = self.link.codec.decode(self.delivered())
+        assert self.delivered() == self.link.codec.encode(message, ies)
+        return ies
+
     def added(self):
         """The IEs that were added. The result must be what pycrate encodes with them."""
         delivered = self.delivered()
@@ -49,12 +59,21 @@ class Sent:
     def events(self, event):
         return self.link.wire.events(event, frame=self.frame)
 
+    def miss(self):
+        """Why the message left as it came."""
+        assert self.delivered() == self.pdu, "it was filled"
+        (event,) = self.events("skipped")
+        return event["reason"]
+
 
 class Link:
     """One RAN node's association with one core node."""
 
-    def __init__(self, wire, path=None, *, start=True, first_tsn=None, **node):
+    def __init__(self, wire, path=None, *, start=True, first_tsn=None, core=None, **node):
+        """`core` changes the core node's identity: fields of the NAS class, by name."""
         self.wire, self.codec, self.node = wire, codec(self.PROTOCOL), node
+        self.nas = type(self.nas)()
+        vars(self.nas).update(core or {})
         self.sctp = Association(wire, path or Path(), self.PORT, self.PPID, first_tsn)
         if start:
             self.sctp.handshake()
@@ -94,12 +113,21 @@ class Link:
     def request_service(self, phone, **options):
         return self.connect(phone, self.nas.service(phone), named=True, **options)
 
-    def service(self, phone, **setup):
+    def service(self, phone, *, report=False, **setup):
         """A service request, from idle to idle. Gives its context setup."""
         ue = self.request_service(phone)
         sent = ue.context_setup(**setup)
+        if report:
+            ue.report()
         ue.release()
         return sent
+
+    def known(self, *, masked=True, **fields):
+        """A phone with ciphered NAS and a tunnel, which has shown its TMSI and reported since."""
+        phone = Phone(**{"ciphered": True, "tunnels": [Tunnel()], **fields})
+        self.register(phone, masked=masked)
+        self.service(phone, masked=masked, report=True)
+        return phone
 
     def update(self, phone, **options):
         """Starts a tracking area update or a mobility registration."""
@@ -162,6 +190,11 @@ class Connection:
         if respond:
             self.send(RAN, "InitialContextSetupResponse", self.link.context_response_ies())
         return sent
+
+    def fail(self, cause):
+        """INITIAL CONTEXT SETUP FAILURE, and the release that follows."""
+        self.send(RAN, "InitialContextSetupFailure", {self.link.CAUSE: cause})
+        self.release()
 
     def add_tunnel(self, tunnel=None):
         """E-RAB SETUP or PDU SESSION RESOURCE SETUP, of one more bearer or session."""

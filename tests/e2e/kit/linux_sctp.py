@@ -12,6 +12,8 @@ from .link import Sent
 from .tools import need
 
 ADDRESSES = {RAN: ["10.0.1.1", "10.0.2.1"], CORE: ["10.0.1.100", "10.0.2.100"]}
+# RFC 9260 16.
+RFC_TIMERS = {"rto_initial": 1000, "rto_min": 1000, "rto_max": 60_000, "sack_timeout": 200}
 
 
 class Relay(threading.Thread):
@@ -53,7 +55,7 @@ class Received(Sent):
 class Guests:
     """`link` writes a script, and `play` has the guests act it out."""
 
-    def __init__(self, appliance, system, paths=1, **sysctls):
+    def __init__(self, appliance, system, paths=1, receive_buffer=None, **sysctls):
         need("linux.uml", "modprobe")
         self.relay, self.script, self.played = Relay(appliance), [], 0
         self.relay.start()
@@ -62,6 +64,7 @@ class Guests:
         job = {"port": system.PORT, "ppid": system.PPID, "core": ADDRESSES[CORE][0]}
         for side in CORE, RAN:
             own = {"side": side, "addresses": ADDRESSES[side][:paths], "sysctls": sysctls}
+            own["receive_buffer"] = receive_buffer if side == RAN else None
             self._boot(appliance.hosts[side], self.folders[side], job | own)
             self._wait_for(self.folders[CORE] / "listening")
         self.link = system(None, start=False)

@@ -4,10 +4,9 @@ from .frames import CORE, RAN
 from .link import Link
 from .nas import FiveGs
 from .phone import PLMN
-from .s1 import KEY, NB_IOT_TAC, TAC, single
+from .s1 import KEY, NB_IOT_TAC, TAC, node_number, single
 
 SLICES = [{"s-NSSAI": {"sST": b"\x01"}}]
-GNB = ("globalGNB-ID", {"pLMNIdentity": PLMN, "gNB-ID": ("gNB-ID", (1, 32))})
 BIT_RATES = {"uEAggregateMaximumBitRateDL": 10**8, "uEAggregateMaximumBitRateUL": 10**8}
 CAUSE = ("radioNetwork", "user-inactivity")
 NEXT_HOP = {"nextHopChainingCount": 1, "nextHopNH": KEY}
@@ -23,6 +22,19 @@ QOS = {
     "allocationAndRetentionPriority": PRIORITY,
 }
 SESSION_RATES = {f"pDUSessionAggregateMaximumBitRate{way}": 10**8 for way in ("DL", "UL")}
+ADDRESS = {"iPAddress": (0xC000_0201, 32), "portNumber": b"\x11\x94"}
+# The User Location Information of each non-3GPP access.
+NON_3GPP = {
+    "n3iwf": ("userLocationInformationN3IWF-with-PortNumber", ADDRESS),
+    "tngf": (
+        "choice-Extensions",
+        single(244, "UserLocationInformationTNGF", {"tNAP-ID": b"ap", **ADDRESS}, "ignore")[0],
+    ),
+    "w-agf": (
+        "choice-Extensions",
+        single(243, "UserLocationInformationW-AGF", ("hFCNode-ID", b"node"), "ignore")[0],
+    ),
+}
 
 
 def session(transfer, value, **more):
@@ -52,17 +64,17 @@ def sessions(phone, transfer="pDUSessionResourceSetupRequestTransfer"):
 
 
 class N2(Link):
-    """Takes `nb_iot=True` for an NB-IoT cell."""
+    """Takes what `S1` does, for an ng-eNB's cell, and `non_3gpp`, a key of `NON_3GPP`."""
 
     PROTOCOL, PORT, PPID, INTERFACE, KIND = "NGAP", 38412, 60, "n2", "5gs"
     CORE_ID, RAN_ID, NAS_PDU = 10, 85, 38
     CAPABILITY, PAGING, OTHER_FORMAT, CAPABILITY_ID = 117, 118, 265, 264
-    MASKED_IMEISV, VOICE_SUPPORT = 34, 30
+    MASKED_IMEISV, VOICE_SUPPORT, CAUSE, S_TMSI, REPORT_REQUEST = 34, 30, 15, 26, 228
     INDICATION, MATCH = "UERadioCapabilityInfoIndication", "UERadioCapabilityCheck"
     nas = FiveGs()
 
     def tai(self):
-        tac = NB_IOT_TAC if self.node.get("nb_iot") else TAC
+        tac = self.node.get("tac", NB_IOT_TAC if self.node.get("nb_iot") else TAC)
         return {"pLMNIdentity": PLMN, "tAC": tac.to_bytes(3)}
 
     def amf(self):
@@ -71,21 +83,37 @@ class N2(Link):
     def guami(self):
         return {"pLMNIdentity": PLMN, "aMFRegionID": (self.nas.REGION, 8), **self.amf()}
 
-    def setup(self):
+    def areas(self):
         plmns = {"broadcastPLMNList": [{"pLMNIdentity": PLMN, "tAISliceSupportList": SLICES}]}
         rat = ("RAT-Information", "nb-IoT")
         nb_iot = {"id": 179, "criticality": "reject", "extensionValue": rat}
-        areas = [
+        return [
             {"tAC": TAC.to_bytes(3), **plmns},
             {"tAC": NB_IOT_TAC.to_bytes(3), **plmns, "iE-Extensions": [nb_iot]},
         ]
-        self.send(RAN, "NGSetupRequest", {27: GNB, 102: areas, 21: "v128"})
+
+    def update_configuration(self):
+        self.send(RAN, "RANConfigurationUpdate", {102: self.areas()})
+        self.send(CORE, "RANConfigurationUpdateAcknowledge", {})
+
+    def core_identity(self):
+        """The IE that names the core node in a context setup."""
+        return {28: self.guami()}
+
+    def gnb(self):
+        number = node_number(self.sctp.path)
+        return "globalGNB-ID", {"pLMNIdentity": PLMN, "gNB-ID": ("gNB-ID", (number, 32))}
+
+    def setup(self):
+        self.send(RAN, "NGSetupRequest", {27: self.gnb(), 102: self.areas(), 21: "v128"})
         support = [{"pLMNIdentity": PLMN, "sliceSupportList": SLICES}]
         ies = {1: "amf", 96: [{"gUAMI": self.guami()}], 86: 255, 80: support}
         self.send(CORE, "NGSetupResponse", ies)
 
     def location(self):
-        if self.node.get("nb_iot"):
+        if access := self.node.get("non_3gpp"):
+            return {121: NON_3GPP[access]}
+        if self.node.get("nb_iot") or "tac" in self.node:
             cell = {"eUTRA-CGI": {"pLMNIdentity": PLMN, "eUTRACellIdentity": (0x101, 28)}}
             return {121: ("userLocationInformationEUTRA", {**cell, "tAI": self.tai()})}
         cell = {"nR-CGI": {"pLMNIdentity": PLMN, "nRCellIdentity": (0x11, 36)}}
@@ -134,7 +162,7 @@ class N2(Link):
 
     def handover_ies(self, phone, container):
         shared = {29: "intra5gs", 15: CAUSE, 101: container}
-        target = ("targetRANNodeID", {"globalRANNodeID": GNB, "selectedTAI": self.tai()})
+        target = ("targetRANNodeID", {"globalRANNodeID": self.gnb(), "selectedTAI": self.tai()})
         setup = {"type_name": "PDUSessionResourceSetupRequestTransfer", **SLICES[0]}
         items = sessions(phone, "handoverRequestTransfer")
         items = items or session("handoverRequestTransfer", {"protocolIEs": []}, **setup)

@@ -125,6 +125,12 @@ class Eps(Nas):
     def identity_request(self):
         return encode(emm.EMMIdentityRequest, IDType=1)
 
+    def service_accept(self):
+        return encode(emm.EMMServiceAccept)
+
+    def challenge(self):
+        return encode(emm.EMMAuthenticationRequest)
+
     def identity_response(self, phone):
         return encode(emm.EMMIdentityResponse, ID=mobile_identity(phone.imsi))
 
@@ -219,6 +225,12 @@ class FiveGs(Nas):
 
     def deregister_accept(self):
         return encode(fgmm.FGMMMODeregistrationAccept)
+
+    def service_accept(self):
+        return encode(fgmm.FGMMServiceAccept)
+
+    def challenge(self):
+        return encode(fgmm.FGMMAuthenticationRequest)
 
     def deregister_by_network(self):
         return encode(fgmm.FGMMMTDeregistrationRequest, DeregistrationType=1)

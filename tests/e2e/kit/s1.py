@@ -1,5 +1,7 @@
 """S1: an eNB and an MME (TS 36.413)."""
 
+import ipaddress
+
 from .frames import CORE, RAN
 from .link import Link
 from .nas import Eps
@@ -15,9 +17,17 @@ PRIORITY = {
     "pre-emptionVulnerability": "not-pre-emptable",
 }
 QOS = {"qCI": 9, "allocationRetentionPriority": PRIORITY}
-ENB = {"pLMNidentity": PLMN, "eNB-ID": ("macroENB-ID", (1, 20))}
 CAUSE = ("radioNetwork", "user-inactivity")
 NEXT_HOP = {"nextHopChainingCount": 1, "nextHopParameter": KEY}
+
+
+def node_number(path):
+    """A radio node's id follows from its address."""
+    return int(ipaddress.ip_address(path.ran)) & 0xFFFF
+
+
+def enb(path):
+    return {"pLMNidentity": PLMN, "eNB-ID": ("macroENB-ID", (node_number(path), 20))}
 
 
 def single(id_, name, value, criticality="reject"):
@@ -34,26 +44,37 @@ def bearers(phone, id_, name, criticality="reject", **fields):
 
 
 class S1(Link):
-    """Takes `nb_iot=True` for an NB-IoT cell."""
+    """Takes `nb_iot=True` for an NB-IoT cell, and `tac` for another tracking area."""
 
     PROTOCOL, PORT, PPID, INTERFACE, KIND = "S1AP", 36412, 18, "s1", "eps"
     CORE_ID, RAN_ID, NAS_PDU = 0, 8, 26
     CAPABILITY, PAGING, OTHER_FORMAT, CAPABILITY_ID = 74, 198, 315, 314
-    MASKED_IMEISV, VOICE_SUPPORT = 192, 169
+    MASKED_IMEISV, VOICE_SUPPORT, CAUSE, S_TMSI, REPORT_REQUEST = 192, 169, 2, 96, 275
     INDICATION, MATCH = "UECapabilityInfoIndication", "UERadioCapabilityMatch"
     nas = Eps()
 
     def tai(self):
-        tac = NB_IOT_TAC if self.node.get("nb_iot") else TAC
+        tac = self.node.get("tac", NB_IOT_TAC if self.node.get("nb_iot") else TAC)
         return {"pLMNidentity": PLMN, "tAC": tac.to_bytes(2)}
 
-    def setup(self):
+    def areas(self):
         nb_iot = {"id": 232, "criticality": "reject", "extensionValue": ("RAT-Type", "nbiot")}
-        areas = [
+        return [
             {"tAC": TAC.to_bytes(2), "broadcastPLMNs": [PLMN]},
             {"tAC": NB_IOT_TAC.to_bytes(2), "broadcastPLMNs": [PLMN], "iE-Extensions": [nb_iot]},
         ]
-        self.send(RAN, "S1SetupRequest", {59: ENB, 64: areas, 137: "v128"})
+
+    def update_configuration(self):
+        self.send(RAN, "ENBConfigurationUpdate", {64: self.areas()})
+        self.send(CORE, "ENBConfigurationUpdateAcknowledge", {})
+
+    def core_identity(self):
+        """The IE that names the core node in a context setup."""
+        codes = {"mME-Group-ID": self.nas.MME_GROUP, "mME-Code": self.nas.MME_CODE}
+        return {75: {"pLMN-Identity": PLMN, **codes}}
+
+    def setup(self):
+        self.send(RAN, "S1SetupRequest", {59: enb(self.sctp.path), 64: self.areas(), 137: "v128"})
         served = {
             "servedPLMNs": [PLMN],
             "servedGroupIDs": [self.nas.MME_GROUP],
@@ -112,7 +133,10 @@ class S1(Link):
 
     def handover_ies(self, phone, container):
         shared = {1: "intralte", 2: CAUSE, 104: container}
-        target = ("targeteNB-ID", {"global-ENB-ID": ENB, "selected-TAI": self.tai()})
+        target = (
+            "targeteNB-ID",
+            {"global-ENB-ID": enb(self.sctp.path), "selected-TAI": self.tai()},
+        )
         items = bearers(phone, 27, "E-RABToBeSetupItemHOReq", **{"e-RABlevelQosParameters": QOS})
         return (
             {**shared, 4: target},

@@ -43,6 +43,8 @@ def boot(job):
 def associate(job):
     end = socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_SCTP)
     end.setsockopt(socket.IPPROTO_SCTP, SCTP_NODELAY, 1)
+    if job["receive_buffer"]:
+        end.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, job["receive_buffer"])
     if job["side"] == "core":
         end.bind(("0.0.0.0", job["port"]))
         end.listen()
