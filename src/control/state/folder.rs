@@ -146,7 +146,7 @@ impl Folder {
     pub fn remove_before(&self, snapshot: u64) -> io::Result<()> {
         for name in self.entries()?.into_iter().flatten() {
             match name {
-                Name::Status => {}
+                Name::Status | Name::Network => {}
                 Name::Snapshot(number) | Name::Journal(number) if number >= snapshot => {}
                 _ => fs::remove_file(self.path(name))?,
             }
