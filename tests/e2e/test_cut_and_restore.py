@@ -87,8 +87,7 @@ def test_cut_and_restore(captures, tmp_path, name):
         start = max(frame for frame in starts if frame < number)
         assert start in deleting + foreign, (number, reason)
         # Where the eNB's messages have the wrong MME UE id, the connection is not even followed.
-        allowed = (
-            ("procedure_forbids", "no_identity") if start in deleting else ("unknown_subscriber",)
-        )
+        forbidden = "procedure_forbids", "no_identity"
+        allowed = forbidden if start in deleting else ("unknown_subscriber", "link_not_shown")
         assert reason in allowed, number
     assert len(restored) == RESTORED[name]

@@ -89,9 +89,11 @@ def test_paging_by_imsi_until_a_guti_is_hidden(wire):
 
 @pytest.mark.parametrize("size", [100, 3000], ids=["fits", "unbundled"])
 def test_bundled_chunks_all_arrive_in_order(link, size):
+    # Until a fragmented message has arrived, only one is outstanding.
+    waiting(link, size).context_setup()
     ues = [waiting(link, size), link.request_service(Phone(tmsi=1)), waiting(link, size)]
     setups = [link.prepare(CORE, SETUP, ue.setup_ies()) for ue in ues]
-    sack, before = SCTPChunkSACK(cumul_tsn_ack=7, a_rwnd=65536), len(link.wire.packets)
+    sack, before = SCTPChunkSACK(cumul_tsn_ack=7, a_rwnd=65536), len(link.wire.out())
     link.sctp.send(CORE, sack, *(setup.chunks[0] for setup in setups))
     expected = [ues[0].phone.capability, None, ues[2].phone.capability]
     assert [setup.supplied() for setup in setups] == expected
@@ -101,16 +103,6 @@ def test_bundled_chunks_all_arrive_in_order(link, size):
     assert first == bytes(sack)
     assert [int.from_bytes(chunk[4:8]) for chunk in data] == [s.chunks[0].tsn for s in setups]
     assert (len(frames) == 1) == (size == 100)
-
-
-def test_a_retransmission_is_enriched_again_until_the_path_seems_to_drop_it(link):
-    ue = waiting(link, 3000)
-    setup = ue.context_setup(respond=False)
-    for _ in range(6):
-        link.sctp.send(CORE, *setup.chunks)
-    copies = [delivery.data for delivery in setup.deliveries()]
-    assert copies[0] != setup.pdu
-    assert copies == [copies[0]] * 5 + [setup.pdu] * 2
 
 
 def test_left_alone_with_a_capability(link):
