@@ -100,10 +100,12 @@ class Guest:
         self.box, self.folder, disk = box, folder, image(package)
         run("tar", "-cf", folder / "package.tar", "-C", package.parent, package.name)
         kernel = "root=/dev/vda rw console=ttyS0 quiet mitigations=off intel_iommu=on iommu=pt"
+        # `eim` gives the guest x2APIC. With the memory-mapped APIC, a core now and then loses the
+        # end of an interrupt while VFs are made, and hangs.
         command = f"""qemu-system-x86_64 -nodefaults -display none -serial file:{folder}/console
             -machine q35,kernel-irqchip=split -accel tcg,thread=multi -cpu max -smp 3
             -m 2560M -global q35-pcihost.pci-hole64-size=0
-            -device intel-iommu,intremap=on,caching-mode=on
+            -device intel-iommu,intremap=on,eim=on,caching-mode=on
             -kernel {disk}/vmlinuz -initrd {disk}/initrd.img
             -append '{kernel} systemd.wants=agent.service'
             -drive file={disk}/disk,format=raw,if=virtio,snapshot=on
