@@ -293,8 +293,10 @@ impl<F: Frame> Dispatcher<F> {
             reassembled: from.is_reassembled,
         };
         let (mut half, workers) = (self.transport.find(arrival), self.records.post.workers());
-        let holder = (half.is_none() && workers > 1 && !from.is_steered)
-            .then(|| self.transport.holder(packet, &sctp, workers));
+        let holder = (workers > 1
+            && !from.is_steered
+            && !half.is_some_and(|half| self.transport.is_settled(half)))
+        .then(|| self.transport.holder(packet, &sctp, workers));
         let elsewhere = holder.filter(|&holder| holder != self.records.post.me);
         if let Some(worker) = elsewhere.filter(|&worker| self.has_room_for(worker)) {
             return Disposition::Steer(worker);

@@ -100,6 +100,12 @@ impl Transport {
         self.associations.search(&self.route(arrival), tsn)
     }
 
+    /// Until it is, another worker may have the other direction, and with it the whole.
+    #[inline]
+    pub fn is_settled(&self, half: Half) -> bool {
+        self.associations.slab.get(half.place).is_some_and(|association| association.is_settled)
+    }
+
     fn route(&self, arrival: &Arrival<'_>) -> Route {
         Route::of(arrival.packet, &arrival.sctp, &self.seed)
     }

@@ -374,14 +374,14 @@ fn read_message(handler: &mut ConnectionHandler<'_>, octets: &[u8], tsn: u32, ne
 }
 
 #[cold]
-fn change_qmc(handler: &mut ConnectionHandler<'_>, delivery: &Delivery<'_, '_>) {
+fn change_qmc(handler: &mut ConnectionHandler<'_>, delivery: &mut Delivery<'_, '_>) {
     let kind = if delivery.peers.protocol.is_ngap() { Kind::QmcConfig } else { Kind::EpsQmcConfig };
     let version = handler.records.policy.learn.qmc_version;
     for (field, change) in [
         (Field::QmcDeactivation, QmcChange::Deactivate),
         (Field::QmcActivation, QmcChange::Activate(version)),
     ] {
-        let Some(value) = delivery.pdu.get(field) else { continue };
+        let Some(value) = delivery.pdu.get_long(field, &mut delivery.scratch) else { continue };
         if field == Field::QmcActivation {
             let mut alone = Vec::new();
             let read = if kind == Kind::QmcConfig {
