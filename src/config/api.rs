@@ -1,6 +1,6 @@
 //! `[api]`
 
-use super::{Problem, text, validate::within};
+use super::{Problem, error::within, text};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use serde::{Deserialize, Deserializer, de::Error};
 use std::net::SocketAddr;

@@ -124,3 +124,18 @@ fn explain(message: &str, line: &str) -> (String, String) {
     };
     (cause.to_owned(), fix)
 }
+
+pub(super) fn within(
+    key: &str,
+    value: u64,
+    range: std::ops::RangeInclusive<u64>,
+) -> Result<(), Problem> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    Err(Problem::new(
+        key,
+        format!("{value} is out of range"),
+        format!("write {} to {}", range.start(), range.end()),
+    ))
+}

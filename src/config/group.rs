@@ -1,6 +1,6 @@
 //! `[group]`
 
-use super::{Api, Problem, text, validate::within};
+use super::{Api, Problem, error::within, text};
 use redis::{ConnectionAddr, ConnectionInfo, IntoConnectionInfo, TlsCertificates};
 use serde::{Deserialize, Deserializer, de::Error};
 use std::fmt;

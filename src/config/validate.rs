@@ -1,20 +1,10 @@
 //! Checks on values that the parser accepted.
 
-use super::{Config, Machine, Mode, Problem, device};
-use std::ops::RangeInclusive;
+use super::error::{Problem, within};
+use super::machine::Machine;
+use super::settings::{Config, Mode, device};
 
 const MAX_WORKERS: usize = 64;
-
-pub(super) fn within(key: &str, value: u64, range: RangeInclusive<u64>) -> Result<(), Problem> {
-    if range.contains(&value) {
-        return Ok(());
-    }
-    Err(Problem::new(
-        key,
-        format!("{value} is out of range"),
-        format!("write {} to {}", range.start(), range.end()),
-    ))
-}
 
 /// What holds on any machine.
 pub fn values(config: &Config) -> Result<(), Problem> {

@@ -32,6 +32,31 @@ pub fn sctp_checksum(ports_and_tag: [u8; 8], chunks: &[u8]) -> u32 {
     ![&ports_and_tag[..], &[0; 4], chunks].into_iter().fold(!0, portable)
 }
 
+/// Shows that the processor has the instruction, so that a short packet needs neither a test nor a call.
+#[derive(Clone, Copy)]
+pub struct CrcInstruction(());
+
+impl CrcInstruction {
+    /// On another processor than x86-64 it stands for the portable way.
+    pub fn detect() -> Option<Self> {
+        #[cfg(target_arch = "x86_64")]
+        if !(is_x86_feature_detected!("sse4.2") && is_x86_feature_detected!("pclmulqdq")) {
+            return None;
+        }
+        Some(Self(()))
+    }
+
+    /// As [`sctp_checksum`], for chunks whose length is a multiple of four.
+    #[inline(always)]
+    pub fn sctp(self, ports_and_tag: u64, chunks: &[u8]) -> u32 {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: `self` shows that the processor has both features.
+        return unsafe { x86::sctp_inline(ports_and_tag, chunks) };
+        #[cfg(not(target_arch = "x86_64"))]
+        sctp_checksum(ports_and_tag.to_le_bytes(), chunks)
+    }
+}
+
 /// What a run of octets does to the register, so that it need not be read again.
 #[derive(Clone, Copy, Debug)]
 pub struct CrcOfRun {
@@ -92,6 +117,8 @@ mod x86 {
     use std::arch::x86_64::*;
 
     const MAX_LANE_WORDS: usize = 128;
+    /// Below this, the branches of three lanes cost more than they save.
+    const SHORTEST_FOR_LANES: usize = 384;
 
     /// At `n`, x to the power 64n - 33: a carry-less product with it moves a register over `n` words.
     static SHIFTS: [u32; 2 * MAX_LANE_WORDS + 1] = {
@@ -107,6 +134,63 @@ mod x86 {
     pub fn sctp(ports_and_tag: [u8; 8], chunks: &[u8]) -> u32 {
         let register = _mm_crc32_u64(u32::MAX.into(), u64::from_le_bytes(ports_and_tag));
         !update(_mm_crc32_u32(register as u32, 0), chunks)
+    }
+
+    /// Advances a register over the words at these offsets of a block.
+    macro_rules! advance {
+        ($register:ident, $block:expr, $($offset:literal),*) => {
+            std::arch::asm!(
+                $(concat!("crc32 {register}, qword ptr [{block} + ", $offset, "]"),)*
+                register = inout(reg) $register,
+                block = in(reg) $block.as_ptr(),
+                options(pure, readonly, nostack, preserves_flags),
+            )
+        };
+    }
+
+    /// An intrinsic would not be inlined into a caller that is built for any x86-64.
+    ///
+    /// # Safety
+    /// The processor has SSE 4.2 and PCLMULQDQ.
+    #[inline(always)]
+    pub unsafe fn sctp_inline(ports_and_tag: u64, chunks: &[u8]) -> u32 {
+        let mut register = u64::from(u32::MAX);
+        // SAFETY: the caller vouches for the instruction, and each read lies within its block.
+        unsafe {
+            std::arch::asm!(
+                "crc32 {register}, {header}",
+                "crc32 {register:e}, {zero:e}",
+                register = inout(reg) register,
+                header = in(reg) ports_and_tag,
+                zero = in(reg) 0,
+                options(pure, nomem, nostack, preserves_flags),
+            );
+            if chunks.len() >= SHORTEST_FOR_LANES {
+                return !update(register as u32, chunks);
+            }
+            let mut rest = chunks;
+            while let Some((block, after)) = rest.split_first_chunk::<32>() {
+                advance!(register, block, 0, 8, 16, 24);
+                rest = after;
+            }
+            if let Some((block, after)) = rest.split_first_chunk::<16>() {
+                advance!(register, block, 0, 8);
+                rest = after;
+            }
+            if let Some((block, after)) = rest.split_first_chunk::<8>() {
+                advance!(register, block, 0);
+                rest = after;
+            }
+            if let Some(&half) = rest.first_chunk() {
+                std::arch::asm!(
+                    "crc32 {register:e}, {half:e}",
+                    register = inout(reg) register,
+                    half = in(reg) u32::from_le_bytes(half),
+                    options(pure, nomem, nostack, preserves_flags),
+                );
+            }
+        }
+        !(register as u32)
     }
 
     #[target_feature(enable = "sse4.2,pclmulqdq")]
@@ -129,12 +213,16 @@ mod x86 {
         };
         let (mut words, tail) = octets.as_chunks::<8>();
         let mut register = u64::from(register);
-        // Below this, the branches of three lanes cost more than they save.
-        while words.len() >= 48 {
-            let lane = (words.len() / 3).min(MAX_LANE_WORDS);
+        while words.len() >= SHORTEST_FOR_LANES / 8 {
+            let lane = (words.len() / 12 * 4).min(MAX_LANE_WORDS);
             let (mut second, mut third) = (0, 0);
-            for ((a, b), c) in words[..lane].iter().zip(&words[lane..]).zip(&words[2 * lane..]) {
-                (register, second, third) = (step(register, a), step(second, b), step(third, c));
+            let fours = |at: usize| words[at * lane..][..lane].as_chunks::<4>().0.iter();
+            for ((a, b), c) in fours(0).zip(fours(1)).zip(fours(2)) {
+                (register, second, third) = (
+                    a.iter().fold(register, step),
+                    b.iter().fold(second, step),
+                    c.iter().fold(third, step),
+                );
             }
             register = _mm_crc32_u64(0, shift(register, 2 * lane) ^ shift(second, lane)) ^ third;
             words = &words[3 * lane..];
@@ -161,6 +249,16 @@ mod tests {
             let (run, expected) = (CrcOfRun::new(&octets), portable(register, &octets));
             assert_eq!(run.after(register), expected, "{len}");
             assert_eq!(portable_multiply(register, run.shift) ^ run.from_zero, expected, "{len}");
+        }
+    }
+
+    #[test]
+    fn the_inlined_checksum_is_the_portable_one() {
+        let octets: Vec<u8> = (0..1508).map(|at| (at * 31 % 251) as u8).collect();
+        let (&header, chunks) = octets.split_first_chunk().unwrap();
+        for (crc, len) in CrcInstruction::detect().into_iter().cycle().zip((0..=1500).step_by(4)) {
+            let expected = ![&header[..], &[0; 4], &chunks[..len]].into_iter().fold(!0, portable);
+            assert_eq!(crc.sctp(u64::from_le_bytes(header), &chunks[..len]), expected, "{len}");
         }
     }
 

@@ -13,6 +13,7 @@ pub mod nas;
 mod octets;
 mod optional;
 pub mod plain_request;
+pub mod plain_sctp;
 pub mod qmc;
 pub mod sctp;
 pub mod udp;

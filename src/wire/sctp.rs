@@ -52,6 +52,12 @@ impl<'a> Sctp<'a> {
     pub fn chunks(&self) -> Chunks<'a> {
         Chunks(&self.whole[HEADER..])
     }
+
+    /// The chunks in the last `len` octets.
+    #[inline(always)]
+    pub fn last_chunks(&self, len: usize) -> Chunks<'a> {
+        Chunks(&self.whole[self.whole.len().saturating_sub(len)..])
+    }
 }
 
 /// Sets the checksum of a whole packet.

@@ -10,13 +10,15 @@ use crate::engine::event::Detail;
 use crate::engine::frame::{Frame, Output, Side, flat};
 use crate::engine::gb::{self, Gb, Request};
 use crate::engine::mail::Steered;
-use crate::engine::sctp::{self, Half, Transport, worker_by_addresses};
+use crate::engine::sctp::{self, Half, PlainFrame, Transport, worker_by_addresses};
 use crate::engine::store::Records;
 use crate::engine::ue::UeLinks;
+use crate::memory::CrcInstruction;
 use crate::types::{Reason, Stamp};
 use crate::wire::bssgp::Pdu;
 use crate::wire::ip::{self, Fragment, Packet};
 use crate::wire::plain_request::{may_be_udp, plain_udp_ports};
+use crate::wire::plain_sctp::PlainSctp;
 use crate::wire::{sctp::Sctp, udp::Datagram};
 use std::vec::Drain;
 
@@ -48,6 +50,7 @@ pub struct Dispatcher<F> {
     pub number: u64,
     /// How long a question and its reply may each lie in the ring of a worker that sleeps.
     sleep: Stamp,
+    crc: Option<CrcInstruction>,
     buffers: [Vec<u8>; 2],
 }
 
@@ -76,6 +79,7 @@ impl<F: Frame> Dispatcher<F> {
             is_replay: false,
             number: 0,
             sleep: Stamp::from(config.dpdk.idle_sleep_us) * 1000,
+            crc: CrcInstruction::detect(),
             buffers: Default::default(),
             records,
         }
@@ -109,6 +113,12 @@ impl<F: Frame> Dispatcher<F> {
                     continue;
                 }
             }
+            if is_unwatched
+                && PlainSctp::parse(frames.as_slice()[0].head()).is_some()
+                && self.take_plain_sctp(&mut frames, side, out)
+            {
+                continue;
+            }
             let Some(frame) = frames.next() else { break };
             self.number = self.number.wrapping_add(1);
             self.take(
@@ -117,6 +127,54 @@ impl<F: Frame> Dispatcher<F> {
                 out,
             );
         }
+    }
+
+    /// Takes the run of usual SCTP frames at the front. False if there is none.
+    #[inline(never)]
+    fn take_plain_sctp(
+        &mut self,
+        frames: &mut Drain<'_, F>,
+        side: Side,
+        out: &mut Output<F>,
+    ) -> bool {
+        let (first, may_wait) = (self.number, self.records.post.workers() > 1 && side != Side::Ran);
+        while let [next, ..] = frames.as_slice()
+            && let Some(packet) = PlainSctp::parse(next.head())
+        {
+            let (plain, crc) = (
+                &PlainFrame {
+                    frame: next.head(),
+                    packet,
+                    side,
+                    number: self.number.wrapping_add(1),
+                    may_wait,
+                },
+                self.crc,
+            );
+            let is_intact = || {
+                self.trusts_checksums
+                    || packet.header_is_intact()
+                        && (next.sctp_is_verified(&out.pool)
+                            || crc.is_some_and(|crc| packet.crc_is_right(crc)))
+            };
+            if !self.transport.read_plain(plain, is_intact, &mut self.ue, &mut self.records) {
+                break;
+            }
+            self.number = self.number.wrapping_add(1);
+            let is_replaced =
+                self.transport.rewriter.has_grown() && self.send_grown(next.head(), side, out);
+            let Some(frame) = frames.next() else { break };
+            if is_replaced { &mut out.spent } else { out.onward(side) }.push(frame);
+        }
+        self.number != first
+    }
+
+    /// False if the frame must go on as it is.
+    #[inline(never)]
+    fn send_grown(&mut self, frame: &[u8], side: Side, out: &mut Output<F>) -> bool {
+        let is_sent = self.transport.rewriter.emit(frame, side, out);
+        self.records.post.reporter.counters[Counter::NoBuffer] += u64::from(!is_sent);
+        is_sent
     }
 
     /// Forwards the run of plain UDP frames at the front that are not Gb, in one move.
@@ -139,7 +197,7 @@ impl<F: Frame> Dispatcher<F> {
     pub fn take(&mut self, frame: F, from: Passage, out: &mut Output<F>) {
         let disposition = match Packet::parse(frame.head()) {
             Some(packet) if packet.protocol == ip::SCTP && packet.fragment.is_none() => {
-                self.read_sctp(&packet, frame.sctp_is_verified(&out.pool), from, out)
+                self.read_sctp(frame.head(), &packet, frame.sctp_is_verified(&out.pool), from, out)
             }
             Some(packet) => self.read_other(&packet, frame.udp_is_verified(), from, out),
             None => self.read_chained(&frame, from, out),
@@ -197,7 +255,7 @@ impl<F: Frame> Dispatcher<F> {
     ) -> Disposition {
         match Packet::parse(frame) {
             Some(packet) if packet.protocol == ip::SCTP && packet.fragment.is_none() => {
-                self.read_sctp(&packet, verified[1], from, out)
+                self.read_sctp(frame, &packet, verified[1], from, out)
             }
             Some(packet) => self.read_other(&packet, verified[0], from, out),
             None => self.pass(from, Reason::NotOfInterest),
@@ -274,9 +332,10 @@ impl<F: Frame> Dispatcher<F> {
         self.trusts_checksums || packet.header_is_intact() && (is_verified || sctp.is_intact())
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn read_sctp(
         &mut self,
+        frame: &[u8],
         packet: &Packet<'_>,
         is_verified: bool,
         from: Passage,
@@ -286,6 +345,7 @@ impl<F: Frame> Dispatcher<F> {
             return self.pass(from, Reason::Malformed);
         };
         let arrival = &sctp::Arrival {
+            frame,
             packet,
             sctp,
             side: from.side,
@@ -340,14 +400,9 @@ impl<F: Frame> Dispatcher<F> {
         if self.records.post.reporter.is_watched() && self.records.post.reporter.decisions == mark {
             self.pass(from, Reason::NotOfInterest);
         }
-        if !self.transport.rewriter.has_grown() {
-            Disposition::Bypass
-        } else if self.transport.rewriter.emit(arrival.packet, &arrival.sctp, from.side, out) {
-            Disposition::Replaced
-        } else {
-            self.count(Counter::NoBuffer);
-            Disposition::Bypass
-        }
+        let is_replaced =
+            self.transport.rewriter.has_grown() && self.send_grown(arrival.frame, from.side, out);
+        if is_replaced { Disposition::Replaced } else { Disposition::Bypass }
     }
 
     #[inline(never)]
@@ -418,6 +473,7 @@ impl<F: Frame> Dispatcher<F> {
             return Some(Disposition::Bypass);
         };
         let arrival = &sctp::Arrival {
+            frame,
             packet: &packet,
             sctp,
             side: from.side,

@@ -1,6 +1,7 @@
 //! What is kept of one association.
 
 use super::growth::Growth;
+use super::radio_nodes::RadioNodes;
 use super::window::Window;
 use crate::cache::{Hash, Peer};
 use crate::types::{Node, Stamp};
@@ -149,6 +150,29 @@ impl Association {
     #[inline]
     pub(super) fn ran_window(&self) -> Option<u32> {
         self.windows[self.uplink()].advertised
+    }
+
+    #[inline(always)]
+    pub(super) fn note_sack(
+        &mut self,
+        half: Half,
+        acknowledged: u32,
+        window: u32,
+        radio_nodes: &RadioNodes,
+    ) {
+        let sent = &mut self.windows[half.reverse()];
+        // RFC 9260 6.2.1: a SACK that was overtaken says nothing of the window.
+        if !sent.is_old_acknowledgement(acknowledged) {
+            if sent.acknowledges_unseen(acknowledged) {
+                self.misses = self.misses.wrapping_add(1);
+            }
+            self.windows[half.own()].advertised = Some(window);
+        } else if self.windows[half.own()].advertised.is_none_or(|last| window < last) {
+            self.windows[half.own()].advertised = Some(window);
+        }
+        if self.growth.awaits_acknowledgement() && self.uplink() == half.own() {
+            self.growth.acknowledge(acknowledged, radio_nodes);
+        }
     }
 
     pub(super) fn add_address(&mut self, address: Address, vlans: u64, direction: usize) {

@@ -112,7 +112,8 @@ impl Delivery<'_, '_> {
         records: &mut Records,
     ) -> Result<bool, Reason> {
         let (enrich, now) = (&records.policy.enrich, records.now);
-        let chunk = self.chunk.as_ref().ok_or(Reason::Fragmented)?;
+        let chunk =
+            &self.chunk.as_ref().and_then(ChunkLocation::parse).ok_or(Reason::Fragmented)?;
         let rewrite = Rewrite::new(self.pdu, replacement.edits).ok_or(Reason::Malformed)?;
         let is_fragmented = self.rewriter.admits(chunk, rewrite.octets(), enrich.fragment)?;
         let size = Size {

@@ -63,6 +63,11 @@ impl Growth {
         self.open.is_empty()
     }
 
+    #[inline(always)]
+    pub(super) fn awaits_acknowledgement(&self) -> bool {
+        self.unacknowledged != 0
+    }
+
     /// What is not yet acknowledged stays under half of the window. With none seen, it is one message.
     #[inline]
     pub(super) fn has_room(&self, added: u32, window: Option<u32>) -> Result<(), Reason> {
@@ -106,7 +111,7 @@ impl Growth {
         }
     }
 
-    #[inline]
+    #[inline(never)]
     pub(super) fn acknowledge(&mut self, cumulative_tsn: u32, nodes: &RadioNodes) {
         self.settle_each(nodes, |grown, _| (!precedes(cumulative_tsn, grown.tsn), false));
     }

@@ -13,14 +13,34 @@ use crate::wire::ip::{Fragment, Packet};
 use crate::wire::ip_writer;
 use crate::wire::sctp::{self, Sctp, chunk};
 
-/// A whole message's DATA chunk, where it lies in its packet.
+/// A whole message's DATA chunk, where it lies in its frame.
+#[derive(Clone, Copy)]
 pub struct ChunkLocation<'a> {
-    pub packet: &'a Packet<'a>,
-    pub sctp: &'a Sctp<'a>,
+    pub frame: &'a [u8],
     /// The length of its header.
-    pub header: usize,
+    pub header: u8,
+    /// How much of the packet is left at its start, and after it.
+    pub left: [u16; 2],
+}
+
+impl<'a> ChunkLocation<'a> {
+    /// Only a chunk that grows needs all of its headers.
+    #[inline(always)]
+    pub fn parse(&self) -> Option<ParsedChunk<'a>> {
+        let packet = Packet::parse(self.frame)?;
+        let (sctp, len) = (Sctp::parse(packet.payload)?, packet.payload.len());
+        let span = [len - usize::from(self.left[0]), len - usize::from(self.left[1])];
+        Some(ParsedChunk { packet, sctp, header: self.header.into(), span })
+    }
+}
+
+pub struct ParsedChunk<'a> {
+    packet: Packet<'a>,
+    sctp: Sctp<'a>,
+    /// The length of its header.
+    header: usize,
     /// The offsets of the chunk and of what follows it.
-    pub span: [usize; 2],
+    span: [usize; 2],
 }
 
 /// A capability that belongs in the new packet, and was left out of its buffer.
@@ -60,11 +80,11 @@ impl PacketRewriter {
     #[inline]
     pub fn admits(
         &self,
-        chunk: &ChunkLocation<'_>,
+        chunk: &ParsedChunk<'_>,
         len: usize,
         may_fragment: bool,
     ) -> Result<bool, Reason> {
-        let (own, packet) = (chunk.header + len, chunk.packet);
+        let (own, packet) = (chunk.header + len, &chunk.packet);
         let mut longest = own;
         if chunk.span != [sctp::HEADER, chunk.sctp.whole.len()] {
             let mut chunks = chunk.sctp.chunks();
@@ -95,7 +115,7 @@ impl PacketRewriter {
     #[inline]
     pub fn grow(
         &mut self,
-        chunk: &ChunkLocation<'_>,
+        chunk: &ParsedChunk<'_>,
         rewrite: &Rewrite<'_>,
         capability: Option<&Blob>,
         may_fragment: bool,
@@ -127,16 +147,11 @@ impl PacketRewriter {
 
     /// Sends the new frames on. False, with none sent, if the pool runs out.
     #[inline(never)]
-    pub fn emit<F: Frame>(
-        &mut self,
-        packet: &Packet<'_>,
-        old: &Sctp<'_>,
-        side: Side,
-        out: &mut Output<F>,
-    ) -> bool {
+    pub fn emit<F: Frame>(&mut self, frame: &[u8], side: Side, out: &mut Output<F>) -> bool {
+        let Some(packet) = &Packet::parse(frame) else { return false };
         let (mut grown, mut gaps) =
             (std::mem::take(&mut self.grown), std::mem::take(&mut self.gaps));
-        let rest = &old.whole[std::mem::take(&mut self.consumed)..];
+        let rest = &packet.payload[std::mem::take(&mut self.consumed)..];
         if !rest.is_empty() {
             grown.extend_from_slice(rest);
         }

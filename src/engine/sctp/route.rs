@@ -7,15 +7,18 @@ use crate::wire::sctp::Sctp;
 /// All that tells one direction of one path of an association: addresses, VLANs, ports and tag.
 #[inline(always)]
 pub fn flow(packet: &Packet<'_>, sctp: &Sctp<'_>, seed: &Seed) -> u64 {
-    let addresses = match packet.v4_addresses() {
-        Some(both) if packet.vlans == 0 => both,
-        Some(both) => seed.hash(packet.vlans).0 ^ both,
-        None => packet
+    let v6 = || {
+        packet
             .addresses()
             .iter()
-            .fold(packet.vlans, |all, address| seed.hash_pair(all, seed.hash_wide(address.0).0).0),
+            .fold(0, |both, address| seed.hash_pair(both, seed.hash_wide(address.0).0).0)
     };
-    seed.mix(addresses, sctp.ports_and_tag())
+    flow_of(packet.v4_addresses().unwrap_or_else(v6), packet.vlans, sctp.ports_and_tag(), seed)
+}
+
+#[inline(always)]
+pub fn flow_of(addresses: u64, vlans: u64, ports_and_tag: u64, seed: &Seed) -> u64 {
+    seed.mix(if vlans == 0 { addresses } else { seed.hash(vlans).0 ^ addresses }, ports_and_tag)
 }
 
 #[inline]

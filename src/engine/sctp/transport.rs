@@ -4,6 +4,7 @@ use super::association::{Association, Half, Peers};
 use super::associations::Associations;
 use super::delivery::{Application, Delivery};
 use super::messages::{Label, MAX_MESSAGE, Messages};
+use super::plain::{self, Stop};
 use super::radio_nodes::RadioNodes;
 use super::rewriter::{ChunkLocation, PacketRewriter};
 use super::route::{self, Route, tag_hash, worker_by_addresses};
@@ -20,16 +21,28 @@ use crate::types::{Reason, Stamp};
 use crate::wire::ap::{Message, Pdu, Protocol, Role, protocol_of};
 use crate::wire::aper::Scratch;
 use crate::wire::ip::Packet;
-use crate::wire::sctp::{Chunk, Data, Sctp, chunk};
+use crate::wire::plain_sctp::PlainSctp;
+use crate::wire::sctp::{Chunk, Chunks, Data, Sctp, chunk};
 use std::sync::Arc;
 
 /// An SCTP packet, where it arrived.
 pub struct Arrival<'a> {
+    pub frame: &'a [u8],
     pub packet: &'a Packet<'a>,
     pub sctp: Sctp<'a>,
     pub side: Side,
     pub number: u64,
     pub reassembled: bool,
+}
+
+/// A frame on the short way.
+pub struct PlainFrame<'a> {
+    pub frame: &'a [u8],
+    pub packet: PlainSctp<'a>,
+    pub side: Side,
+    pub number: u64,
+    /// Whether a message might have to wait for another worker.
+    pub may_wait: bool,
 }
 
 pub struct Transport {
@@ -144,20 +157,108 @@ impl Transport {
         is_ready
     }
 
-    /// Reads a packet that this worker holds. The rewriter has the result.
+    /// Reads the usual packet, if it is intact. False, with nothing done that may not be done again, for any other.
     #[inline(always)]
-    pub fn read(
+    pub fn read_plain(
         &mut self,
-        arrival: &Arrival<'_>,
-        mut half: Option<Half>,
+        plain: &PlainFrame<'_>,
+        is_intact: impl FnOnce() -> bool,
+        application: &mut impl Application,
+        records: &mut Records,
+    ) -> bool {
+        let &PlainFrame { frame, packet, side, number, may_wait } = plain;
+        let flow =
+            route::flow_of(packet.addresses(), packet.vlans, packet.ports_and_tag(), &self.seed);
+        let (Some(half), mut chunks) = (self.associations.of_flow(flow), packet.chunks) else {
+            return false;
+        };
+        let Some(mut association) = self
+            .associations
+            .slab
+            .get_mut(half.place)
+            .filter(|association| association.is_settled & !association.is_held && is_intact())
+        else {
+            return false;
+        };
+        loop {
+            match plain::read(
+                &mut chunks,
+                association,
+                half,
+                may_wait,
+                &self.radio_nodes,
+                records.now,
+            ) {
+                Stop::End => return true,
+                Stop::Message { protocol, message, octets, tsn, left } => {
+                    let location = Some(ChunkLocation {
+                        frame,
+                        header: 16,
+                        left: [left as u16, chunks.len() as u16],
+                    });
+                    self.read_message(
+                        &Chunked { half, protocol, message, octets, tsn, location, side, number },
+                        application,
+                        records,
+                    );
+                }
+                Stop::Other if may_wait => return false,
+                Stop::Other => {
+                    self.read_rest(frame, (side, number), half, chunks.len(), application, records);
+                    return true;
+                }
+            }
+            match self.associations.slab.get_mut(half.place).filter(|_| !chunks.is_empty()) {
+                Some(same) => association = same,
+                None => return true,
+            }
+        }
+    }
+
+    /// Reads the chunks in the last `left` octets of a packet.
+    #[inline(never)]
+    fn read_rest(
+        &mut self,
+        frame: &[u8],
+        (side, number): (Side, u64),
+        half: Half,
+        left: usize,
         application: &mut impl Application,
         records: &mut Records,
     ) {
-        let (mut chunks, len) = (arrival.sctp.chunks(), arrival.sctp.whole.len());
-        let mut start = len - chunks.remaining();
+        if let Some(packet) = &Packet::parse(frame)
+            && let Some(sctp) = Sctp::parse(packet.payload)
+        {
+            let arrival = &Arrival { frame, packet, sctp, side, number, reassembled: false };
+            self.read_chunks(arrival, Some(half), sctp.last_chunks(left), application, records);
+        }
+    }
+
+    /// Reads a packet that this worker holds. The rewriter has the result.
+    #[inline]
+    pub fn read(
+        &mut self,
+        arrival: &Arrival<'_>,
+        half: Option<Half>,
+        application: &mut impl Application,
+        records: &mut Records,
+    ) {
+        self.read_chunks(arrival, half, arrival.sctp.chunks(), application, records);
+    }
+
+    #[inline(never)]
+    fn read_chunks(
+        &mut self,
+        arrival: &Arrival<'_>,
+        mut half: Option<Half>,
+        mut chunks: Chunks<'_>,
+        application: &mut impl Application,
+        records: &mut Records,
+    ) {
+        let mut left = chunks.remaining() as u16;
         while let Some(chunk) = chunks.next() {
-            let span = [start, len - chunks.remaining()];
-            start = span[1];
+            let span = [left, chunks.remaining() as u16];
+            left = span[1];
             match chunk.kind {
                 chunk::SACK => half = self.read_sack(arrival, half, &chunk, records.now),
                 chunk::DATA | chunk::I_DATA => {
@@ -197,20 +298,7 @@ impl Transport {
         };
         let association = self.associations.slab.get_mut(half.place)?;
         association.last_seen = now;
-        let sent = &mut association.windows[half.reverse()];
-        // RFC 9260 6.2.1: a SACK that was overtaken says nothing of the window.
-        if !sent.is_old_acknowledgement(acknowledged) {
-            association.misses =
-                association.misses.wrapping_add(sent.acknowledges_unseen(acknowledged).into());
-            association.windows[half.own()].advertised = Some(window);
-        } else if association.windows[half.own()].advertised.is_none_or(|last| window < last) {
-            association.windows[half.own()].advertised = Some(window);
-        }
-        if !association.growth.is_idle()
-            && association.peers.is_some_and(|peers| peers.uplink == half.direction)
-        {
-            association.growth.acknowledge(acknowledged, &self.radio_nodes);
-        }
+        association.note_sack(half, acknowledged, window, &self.radio_nodes);
         Some(half)
     }
 
@@ -247,7 +335,7 @@ impl Transport {
         arrival: &Arrival<'_>,
         half: Option<Half>,
         chunk: &Chunk<'_>,
-        span: [usize; 2],
+        span: [u16; 2],
         application: &mut impl Application,
         records: &mut Records,
     ) -> Option<Half> {
@@ -264,47 +352,23 @@ impl Transport {
         let association = self.associations.slab.get_mut(half.place)?;
         association.last_seen = records.now;
         let novelty = association.windows[half.own()].see(data.tsn);
-        let is_usual =
-            association.is_settled && novelty == Novelty::New && data.begins && data.ends;
-        match protocol
-            .filter(|_| is_usual)
-            .map(|protocol| (protocol, protocol.message(data.payload)))
-        {
-            Some((_, None)) => {}
-            Some((_, Some(message)))
-                if message.role == Role::ContextSetupResponse && association.growth.is_idle() => {}
-            Some((protocol, Some(message))) => {
-                let found = Chunked {
-                    half,
-                    protocol,
-                    message,
-                    octets: data.payload,
-                    tsn: data.tsn,
-                    location: Some((data.header.len(), span)),
-                };
-                self.read_message(arrival, &found, application, records);
-            }
-            None => self.read_other_data(arrival, half, chunk, span, novelty, application, records),
-        }
+        self.read_payload(arrival, half, &data, span, novelty, application, records);
         Some(half)
     }
 
-    /// A piece of a message, a chunk that is not new, or one of an association that is not settled.
-    #[inline(never)]
+    #[inline(always)]
     #[expect(clippy::too_many_arguments)]
-    fn read_other_data(
+    fn read_payload(
         &mut self,
         arrival: &Arrival<'_>,
         half: Half,
-        chunk: &Chunk<'_>,
-        span: [usize; 2],
+        data: &Data<'_>,
+        span: [u16; 2],
         novelty: Novelty,
         application: &mut impl Application,
         records: &mut Records,
     ) {
-        let (Some(data), Some(association)) =
-            (chunk.data(), self.associations.slab.get_mut(half.place))
-        else {
+        let Some(association) = self.associations.slab.get_mut(half.place) else {
             return;
         };
         let protocol = if data.continues_interleaved() {
@@ -328,36 +392,37 @@ impl Transport {
 
         match (novelty, message) {
             (Novelty::New, Some(message)) => {
-                let location = Some((data.header.len(), span));
+                let location = Some(ChunkLocation {
+                    frame: arrival.frame,
+                    header: data.header.len() as u8,
+                    left: span,
+                })
+                .filter(|_| !arrival.reassembled);
+                let (octets, tsn, side, number) =
+                    (data.payload, data.tsn, arrival.side, arrival.number);
                 self.read_message(
-                    arrival,
-                    &Chunked {
-                        half,
-                        protocol,
-                        message,
-                        octets: data.payload,
-                        tsn: data.tsn,
-                        location,
-                    },
+                    &Chunked { half, protocol, message, octets, tsn, location, side, number },
                     application,
                     records,
                 );
             }
             (_, None) if is_whole => {}
             (Novelty::New, None) => {
-                self.read_piece(arrival, half, serial, protocol, &data, application, records)
+                self.read_piece(arrival, half, serial, protocol, data, application, records)
             }
             (Novelty::Repeated, _) => skip(
                 records,
-                arrival,
+                arrival.number,
                 protocol,
                 message.map_or("", |message| message.name),
                 Reason::Retransmission,
             ),
             (Novelty::Unknown, Some(_)) => {
-                self.read_out_of_order(arrival, &data, application, records)
+                self.read_out_of_order(arrival, data, application, records)
             }
-            (Novelty::Unknown, None) => skip(records, arrival, protocol, "", Reason::Incomplete),
+            (Novelty::Unknown, None) => {
+                skip(records, arrival.number, protocol, "", Reason::Incomplete)
+            }
         }
     }
 
@@ -379,7 +444,6 @@ impl Transport {
         };
         if let Some(message) = protocol.message(&octets) {
             self.read_message(
-                arrival,
                 &Chunked {
                     half,
                     protocol,
@@ -387,6 +451,8 @@ impl Transport {
                     octets: &octets,
                     tsn: data.tsn,
                     location: None,
+                    side: arrival.side,
+                    number: arrival.number,
                 },
                 application,
                 records,
@@ -398,15 +464,14 @@ impl Transport {
     #[inline(never)]
     fn read_message(
         &mut self,
-        arrival: &Arrival<'_>,
         found: &Chunked<'_>,
         application: &mut impl Application,
         records: &mut Records,
     ) {
         let Chunked { half, protocol, message, .. } = *found;
         let Some(association) = self.associations.slab.get_mut(half.place) else { return };
-        if message.uplink.is_some_and(|uplink| !arrival.side.admits(uplink)) {
-            return skip(records, arrival, protocol, message.name, Reason::WrongSide);
+        if message.uplink.is_some_and(|uplink| !found.side.admits(uplink)) {
+            return skip(records, found.number, protocol, message.name, Reason::WrongSide);
         }
         let (mut scratch, mut pdu) = (Scratch(&mut self.scratch), Pdu::empty(protocol));
         if !pdu.read(found.octets, &mut scratch) {
@@ -414,7 +479,7 @@ impl Transport {
             if !message.role.only_answers() {
                 association.misses =
                     association.misses.wrapping_add(u32::from(message.role != Role::Indication));
-                skip(records, arrival, protocol, message.name, Reason::Malformed);
+                skip(records, found.number, protocol, message.name, Reason::Malformed);
             }
             return;
         }
@@ -434,23 +499,17 @@ impl Transport {
         if message.role == Role::ErrorIndication && peers.uplink != half.direction {
             return;
         }
-        let location = found.location.filter(|_| !arrival.reassembled);
         let mut delivery = Delivery {
             would_fragment: false,
             message,
             pdu: &pdu,
             scratch,
-            cause: records.cause(arrival.number, peers.ran, message.name),
+            cause: records.cause(found.number, peers.ran, message.name),
             peers,
             tsn: found.tsn,
             home: association.home(half.place),
             association,
-            chunk: location.map(|(header, span)| ChunkLocation {
-                packet: arrival.packet,
-                sctp: &arrival.sctp,
-                header,
-                span,
-            }),
+            chunk: found.location,
             rewriter: &mut self.rewriter,
             radio_nodes: &self.radio_nodes,
         };
@@ -547,18 +606,20 @@ struct Chunked<'a> {
     message: &'static Message,
     octets: &'a [u8],
     tsn: u32,
-    /// In one chunk: the length of its header, and its span in the packet.
-    location: Option<(usize, [usize; 2])>,
+    /// None if it came in pieces.
+    location: Option<ChunkLocation<'a>>,
+    side: Side,
+    number: u64,
 }
 
 #[cold]
 fn skip(
     records: &mut Records,
-    arrival: &Arrival<'_>,
+    number: u64,
     protocol: &Protocol,
     message: &'static str,
     reason: Reason,
 ) {
-    let cause = records.cause(arrival.number, Peer::CONTROL, message);
+    let cause = records.cause(number, Peer::CONTROL, message);
     records.post.reporter.skipped(About::nobody(protocol.system, &cause), reason, None);
 }

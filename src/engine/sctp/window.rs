@@ -68,11 +68,18 @@ impl Window {
 
     #[inline(always)]
     pub fn see(&mut self, tsn: u32) -> Novelty {
-        if self.highest == Some(tsn.wrapping_sub(1)) {
-            (self.highest, self.unwritten) = (Some(tsn), (self.unwritten + 1).min(WINDOW));
-            return Novelty::New;
-        }
-        self.see_out_of_turn(tsn)
+        if self.see_in_turn(tsn) { Novelty::New } else { self.see_out_of_turn(tsn) }
+    }
+
+    /// As [`Self::see`] for the next TSN. False, with nothing done, for any other.
+    #[inline(always)]
+    pub fn see_in_turn(&mut self, tsn: u32) -> bool {
+        let Some(highest) = self.highest.as_mut().filter(|highest| highest.wrapping_add(1) == tsn)
+        else {
+            return false;
+        };
+        (*highest, self.unwritten) = (tsn, self.unwritten + u32::from(self.unwritten < WINDOW));
+        true
     }
 
     fn write_out(&mut self) {
