@@ -2,31 +2,36 @@
 
 #![no_main]
 
-use capcache::memory::widest;
+use capcache::memory::{CrcInstruction, widest};
 use capcache::types::System;
-use capcache::wire::ap::{Addition, Field, NGAP, Pdu, Protocol, Role, S1AP, values};
+use capcache::wire::ap::bearers::Bearers;
+use capcache::wire::ap::{Edit, Field, NGAP, Pdu, Protocol, Rewrite, Role, S1AP, Value};
+use capcache::wire::ap::{inactive, setup, values};
 use capcache::wire::aper::Scratch;
 use capcache::wire::bssgp;
 use capcache::wire::gmm::Gmm;
 use capcache::wire::ip::Packet;
-use capcache::wire::nas::Nas;
+use capcache::wire::nas;
 use capcache::wire::plain_request::PlainRequest;
+use capcache::wire::plain_sctp::PlainSctp;
 use capcache::wire::sctp::Sctp;
 use capcache::wire::udp::Datagram;
 use std::hint::black_box;
 
 libfuzzer_sys::fuzz_target!(|octets: &[u8]| {
     frame(octets);
+    plain_sctp(octets);
     sctp(octets);
     black_box(bssgp::Pdu::parse(octets));
     for uplink in [true, false] {
         black_box(Gmm::parse(octets, uplink, &mut Default::default()));
         for null_cipher in [None, Some(true), Some(false)] {
-            black_box(Nas::parse(System::Eps, octets, uplink, null_cipher));
-            black_box(Nas::parse(System::FiveGs, octets, uplink, null_cipher));
+            black_box(nas::parse(System::Eps, octets, uplink, null_cipher));
+            black_box(nas::parse(System::FiveGs, octets, uplink, null_cipher));
         }
     }
     for protocol in [&S1AP, &NGAP] {
+        black_box(nas::security_header(protocol.system, octets));
         pdu(protocol, octets);
         value(protocol, octets);
     }
@@ -59,6 +64,22 @@ fn frame(octets: &[u8]) {
     assert!(back.header_is_intact() && answer.is_intact(&back) && answer.payload() == b"odd");
 }
 
+/// The short way reads what the general one does.
+fn plain_sctp(octets: &[u8]) {
+    let Some(plain) = PlainSctp::parse(octets) else {
+        return;
+    };
+    let packet = Packet::parse(octets).unwrap();
+    let sctp = Sctp::parse(packet.payload).unwrap();
+    assert_eq!(
+        (packet.fragment, packet.vlans, packet.v4_addresses()),
+        (None, plain.vlans, Some(plain.addresses()))
+    );
+    assert_eq!((sctp.ports_and_tag(), &sctp.whole[12..]), (plain.ports_and_tag(), plain.chunks));
+    assert_eq!(plain.header_is_intact(), packet.header_is_intact());
+    assert!(CrcInstruction::detect().is_none_or(|crc| plain.crc_is_right(crc) == sctp.is_intact()));
+}
+
 fn sctp(octets: &[u8]) {
     let Some(packet) = Sctp::parse(octets) else {
         return;
@@ -66,23 +87,29 @@ fn sctp(octets: &[u8]) {
     black_box(packet.is_intact());
     for chunk in packet.chunks() {
         black_box((chunk.data(), chunk.first_word(), chunk.tag_is_reflected()));
+        black_box((chunk.window(), chunk.addresses().count()));
     }
 }
 
 /// A capability that is added is found again, in a PDU of the length that was promised.
-fn pdu(protocol: &Protocol, octets: &[u8]) {
+fn pdu(protocol: &'static Protocol, octets: &[u8]) {
     let mut room = vec![0; 3 * octets.len()];
     let Some(pdu) = Pdu::parse(protocol, octets, &mut Scratch(&mut room)) else {
         return;
     };
+    black_box(Bearers::of(&pdu));
+    Pdu::empty(protocol).read_start(octets);
     if !pdu.is_whole || pdu.has(Field::Radio) {
         return;
     }
     // Sizes on both sides of each form of length.
     let capability = vec![7; [1, 100, 16_300, 16_384][octets.len() % 4]];
-    let (addition, mut grown) = (Addition::String(&capability), Vec::new());
-    if pdu.write_with(protocol, Role::ContextSetup, &addition, &mut grown).is_some() {
-        assert_eq!(grown.len(), pdu.len_with(&addition));
+    let edits =
+        [Edit { place: protocol.place(Role::ContextSetup), value: Value::String(&capability) }];
+    if let Some(rewrite) = Rewrite::new(&pdu, &edits) {
+        let mut grown = Vec::new();
+        rewrite.write(false, &mut grown);
+        assert_eq!(grown.len(), rewrite.octets());
         let mut room = vec![0; 3 * grown.len()];
         let mut scratch = Scratch(&mut room);
         let again = Pdu::parse(protocol, &grown, &mut scratch).unwrap();
@@ -99,17 +126,23 @@ fn value(protocol: &Protocol, octets: &[u8]) {
         values::masked_imeisv(octets),
         values::voice_supported(octets),
     ));
-    black_box(values::bearer_nas(octets, |_| {}));
     black_box((
-        protocol.s_tmsi(octets),
-        protocol.paging_identity(octets),
-        protocol.core_node(octets),
+        values::s_tmsi(protocol, octets),
+        values::paging_identity(protocol, octets),
+        values::core_node(protocol, octets),
     ));
     black_box((
-        protocol.security(octets),
-        protocol.eutra_tac(octets),
-        protocol.peek_ran_id(octets),
+        values::security(protocol, octets),
+        values::location(protocol, octets),
+        values::cause(protocol, octets),
     ));
-    let _ = protocol.nb_iot_tacs(octets, |_| {});
-    let _ = protocol.reset_list(octets, |_, _| {});
+    black_box((values::paging_index(octets), values::first_paging_area(protocol, octets)));
+    black_box(inactive::add_paging_capability(
+        octets,
+        &Value::Paging([Some(b"paging"), None, None]),
+        &mut Vec::new(),
+    ));
+    let _ = setup::supported_areas(protocol, octets, |_, _| {});
+    let _ = setup::served_core_nodes(protocol, octets, 64);
+    let _ = setup::reset_list(protocol, octets, |_, _| {});
 }
