@@ -23,8 +23,8 @@ pub(super) fn claim(tables: &mut Tables, step: &mut Step<'_, impl Effects>, clai
     }
     let is_temporary = matches!(claim.alias, Alias::Temporary(_));
     let own_realm = tables.pool.get(old.profile()).facts().realm;
-    if !tables.covers(old.linked().filter(|_| !is_temporary).unwrap_or(step.key), claim.realm, &old)
-    {
+    // Pools have identities of their own, and may share a gateway.
+    if is_temporary && !tables.covers(step.key, claim.realm, &old) {
         return;
     }
 

@@ -135,6 +135,13 @@ fn what_gb_answers_does_not_depend_on_the_number_of_workers() {
     }
 }
 
+/// A tunnel goes to a twin in another pool, to which its former phone has just moved.
+#[test]
+fn a_tunnel_leaves_its_record_in_any_pool() {
+    let network = Network { hazards: &[Hazard::Twins], ..networks(System::FiveGs)[2].1 };
+    assert_eq!(World::new(network, 2, Pace::Delays, 45, &mut Tally::default()).run(), Ok(()));
+}
+
 #[test]
 fn lives_on_gb() {
     check(System::Gprs, [65, 80, 65, 45, 40, 70, 65].map(|radio| [radio, 0]));
