@@ -29,7 +29,7 @@ impl Probe {
 }
 
 /// The link of a TLLI's entry, and the number of its profile. The link is no IMSI's unless the entry is beyond doubt.
-type Entry = (u64, u32);
+type Entry = [u64; 2];
 
 /// Hands `hit` each item whose TLLI can be answered without doubt, with its IMSI and capability.
 ///
@@ -43,7 +43,7 @@ pub(super) fn probe_each<T>(
     mut hit: impl FnMut(&mut T, Imsi, Prepared<'_>),
 ) {
     let (table, horizon) = (&tables.tllis, Horizon::new(tables.horizon));
-    let (briefs, mut entries) = (tables.pool.briefs(tables.isolated), [(0, 0); 2 * PREFETCHED]);
+    let (briefs, mut entries) = (tables.pool.briefs(tables.isolated), [[0; 2]; 2 * PREFETCHED]);
     for items in items.chunks_mut(entries.len()) {
         for item in &*items {
             table.hint_bucket(table.home(probe(item).hash));
@@ -55,8 +55,8 @@ pub(super) fn probe_each<T>(
             let bucket = table.bucket(home);
             let way = bucket.likely_way(key);
             if bucket.key(way) == key && bucket.is_all_after(horizon) {
-                *entry = (bucket.link(way), bucket.profile_and_peer(way) & PROFILE);
-                briefs.hint(entry.1);
+                *entry = [bucket.link(way), (bucket.profile_and_peer(way) & PROFILE).into()];
+                briefs.hint(entry[1] as u32);
             } else {
                 table.hint_bucket(home + usize::from(bucket.overflows()));
                 later[count % later.len()] = index as u8;
@@ -65,12 +65,12 @@ pub(super) fn probe_each<T>(
         }
         for index in later[..count].iter().map(|&index| usize::from(index)) {
             entries[index] = search(tables, probe(&items[index]), horizon).unwrap_or_default();
-            briefs.hint(entries[index].1);
+            briefs.hint(entries[index][1] as u32);
         }
 
-        for (item, &(link, profile)) in items.iter_mut().zip(&entries) {
+        for (item, &[link, profile]) in items.iter_mut().zip(&entries) {
             if link > NO_IMSI
-                && let Some(prepared) = briefs.prepared(profile)
+                && let Some(prepared) = briefs.prepared(profile as u32)
             {
                 hit(item, Imsi::from_valid(link), prepared);
             }
@@ -94,5 +94,5 @@ fn search(tables: &Tables, probe: &Probe, horizon: Horizon) -> Option<Entry> {
     let (number, way) = own.or(other.filter(|_| others == 1))?;
     let bucket = table.bucket(number);
     (bucket.is_all_after(horizon) || table.stamp((number, way)) > tables.horizon)
-        .then(|| (bucket.link(way), bucket.profile_and_peer(way) & PROFILE))
+        .then(|| [bucket.link(way), (bucket.profile_and_peer(way) & PROFILE).into()])
 }

@@ -76,9 +76,13 @@ impl Frame for Vec<u8> {
         let len = self.len();
         // Room for a Gb answer. Growing by a fixed amount needs no call.
         self.extend_from_slice(&[0; 96]);
-        let written = write(self);
-        self.truncate(written.unwrap_or(len));
-        written.is_some()
+        let Some(written) = write(self) else {
+            std::hint::cold_path();
+            self.truncate(len);
+            return false;
+        };
+        self.truncate(written);
+        true
     }
 
     #[inline(always)]

@@ -1,6 +1,6 @@
 //! Turns a plain request into its answer, where it lies.
 
-use super::request::{PDU_TYPE, REQUEST, UDP, UDP_CHECKSUM, UDP_LENGTH, at};
+use super::request::{ETHERNET, PDU_TYPE, REQUEST, UDP, UDP_CHECKSUM, UDP_LENGTH, at};
 use crate::types::{CAPABILITY_ROOM, Imsi, Prepared};
 use crate::wire::bssgp::{Cause, SHORT, iei, pdu};
 use crate::wire::checksum::Sum;
@@ -11,6 +11,7 @@ const CAUSE: usize = REQUEST + 10;
 const CAPABILITY: usize = CAUSE + 5;
 /// A power of two above the longest link header, so that one check of the room covers every offset.
 const LINK_ROOM: usize = 32;
+const ROOM: usize = LINK_ROOM + CAPABILITY + CAPABILITY_ROOM;
 
 const IMSI_IE: [u8; 2] = [iei::IMSI, SHORT | 8];
 const CAUSE_IE: [u8; 4] = [iei::CAUSE, SHORT | 1, Cause::Ok as u8, iei::CAPABILITY];
@@ -42,41 +43,57 @@ pub fn answer_in_place(
     imsi: Imsi,
     capability: Prepared<'_>,
 ) -> Option<usize> {
-    let room = room.first_chunk_mut::<{ LINK_ROOM + CAPABILITY + CAPABILITY_ROOM }>()?;
+    let room = room.first_chunk_mut::<ROOM>()?;
     let imsi = mobile_identity::encode_long_imsi(imsi)?;
-    let ip = usize::from(ip) % LINK_ROOM;
-    // Everything is read before anything is written, so that no load waits for a narrower store.
-    let (to, from): ([u8; 8], [u8; 8]) = (at(room, 0), at(room, 6));
-    let packet = &mut room[ip..];
-    let sum_in = |field| u64::from(!u16::from_le_bytes(at(packet, field)));
-    let len = CAPABILITY as u8 + capability.len;
-    let growth = u64::from(len - REQUEST as u8) << 8;
-    let header = sum_in(v4::CHECKSUM.start) + growth + u64::from(HOPS) - u64::from(packet[v4::TTL]);
-    let header = (header + (header >> 16)) as u16;
-    let mut datagram = sum_in(UDP_CHECKSUM);
-    if datagram == 0xffff {
-        std::hint::cold_path();
-        let pseudo_header = udp::pseudo_header(&packet[v4::ADDRESSES], REQUEST - UDP);
-        datagram = pseudo_header.with(&packet[UDP..REQUEST]).0;
-    }
-    let datagram = Sum(datagram + u64::from(capability.sum)).with_word(imsi);
-    let addresses = u64::from_ne_bytes(at(packet, v4::ADDRESSES.start)).rotate_left(32);
-    let ports = u32::from_ne_bytes(at(packet, UDP)).rotate_left(16);
+    // Fixed offsets leave the untagged answer enough registers.
+    Some(if usize::from(ip) == ETHERNET {
+        write_answer(room, ETHERNET, imsi, capability)
+    } else {
+        write_answer(room, usize::from(ip) % LINK_ROOM, imsi, capability)
+    })
+}
 
-    packet[v4::LENGTH.end - 1] = len;
+/// `value % 0xffff`, which is what a ones' complement sum comes to, in fewer instructions.
+#[inline(always)]
+fn residue(value: u64) -> u16 {
+    value.wrapping_add(value / 0xffff) as u16
+}
+
+/// No field is read after a part of it has been written, so no load waits for a narrower store.
+#[inline(always)]
+fn write_answer(room: &mut [u8; ROOM], ip: usize, imsi: u64, capability: Prepared<'_>) -> usize {
+    let (to, from): ([u8; 8], [u8; 8]) = (at(room, 0), at(room, 6));
+    put(room, 0, from);
+    put(room, 6, at::<6>(&to, 0));
+
+    let (packet, len) = (&mut room[ip..], usize::from(capability.len) + CAPABILITY);
+    let field = |packet: &[u8], offset| u16::from_le_bytes(at(packet, offset));
+    let added = ((len - REQUEST) << 8) as u64 + u64::from(HOPS);
+    let header = u64::from(field(packet, v4::CHECKSUM.start)) + u64::from(packet[v4::TTL]);
+    put(packet, v4::CHECKSUM.start, residue(header + 2 * 0xffff - added).to_le_bytes());
+    packet[v4::LENGTH.end - 1] = len as u8;
     packet[v4::TTL] = HOPS;
-    put(packet, v4::CHECKSUM.start, (!header).to_le_bytes());
-    put(packet, v4::ADDRESSES.start, addresses.to_ne_bytes());
-    put(packet, UDP, ports.to_ne_bytes());
-    packet[UDP_LENGTH + 1] = len - UDP as u8;
-    put(packet, UDP_CHECKSUM, datagram.udp_field());
+
+    let request = match field(packet, UDP_CHECKSUM) {
+        0 => {
+            std::hint::cold_path();
+            udp::pseudo_header(&packet[v4::ADDRESSES], REQUEST - UDP).with(&packet[UDP..REQUEST]).0
+        }
+        checksum => u64::from(!checksum),
+    };
+    // An IMSI's last octet is below 0xff, so this cannot overflow. RFC 768: zero is sent as all ones.
+    put(packet, UDP_CHECKSUM, (!residue(request + u64::from(capability.sum) + imsi)).to_le_bytes());
+    put(packet, REQUEST + 2, imsi.to_le_bytes());
+    packet[UDP_LENGTH + 1] = (len - UDP) as u8;
+
+    let addresses = u64::from_ne_bytes(at(packet, v4::ADDRESSES.start));
+    put(packet, v4::ADDRESSES.start, addresses.rotate_left(32).to_ne_bytes());
+    let ports = u32::from_ne_bytes(at(packet, UDP));
+    put(packet, UDP, ports.rotate_left(16).to_ne_bytes());
     packet[PDU_TYPE] = pdu::RA_CAPABILITY_UPDATE_ACK;
     put(packet, REQUEST, IMSI_IE);
-    put(packet, REQUEST + 2, imsi.to_le_bytes());
     put(packet, CAUSE, CAUSE_IE);
     packet[CAPABILITY - 1] = SHORT | capability.len;
     put(packet, CAPABILITY, *capability.octets);
-    put(room, 0, from);
-    put(room, 6, at::<6>(&to, 0));
-    Some(ip + usize::from(len))
+    ip + len
 }

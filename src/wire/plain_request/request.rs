@@ -6,7 +6,7 @@ use crate::wire::checksum::Sum;
 use crate::wire::ip::{self, Address, v4};
 use crate::wire::udp;
 
-const ETHERNET: usize = 14;
+pub(super) const ETHERNET: usize = 14;
 /// Offsets from the IP header.
 pub(super) const UDP: usize = v4::HEADER;
 pub(super) const UDP_LENGTH: usize = UDP + 4;
