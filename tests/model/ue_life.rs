@@ -4,8 +4,8 @@ use crate::ap::{Ap, Ie};
 use crate::frames::Path;
 use crate::nas::{Name, Nas, Security, s_tmsi};
 use crate::script::{
-    Hazard, Lease, Message, N3IWF, NARROWBAND, NB_IOT, NODES, RADIO_NODES, Script, Step, Temporary,
-    Trace, Truth,
+    Ciphering, Hazard, Lease, Message, N3IWF, NARROWBAND, NB_IOT, NODES, RADIO_NODES, Script, Step,
+    Temporary, Trace, Truth,
 };
 use capcache::types::System;
 
@@ -111,10 +111,11 @@ fn act(script: &mut Script<'_>) {
     }
 }
 
-/// A page has no sequence number to show an unseen update. On N2 it has nothing to show that an
-/// abandoned identity has gone to another phone.
+/// A page has no sequence number to show an unseen update. That an abandoned identity has gone to
+/// another phone shows only in S1's index, which a readably linked record may not have learned.
 fn may_page(script: &Script<'_>, guti: Temporary) -> bool {
-    let has_index = script.core.network.system == System::Eps;
+    let network = script.core.network;
+    let has_index = network.system == System::Eps && network.ciphering == Ciphering::Always;
     !script.who.is_stranger && (has_index || !script.core.abandoned.contains(&guti))
 }
 
