@@ -18,7 +18,7 @@ const MOST_CORE_NODES: usize = 256;
 const MOST_RADIO_NODES: usize = 1 << 18;
 /// The capabilities that are counted by their hash before their bands are added up.
 const MOST_UNSETTLED: usize = 32_768;
-const MEMO_OCTETS: usize = 16 << 20;
+const MEMO_OCTETS: usize = 4 << 20;
 
 /// Where and when a message was seen.
 #[derive(Clone, Copy)]

@@ -4,7 +4,7 @@ use super::report::Enquiries;
 use foldhash::HashMap;
 
 /// Setups are remembered in two generations of this many.
-const GENERATION: usize = 200_000;
+const GENERATION: usize = 100_000;
 /// An indication later than this was not caused by the setup. In nanoseconds.
 const LONGEST_ENQUIRY: u64 = 10_000_000_000;
 

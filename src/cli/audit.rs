@@ -12,8 +12,8 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-/// Without a configuration. Tables take memory only as they fill.
-const CAPACITY: usize = 10_000_000;
+/// Without a configuration. The tables then stay under 300 MB.
+const CAPACITY: usize = 2_300_000;
 
 /// Says what capcache would do for a network, and what its core does wrong.
 #[derive(clap::Args)]
