@@ -4,7 +4,6 @@
 //! hashbrown's control octets and entry make two misses, one after the other.
 
 use super::hash::{Hash, Seed};
-use crate::memory::Line;
 
 const TABLES: usize = 256;
 /// Up to this many entries share one table.
@@ -31,7 +30,7 @@ impl<V: Copy + Default> Table<V> {
 
     #[inline(always)]
     fn wrap(&self, place: usize) -> usize {
-        place & (self.entries.len() - 1)
+        place & self.entries.len().wrapping_sub(1)
     }
 
     /// The key's place, or the free one where it would go.
@@ -48,13 +47,17 @@ impl<V: Copy + Default> Table<V> {
 /// Many small tables, so that none takes long to grow. In steady state none does.
 /// With `HASHED`, the keys are seeded hashes already.
 pub struct Index<V, const HASHED: bool = false> {
-    tables: Box<[Table<V>]>,
+    tables: Box<[Table<V>; TABLES]>,
+    /// One less than the number of tables in use.
+    mask: u8,
     seed: Seed,
 }
 
 impl<V: Copy + Default + PartialEq, const HASHED: bool> Index<V, HASHED> {
     pub fn new(seed: Seed) -> Self {
-        Self { tables: [Table::new(FEW / 4)].into(), seed }
+        let tables =
+            std::array::from_fn(|number| Table::new(if number == 0 { FEW / 4 } else { 0 }));
+        Self { tables: Box::new(tables), mask: 0, seed }
     }
 
     #[inline(always)]
@@ -66,23 +69,21 @@ impl<V: Copy + Default + PartialEq, const HASHED: bool> Index<V, HASHED> {
     #[inline(always)]
     fn locate(&self, key: u64) -> (Hash, usize) {
         let hash = Self::hash(&self.seed, key);
-        (hash, hash.place(self.tables.len()))
-    }
-
-    /// Where a lookup of the key starts.
-    #[inline(always)]
-    pub fn line(&self, key: u64) -> Line<'_> {
-        let (hash, number) = self.locate(key);
-        let table = &self.tables[number];
-        Line::of(&table.entries[table.wrap(hash.0 as usize)])
+        (hash, usize::from((hash.0 >> 32) as u8 & self.mask))
     }
 
     #[inline(always)]
     pub fn get(&self, key: u64) -> Option<V> {
         let (hash, number) = self.locate(key);
         let table = &self.tables[number];
-        let entry = &table.entries[table.seek(hash, key)];
-        entry.used.then_some(entry.value)
+        let mut place = hash.0 as usize;
+        loop {
+            let entry = table.entries.get(table.wrap(place)).filter(|entry| entry.used)?;
+            if entry.key == key {
+                return Some(entry.value);
+            }
+            place = place.wrapping_add(1);
+        }
     }
 
     /// Gives the value that was there.
@@ -103,8 +104,9 @@ impl<V: Copy + Default + PartialEq, const HASHED: bool> Index<V, HASHED> {
     fn grow(&mut self, number: usize) {
         let larger = Table::new(2 * self.tables[number].entries.len());
         let old = std::mem::replace(&mut self.tables[number], larger);
-        if self.tables.len() == 1 && old.used > FEW {
-            self.tables = (0..TABLES).map(|_| Table::new(SMALLEST)).collect();
+        if self.mask == 0 && old.used > FEW {
+            self.tables.fill_with(|| Table::new(SMALLEST));
+            self.mask = u8::MAX;
         }
         for entry in old.entries.iter().filter(|entry| entry.used) {
             self.insert(entry.key, entry.value);
@@ -156,7 +158,7 @@ mod tests {
                 }
             }
             assert!((0..keys).all(|key| index.get(key) == map.get(&key).copied()));
-            assert_eq!(index.tables.len(), if keys > FEW as u64 { TABLES } else { 1 });
+            assert_eq!(usize::from(index.mask) + 1, if keys > FEW as u64 { TABLES } else { 1 });
         }
     }
 }

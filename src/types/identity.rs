@@ -50,8 +50,13 @@ impl Imsi {
 
     /// TS 36.304 7.1: the IMSI mod 1024, which PAGING carries as the UE Identity Index.
     pub fn paging_index(self) -> u16 {
-        let digit = |place: u32| (self.nibbles() >> (4 * place) & 15) as u16;
-        (0..self.digit_count()).fold(0, |index, place| (index * 10 + digit(place)) % 1024)
+        // With the last digit highest, neighbours are joined: to pairs, to fours and to eights.
+        let digits = self.nibbles() << (4 * (16 - self.digit_count()));
+        let pairs = (digits & 0x0f0f_0f0f_0f0f_0f0f) * 10 + (digits >> 4 & 0x0f0f_0f0f_0f0f_0f0f);
+        let fours = (pairs & 0x00ff_00ff_00ff_00ff) * 100 + (pairs >> 8 & 0x00ff_00ff_00ff_00ff);
+        let eights =
+            (fours & 0x0000_ffff_0000_ffff) * 10_000 + (fours >> 16 & 0x0000_ffff_0000_ffff);
+        (((eights & 0xffff_ffff) * 100_000_000 + (eights >> 32)) % 1024) as u16
     }
 }
 

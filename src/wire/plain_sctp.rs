@@ -2,7 +2,7 @@
 
 use super::checksum::Sum;
 use super::ip::{SCTP, v4};
-use super::sctp;
+use super::sctp::{self, Data};
 use crate::memory::CrcInstruction;
 
 const HEADERS: usize = v4::HEADER + sctp::HEADER;
@@ -20,12 +20,15 @@ pub struct PlainSctp<'a> {
 impl<'a> PlainSctp<'a> {
     #[inline(always)]
     pub fn parse(frame: &'a [u8]) -> Option<Self> {
-        let (vlans, packet) = match frame.split_first_chunk::<14>()? {
-            ([.., 0x08, 0x00], packet) => (0, packet),
-            ([.., 0x81, 0x00], &[high, low, 0x08, 0x00, ref packet @ ..]) => {
-                (u64::from(u16::from_be_bytes([high, low]) & 0xfff), packet)
-            }
-            _ => return None,
+        // It has room for a tag, or else for a chunk's header.
+        let start = frame.first_chunk::<{ 18 + HEADERS }>()?;
+        let field = |at: usize| u16::from_ne_bytes([start[at], start[at + 1]]);
+        let (vlans, packet) = if field(12) == v4::ETHER_TYPE.to_be() {
+            (0, &frame[14..])
+        } else if field(12) == 0x8100_u16.to_be() && field(16) == v4::ETHER_TYPE.to_be() {
+            (u64::from(u16::from_be(field(14)) & 0xfff), &frame[18..])
+        } else {
+            return None;
         };
         let (headers, rest) = packet.split_first_chunk::<HEADERS>()?;
         // The version and header length, the low bits of the total length, and the fragment's place.
@@ -37,6 +40,40 @@ impl<'a> PlainSctp<'a> {
         }
         let len = usize::from(u16::from_be_bytes([headers[2], headers[3]]));
         Some(Self { headers, vlans, chunks: rest.get(..len.wrapping_sub(HEADERS))? })
+    }
+
+    /// Takes a SACK with no gaps off the front, and gives its cumulative TSN and its window.
+    #[inline(always)]
+    pub fn take_sack(&mut self) -> Option<[u32; 2]> {
+        let (sack, rest) = self.chunks.split_first_chunk::<16>()?;
+        let &[header, acknowledged, window, _] = sack.as_chunks().0 else { return None };
+        (header == [sctp::chunk::SACK, 0, 0, 16]).then(|| {
+            self.chunks = rest;
+            [acknowledged, window].map(u32::from_be_bytes)
+        })
+    }
+
+    /// The one chunk that is left, if that is DATA.
+    #[inline(always)]
+    pub fn only_data(&self) -> Option<Data<'a>> {
+        let (header, rest) = self.chunks.split_first_chunk::<16>()?;
+        let len =
+            usize::from(u16::from_be_bytes([header[2], header[3]])).wrapping_sub(header.len());
+        if header[0] != sctp::chunk::DATA || len > rest.len() || rest.len() - len > 3 {
+            return None;
+        }
+        let word = |at: usize| u32::from_be_bytes(header.as_chunks().0[at]);
+        let (begins, ends) = (header[1] & 2 != 0, header[1] & 1 != 0);
+        Some(Data {
+            tsn: word(1),
+            stream: (word(2) >> 16) as u16,
+            protocol: word(3),
+            begins,
+            ends,
+            interleaved: false,
+            header,
+            payload: &rest[..len],
+        })
     }
 
     #[inline(always)]

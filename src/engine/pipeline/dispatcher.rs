@@ -10,7 +10,7 @@ use crate::engine::event::Detail;
 use crate::engine::frame::{Frame, Output, Side, flat};
 use crate::engine::gb::{self, Gb, Request};
 use crate::engine::mail::Steered;
-use crate::engine::sctp::{self, Half, PlainFrame, Transport, worker_by_addresses};
+use crate::engine::sctp::{self, Half, Transport, worker_by_addresses};
 use crate::engine::store::Records;
 use crate::engine::ue::UeLinks;
 use crate::memory::CrcInstruction;
@@ -137,36 +137,52 @@ impl<F: Frame> Dispatcher<F> {
         side: Side,
         out: &mut Output<F>,
     ) -> bool {
+        let first = self.number;
+        loop {
+            let (count, has_grown) = self.read_plain_run(frames.as_slice(), side, &out.pool);
+            out.onward(side).extend(frames.take(count - usize::from(has_grown)));
+            let Some(frame) = has_grown.then(|| frames.next()).flatten() else {
+                return self.number != first;
+            };
+            if self.send_grown(frame.head(), side, out) {
+                &mut out.spent
+            } else {
+                out.onward(side)
+            }
+            .push(frame);
+        }
+    }
+
+    /// Reads usual SCTP frames up to one that has grown. Gives their number, and whether the last has.
+    #[inline(never)]
+    fn read_plain_run(&mut self, frames: &[F], side: Side, pool: &F::Pool) -> (usize, bool) {
+        let Some(crc) = self.crc else { return (0, false) };
         let (first, may_wait) = (self.number, self.records.post.workers() > 1 && side != Side::Ran);
-        while let [next, ..] = frames.as_slice()
-            && let Some(packet) = PlainSctp::parse(next.head())
-        {
-            let (plain, crc) = (
-                &PlainFrame {
-                    frame: next.head(),
-                    packet,
-                    side,
-                    number: self.number.wrapping_add(1),
-                    may_wait,
-                },
-                self.crc,
-            );
+        for frame in frames {
+            let Some(packet) = PlainSctp::parse(frame.head()) else { break };
             let is_intact = || {
                 self.trusts_checksums
                     || packet.header_is_intact()
-                        && (next.sctp_is_verified(&out.pool)
-                            || crc.is_some_and(|crc| packet.crc_is_right(crc)))
+                        && (frame.sctp_is_verified(pool) || packet.crc_is_right(crc))
             };
-            if !self.transport.read_plain(plain, is_intact, &mut self.ue, &mut self.records) {
+            let from = (side, self.number.wrapping_add(1));
+            if !self.transport.read_plain(
+                frame.head(),
+                packet,
+                from,
+                may_wait,
+                is_intact,
+                &mut self.ue,
+                &mut self.records,
+            ) {
                 break;
             }
             self.number = self.number.wrapping_add(1);
-            let is_replaced =
-                self.transport.rewriter.has_grown() && self.send_grown(next.head(), side, out);
-            let Some(frame) = frames.next() else { break };
-            if is_replaced { &mut out.spent } else { out.onward(side) }.push(frame);
+            if self.transport.rewriter.has_grown() {
+                break;
+            }
         }
-        self.number != first
+        (self.number.wrapping_sub(first) as usize, self.transport.rewriter.has_grown())
     }
 
     /// False if the frame must go on as it is.

@@ -14,6 +14,7 @@ pub const MOST_FLOWS: usize = 16;
 
 /// An association's place, and a direction in it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C, packed)]
 pub struct Half {
     pub place: u32,
     pub direction: u8,

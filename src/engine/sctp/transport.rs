@@ -4,7 +4,6 @@ use super::association::{Association, Half, Peers};
 use super::associations::Associations;
 use super::delivery::{Application, Delivery};
 use super::messages::{Label, MAX_MESSAGE, Messages};
-use super::plain::{self, Stop};
 use super::radio_nodes::RadioNodes;
 use super::rewriter::{ChunkLocation, PacketRewriter};
 use super::route::{self, Route, tag_hash, worker_by_addresses};
@@ -33,16 +32,6 @@ pub struct Arrival<'a> {
     pub side: Side,
     pub number: u64,
     pub reassembled: bool,
-}
-
-/// A frame on the short way.
-pub struct PlainFrame<'a> {
-    pub frame: &'a [u8],
-    pub packet: PlainSctp<'a>,
-    pub side: Side,
-    pub number: u64,
-    /// Whether a message might have to wait for another worker.
-    pub may_wait: bool,
 }
 
 pub struct Transport {
@@ -157,22 +146,25 @@ impl Transport {
         is_ready
     }
 
-    /// Reads the usual packet, if it is intact. False, with nothing done that may not be done again, for any other.
+    /// Reads a plain packet of a settled association, if it is intact: a SACK, a DATA chunk in turn, or
+    /// both, and anything else the general way. False, with nothing done that may not be done again,
+    /// for any other, and with `may_wait` for one that has more than a SACK.
     #[inline(always)]
+    #[expect(clippy::too_many_arguments)]
     pub fn read_plain(
         &mut self,
-        plain: &PlainFrame<'_>,
+        frame: &[u8],
+        mut packet: PlainSctp<'_>,
+        (side, number): (Side, u64),
+        may_wait: bool,
         is_intact: impl FnOnce() -> bool,
         application: &mut impl Application,
         records: &mut Records,
     ) -> bool {
-        let &PlainFrame { frame, packet, side, number, may_wait } = plain;
         let flow =
             route::flow_of(packet.addresses(), packet.vlans, packet.ports_and_tag(), &self.seed);
-        let (Some(half), mut chunks) = (self.associations.of_flow(flow), packet.chunks) else {
-            return false;
-        };
-        let Some(mut association) = self
+        let Some(half) = self.associations.of_flow(flow) else { return false };
+        let Some(association) = self
             .associations
             .slab
             .get_mut(half.place)
@@ -180,38 +172,59 @@ impl Transport {
         else {
             return false;
         };
-        loop {
-            match plain::read(
-                &mut chunks,
-                association,
-                half,
-                may_wait,
-                &self.radio_nodes,
-                records.now,
-            ) {
-                Stop::End => return true,
-                Stop::Message { protocol, message, octets, tsn, left } => {
-                    let location = Some(ChunkLocation {
-                        frame,
-                        header: 16,
-                        left: [left as u16, chunks.len() as u16],
-                    });
-                    self.read_message(
-                        &Chunked { half, protocol, message, octets, tsn, location, side, number },
-                        application,
-                        records,
-                    );
-                }
-                Stop::Other if may_wait => return false,
-                Stop::Other => {
-                    self.read_rest(frame, (side, number), half, chunks.len(), application, records);
-                    return true;
-                }
+        association.last_seen = records.now;
+        if let Some([acknowledged, window]) = packet.take_sack() {
+            association.note_sack(half, acknowledged, window, &self.radio_nodes);
+        }
+        if packet.chunks.is_empty() || may_wait {
+            return packet.chunks.is_empty();
+        }
+        if let Some(data) = packet.only_data()
+            && let Some(protocol) = protocol_of(data.protocol, [0; 2])
+            && association.windows[half.own()].see_in_turn(data.tsn)
+        {
+            if !(data.begins && data.ends) {
+                self.read_plain_piece(packet, (side, number), half, protocol, application, records);
+            } else if let Some(message) = protocol.message(data.payload)
+                && (message.role != Role::ContextSetupResponse || !association.growth.is_idle())
+            {
+                let location = Some(ChunkLocation {
+                    frame,
+                    header: data.header.len() as u8,
+                    left: [packet.chunks.len() as u16, 0],
+                });
+                let found = Chunked {
+                    half,
+                    protocol,
+                    message,
+                    octets: data.payload,
+                    tsn: data.tsn,
+                    location,
+                    side,
+                    number,
+                };
+                self.read_message(&found, application, records);
             }
-            match self.associations.slab.get_mut(half.place).filter(|_| !chunks.is_empty()) {
-                Some(same) => association = same,
-                None => return true,
-            }
+        } else {
+            self.read_rest(frame, (side, number), half, packet.chunks.len(), application, records);
+        }
+        true
+    }
+
+    #[inline(never)]
+    fn read_plain_piece(
+        &mut self,
+        packet: PlainSctp<'_>,
+        from: (Side, u64),
+        half: Half,
+        protocol: &'static Protocol,
+        application: &mut impl Application,
+        records: &mut Records,
+    ) {
+        if let (Some(data), Some(association)) =
+            (packet.only_data(), self.associations.slab.get(half.place))
+        {
+            self.read_piece(from, half, association.serial, protocol, &data, application, records);
         }
     }
 
@@ -407,9 +420,15 @@ impl Transport {
                 );
             }
             (_, None) if is_whole => {}
-            (Novelty::New, None) => {
-                self.read_piece(arrival, half, serial, protocol, data, application, records)
-            }
+            (Novelty::New, None) => self.read_piece(
+                (arrival.side, arrival.number),
+                half,
+                serial,
+                protocol,
+                data,
+                application,
+                records,
+            ),
             (Novelty::Repeated, _) => skip(
                 records,
                 arrival.number,
@@ -430,7 +449,7 @@ impl Transport {
     #[expect(clippy::too_many_arguments)]
     fn read_piece(
         &mut self,
-        arrival: &Arrival<'_>,
+        (side, number): (Side, u64),
         half: Half,
         serial: u32,
         protocol: &'static Protocol,
@@ -451,8 +470,8 @@ impl Transport {
                     octets: &octets,
                     tsn: data.tsn,
                     location: None,
-                    side: arrival.side,
-                    number: arrival.number,
+                    side,
+                    number,
                 },
                 application,
                 records,

@@ -179,16 +179,16 @@ impl Records {
         rank: impl Fn(&Found) -> u8,
     ) -> Result<Option<Found>, NotFetched> {
         if self.post.workers() == 1 {
-            let commons = self.shard.commons();
-            let first = commons
-                .aliases
-                .find_map(alias, Some)
-                .map(|locator| self.shard.find_holder(commons.seed.of_locator(locator), alias));
-            match first {
-                None => return Ok(None),
-                Some(Some(found)) if rank(&found) == u8::MAX => return Ok(Some(found)),
-                Some(_) => {}
-            }
+            let (commons, mut best) = (self.shard.commons(), None);
+            let top = commons.aliases.find_map(alias, |locator| {
+                let found = self.shard.find_holder(commons.seed.of_locator(locator), alias)?;
+                match rank(&found) {
+                    u8::MAX => return Some(found),
+                    own => keep_better(&mut best, own, found),
+                }
+                None
+            });
+            return Ok(if top.is_some() { top } else { best.map(|(_, found)| found) });
         }
         self.best_holder(alias, &rank)
     }
@@ -208,13 +208,8 @@ impl Records {
                 self.fetch(locator, hash)
             };
             all_fetched &= found.is_ok();
-            if let Some(found) = found.ok().flatten().filter(|found| found.holds(alias))
-                && let own @ 1.. = rank(&found)
-                && best
-                    .as_ref()
-                    .is_none_or(|(other, best)| (own, found.stamp) > (*other, best.stamp))
-            {
-                best = Some((own, found));
+            if let Some(found) = found.ok().flatten().filter(|found| found.holds(alias)) {
+                keep_better(&mut best, rank(&found), found);
             }
         }
         if all_fetched { Ok(best.map(|(_, found)| found)) } else { Err(NotFetched) }
@@ -330,5 +325,14 @@ impl Records {
                     .for_each(|key| self.shard.doubt(key, observation.cause.stamp)),
             }
         }
+    }
+}
+
+#[inline]
+fn keep_better(best: &mut Option<(u8, Found)>, rank: u8, found: Found) {
+    if rank > 0
+        && best.as_ref().is_none_or(|(other, best)| (rank, found.stamp) > (*other, best.stamp))
+    {
+        *best = Some((rank, found));
     }
 }

@@ -262,6 +262,14 @@ impl UeLinks {
         let Some(place) = self.connection_of(delivery, misses, records) else {
             return unfollowed::deliver(delivery, records);
         };
+        if role == Role::ReleaseComplete
+            && !records.post.reporter.is_watched()
+            && self.connections.slab.get(place).is_some_and(|connection| {
+                connection.misses == misses && connection.container.is_none()
+            })
+        {
+            return self.connections.close(place);
+        }
         if let Some(id) = delivery.pdu.core_id(Field::NewCoreId) {
             self.connections.set_core_key(
                 place,

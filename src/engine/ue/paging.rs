@@ -70,8 +70,21 @@ fn beside(
     })
 }
 
-#[inline]
+#[inline(always)]
 pub fn page(delivery: &mut Delivery<'_, '_>, topology: &Topology, records: &mut Records) {
+    let reporter = &mut records.post.reporter;
+    if delivery.pdu.has(Field::Paging) && !reporter.is_watched() && reporter.observations.is_none()
+    {
+        // The counters name neither phone nor kind.
+        let (system, cause) = (delivery.system(), delivery.cause);
+        reporter.counters.count(system, Outcome::Skipped, Some(Reason::HasCapability), 1);
+        return capabilities::report_each(delivery, false, About::nobody(system, &cause), reporter);
+    }
+    fill_page(delivery, topology, records);
+}
+
+#[inline(never)]
+fn fill_page(delivery: &mut Delivery<'_, '_>, topology: &Topology, records: &mut Records) {
     let (pdu, protocol, node, cause) =
         (delivery.pdu, delivery.peers.protocol, delivery.peers.core, delivery.cause);
     let first_area = || values::first_paging_area(protocol, pdu.get(Field::PagingAreas)?);

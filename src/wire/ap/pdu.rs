@@ -12,7 +12,8 @@ pub struct Pdu<'a> {
     pub(super) body: &'a [u8],
     /// Stray octets after the PDU.
     pub(super) trailer: &'a [u8],
-    /// For each field, how many octets of the body are left at its length; 0 if it is absent.
+    /// For each field, how many octets of the body are left at its IE, above the first octet of its
+    /// length; 0 if it is absent.
     places: [u32; FIELDS],
     /// Whether every IE could be read, and none twice. If not, the earlier ones still are.
     pub is_whole: bool,
@@ -57,7 +58,7 @@ impl<'a> Pdu<'a> {
         let (&[_, high, low], mut rest) = self.body.split_first_chunk()?;
         for _ in 0..u16::from_be_bytes([high, low]) {
             let &[high, low, _criticality, length] = rest.first_chunk()?;
-            let place = rest.len() as u32 - 3;
+            let place = (rest.len() as u32) << 8 | u32::from(length);
             rest = if length < 0x80 {
                 rest.get(4 + usize::from(length)..)?
             } else {
@@ -82,14 +83,25 @@ impl<'a> Pdu<'a> {
 
     #[inline(always)]
     fn at(&self, field: Field) -> Option<Octets<'a>> {
-        let left = self.places[field as usize] as usize;
-        (left != 0).then(|| self.body.get(self.body.len() - left..))?.map(Octets)
+        self.body.get(self.start(field) - 1..).map(Octets)
+    }
+
+    /// Where the value of a short IE begins. It is beyond the body if the IE is absent.
+    #[inline(always)]
+    fn start(&self, field: Field) -> usize {
+        (self.body.len() + 4).wrapping_sub(self.places[field as usize] as usize >> 8)
     }
 
     /// An IE's value, still in aligned PER; none if it has 16 KiB or more.
     #[inline(always)]
     pub fn get(&self, field: Field) -> Option<&'a [u8]> {
-        aper::take_short(&mut self.at(field)?)
+        match self.places[field as usize] {
+            0 => None,
+            place if place & 0x80 == 0 => {
+                self.body.get(self.start(field)..)?.get(..place as usize & 0x7f)
+            }
+            _ => aper::take_short(&mut self.at(field)?),
+        }
     }
 
     /// As [`Self::get`], for a value of any length.

@@ -1,15 +1,16 @@
-//! A folder that the first release wrote. It is never made anew: it shows that version 1 still reads.
+//! A folder of each format version, as an appliance wrote it. None is ever made anew.
 
 use super::site::Site;
-use crate::cache::Change;
+use crate::cache::{Change, Flags};
 use crate::control::state::folder::Name;
 use crate::control::state::format::Status;
-use crate::control::state::load;
-use crate::types::{Key, Kind};
+use crate::control::state::{load, network};
+use crate::engine::Fact;
+use crate::types::{Key, Kind, System};
 use std::fmt::Write;
 use std::fs;
 
-const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/state-v1");
+const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
 
 fn name(key: Key) -> String {
     let (system, node) = (key.system().name(), key.node.0);
@@ -39,26 +40,51 @@ fn describe(change: &Change) -> String {
     text
 }
 
-#[test]
-fn the_version_1_folder_opens_whole() {
+fn open(fixture: &str) -> (Vec<Change>, Vec<Fact>) {
     let mut site = Site::new();
     fs::create_dir(site.folder()).unwrap();
-    for file in fs::read_dir(FIXTURE).unwrap().map(Result::unwrap) {
+    for file in fs::read_dir(format!("{FIXTURES}/{fixture}")).unwrap().map(Result::unwrap) {
         fs::copy(file.path(), site.folder().join(file.file_name())).unwrap();
     }
     let status = fs::read(site.file(Name::Status)).unwrap();
     site.host.now = Status::read(&status[..]).unwrap().seen;
     let process = site.start();
-    let mut text = String::new();
+    let mut changes = Vec::new();
     let report = load::read(&process.folder, &process.opened.plan, &site.store, |batch| {
-        text.extend(batch.iter().map(describe));
+        changes.extend(batch);
         true
     });
     let report = report.unwrap();
     assert!(report.damage.is_empty() && report.torn.is_empty() && !report.has_gap);
-    assert_eq!(text, fs::read_to_string(format!("{FIXTURE}.txt")).unwrap());
+    (changes, network::read(&process.folder))
+}
+
+#[test]
+fn the_version_1_folder_opens_whole() {
+    let text: String = open("state-v1").0.iter().map(describe).collect();
+    assert_eq!(text, fs::read_to_string(format!("{FIXTURES}/state-v1.txt")).unwrap());
     // A new kind needs a new format version, and another folder beside this one.
     for kind in Kind::ALL {
         assert!(text.contains(&format!("  {kind} ")), "{kind}");
+    }
+}
+
+#[test]
+fn the_version_2_folder_opens_whole() {
+    let (changes, facts) = open("state-v2");
+    assert_eq!(facts.len(), 8);
+    for system in [System::Eps, System::FiveGs] {
+        let last_with = |radio: &[u8]| {
+            let records = changes.iter().filter_map(|change| if let Change::Restore(record) = change { Some(record) } else { None });
+            let mut own = records.filter(|record| record.key.system() == system);
+            own.rfind(|record| record.profile.get(Kind::radio(system)).is_some_and(|held| **held == *radio)).unwrap()
+        };
+        let [readable, ciphered, nameless] = [&b"\x01readable"[..], b"\x03ciphered", b"\x04no IMSI"].map(last_with);
+        assert!(readable.key.is_imsi() && readable.profile.flags().contains(Flags::SHOWN));
+        assert!(ciphered.profile.flags().contains(Flags::CIPHERED));
+        assert!(ciphered.tracking.count.is_known() && !ciphered.tracking.tunnels.is_empty());
+        assert!(nameless.key.is_anonymous());
+        assert_eq!(nameless.link.map(|link| link.id() as u32), Some(0xc000_1234));
+        assert_eq!(nameless.profile.facts().area.is_some(), system == System::Eps);
     }
 }
