@@ -1,7 +1,7 @@
 //! Lookups, and the whole engine with the generator's own work included.
 
 use crate::wire::measure;
-use capcache::cache::{Interner, Peer, Store};
+use capcache::cache::{Interner, Peer, Probe, Store};
 use capcache::config::Config;
 use capcache::load::calls::{self, Calls};
 use capcache::load::gb::Gb;
@@ -64,13 +64,9 @@ pub fn stages(criterion: &mut Criterion) {
                     Population::tmsi(random.u32(..subscribers)).into(),
                     *node,
                 );
-                let mut is_found = [false];
-                shard.probe_each(
-                    &mut is_found,
-                    |_| (key, shard.hash(key)),
-                    |is_found, _, _| *is_found = true,
-                );
-                assert!(is_found[0]);
+                let mut probes = [(Probe::new(key, shard.hash(key), *node), false)];
+                shard.probe_each(&mut probes, |(probe, _)| probe, |item, _, _| item.1 = true);
+                assert!(probes[0].1);
             });
         });
     }
