@@ -72,9 +72,9 @@ impl Lab {
         for step in 0..6 * workers * workers {
             let (from, to) = (step / workers % workers, step % workers);
             self.turn(from, Side::Ran, Vec::new(), false);
-            if Some(to) != stuck && self.engines[from].has_post_for(to) {
+            if Some(to) != stuck && self.engines[from].has_mail_for(to) {
                 let mut batch = Batch::default();
-                self.engines[from].take_post(to, &mut batch);
+                self.engines[from].take_mail(to, &mut batch);
                 self.engines[to].deliver(from, &mut batch, &mut self.out);
             }
         }

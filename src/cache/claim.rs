@@ -2,9 +2,9 @@
 
 use super::aliases::Alias;
 use super::mark::mark_entry;
-use super::op::{Action, Claim, Effects, Mark};
 use super::profile::Flags;
 use super::record::Origin;
+use super::record_command::{Action, Claim, Effects, Invalidation};
 use super::slot::Slot;
 use super::step::Step;
 use super::tables::Tables;
@@ -22,9 +22,9 @@ pub(super) fn claim(tables: &mut Tables, step: &mut Step<'_, impl Effects>, clai
         return tables.evict(step, old, Reason::Evicted);
     }
     let is_temporary = matches!(claim.alias, Alias::Temporary(_));
-    let own_realm = tables.pool.get(old.profile()).facts().realm;
+    let own_core_pool = tables.pool.get(old.profile()).facts().core_pool;
     // Pools have identities of their own, and may share a gateway.
-    if is_temporary && !tables.covers(step.key, claim.realm, &old) {
+    if is_temporary && !tables.covers(step.key, claim.core_pool, &old) {
         return;
     }
 
@@ -37,7 +37,7 @@ pub(super) fn claim(tables: &mut Tables, step: &mut Step<'_, impl Effects>, clai
         step.send_to_holder(
             claimant,
             key,
-            Action::Claim(Claim { realm: own_realm, by: None, ..claim }),
+            Action::Claim(Claim { core_pool: own_core_pool, by: None, ..claim }),
         );
         if step.cause.origin != Origin::Wire {
             return;
@@ -58,14 +58,14 @@ pub(super) fn claim(tables: &mut Tables, step: &mut Step<'_, impl Effects>, clai
         Alias::Temporary(_)
             if ![old.node, Node::ANY].contains(&step.key.node) && old.node != Node::ANY =>
         {
-            mark_entry(tables, step, old, Mark::BLIND);
+            mark_entry(tables, step, old, Invalidation::GUTI_MAY_HAVE_CHANGED);
         }
         Alias::Temporary(_)
             if old.tracking.tunnels.is_empty()
                 || old.tracking.is_named()
                 || tables.flags(&old).intersects(Flags::VOUCHED) =>
         {
-            mark_entry(tables, step, old, Mark::UNLINK);
+            mark_entry(tables, step, old, Invalidation::UNLINK);
         }
         // Its tunnel will show it under its new identity.
         Alias::Temporary(_) => {

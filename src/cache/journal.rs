@@ -23,7 +23,7 @@ pub enum Entry<'a> {
     Remove { key: Key, stamp: Stamp },
     /// The wire demands a deletion under `key`, known here or not. The worker that saw the frame
     /// writes this before it sends the frame on; the owner's `Put`, with the same stamp, may follow.
-    Forget { key: Key, realm: Option<u64>, stamp: Stamp },
+    Forget { key: Key, core_pool: Option<u64>, stamp: Stamp },
 }
 
 /// What tells a `Put` that writes from one that only carries the rest of its record along.

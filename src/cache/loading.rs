@@ -3,10 +3,10 @@
 
 use super::hash::Seed;
 use super::index::Index;
-use super::op::{Action, Basis, Effects, Link};
 use super::pool::Lookup;
 use super::profile::Flags;
 use super::record::Origin;
+use super::record_command::{Action, Effects, Link, MergePolicy};
 use super::slot::Slot;
 use super::step::Step;
 use super::tables::Tables;
@@ -90,10 +90,10 @@ impl Loading {
 /// Whether the action could make a record less fit to be supplied.
 fn takes_away(action: &Action) -> bool {
     match action {
-        Action::Mark(_) => true,
+        Action::Invalidation(_) => true,
         Action::Update(update) => {
             update.clear != 0
-                || update.set.intersects(Flags::WITHHELD | Flags::BLIND)
+                || update.set.intersects(Flags::WITHHELD | Flags::GUTI_MAY_HAVE_CHANGED)
                 || matches!(update.link, Link::Given(_))
         }
         _ => false,
@@ -103,12 +103,12 @@ fn takes_away(action: &Action) -> bool {
 fn written_by(action: &Action) -> u8 {
     match action {
         Action::Update(update) => {
-            let cleared =
-                update.clear | if update.basis == Basis::Fresh { CAPABILITIES } else { 0 };
+            let cleared = update.clear
+                | if update.merge_policy == MergePolicy::Fresh { CAPABILITIES } else { 0 };
             let parts = update.parts.iter().enumerate();
             parts.fold(cleared, |bits, (place, part)| bits | u8::from(part.is_some()) << place)
         }
-        Action::Mark(mark) if mark.forget.is_some() => CAPABILITIES,
+        Action::Invalidation(mark) if mark.forget.is_some() => CAPABILITIES,
         Action::Remove { .. } | Action::Restore { .. } => u8::MAX,
         _ => 0,
     }

@@ -2,10 +2,10 @@
 
 use super::aliases::{Alias, Holders};
 use super::merge::marked;
-use super::op::{Action, Effects, Mark};
 use super::pool::{EMPTY, Lookup};
 use super::profile::Flags;
 use super::record::Origin;
+use super::record_command::{Action, Effects, Invalidation};
 use super::segments::Segments;
 use super::slot::Slot;
 use super::step::Step;
@@ -14,10 +14,10 @@ use super::tracking::{Guti, Tracking};
 use crate::types::{QMC_CONFIG, Reason};
 use smallvec::SmallVec;
 
-pub(super) const UNCONFIRM: Mark = Mark::flags(Flags::UNCONFIRMED, Flags::empty());
+pub(super) const UNCONFIRM: Invalidation = Invalidation::flags(Flags::UNCONFIRMED, Flags::empty());
 
 /// Marks the record under the step's key, or each entry of its TLLI that may be the phone's.
-pub(super) fn mark(tables: &mut Tables, step: &mut Step<'_, impl Effects>, mark: Mark) {
+pub(super) fn mark(tables: &mut Tables, step: &mut Step<'_, impl Effects>, mark: Invalidation) {
     let key = step.key;
     let entries: SmallVec<[Slot; Holders::MOST]> = if key.is_tlli() {
         let siblings = tables.tllis.siblings(key, step.hash).into_iter();
@@ -34,10 +34,14 @@ pub(super) fn mark(tables: &mut Tables, step: &mut Step<'_, impl Effects>, mark:
 }
 
 /// Marks the record at the step's place, if it has the step's S-TMSI.
-pub(super) fn mark_holder(tables: &mut Tables, step: &mut Step<'_, impl Effects>, mark: Mark) {
+pub(super) fn mark_holder(
+    tables: &mut Tables,
+    step: &mut Step<'_, impl Effects>,
+    mark: Invalidation,
+) {
     let holder = tables.holder(step.hash, Alias::Temporary(step.key)).copied();
-    if let Some(slot) =
-        holder.filter(|slot| slot.stamp < mark.before && tables.covers(step.key, mark.realm, slot))
+    if let Some(slot) = holder
+        .filter(|slot| slot.stamp < mark.before && tables.covers(step.key, mark.core_pool, slot))
     {
         mark_entry(tables, step, slot, mark);
     }
@@ -47,13 +51,13 @@ pub(super) fn mark_entry(
     tables: &mut Tables,
     step: &mut Step<'_, impl Effects>,
     old: Slot,
-    mark: Mark,
+    mark: Invalidation,
 ) {
     let (key, origin) = (old.key(), step.cause.origin);
     // Of a mark that comes through a former TLLI, only a deletion holds.
     let mark = match (mark.via.is_some_and(|via| old.linked() != Some(via)), mark.forget) {
         (false, _) => mark,
-        (true, Some(reason)) => Mark { via: mark.via, ..Mark::forget(reason) },
+        (true, Some(reason)) => Invalidation { via: mark.via, ..Invalidation::forget(reason) },
         (true, None) => return,
     };
     if key.is_anonymous() && mark.unlink {
@@ -64,7 +68,7 @@ pub(super) fn mark_entry(
         tables.report_deleted(step, &old, reason, !(1 << QMC_CONFIG));
     }
     if let Some(imsi) = old.linked().filter(|_| old.is_copy() && !transient) {
-        step.send(imsi, Action::Mark(Mark { via: Some(key), ..mark }));
+        step.send(imsi, Action::Invalidation(Invalidation { via: Some(key), ..mark }));
     }
     if key.is_tlli() && (mark.unlink || transient && mark.forget.is_some()) {
         return tables.discard(&step.cause, old);
@@ -77,10 +81,13 @@ pub(super) fn mark_entry(
     if mark.unlink {
         slot.set_temporary(None);
         slot.tracking = Tracking { reported: old.tracking.reported, ..Tracking::default() };
-    } else if mark.set.contains(Flags::BLIND) && !old.is_gprs() {
+    } else if mark.set.contains(Flags::GUTI_MAY_HAVE_CHANGED) && !old.is_gprs() {
         slot.tracking.set_guti(Guti::MayHaveChanged);
-        if key.is_anonymous() && !held.facts.flags.contains(Flags::SHOWN) {
-            draft.facts.flags.set(Flags::BLIND, held.facts.flags.contains(Flags::BLIND));
+        if key.is_anonymous() && !held.facts.flags.contains(Flags::GUTI_CONFIRMED) {
+            draft.facts.flags.set(
+                Flags::GUTI_MAY_HAVE_CHANGED,
+                held.facts.flags.contains(Flags::GUTI_MAY_HAVE_CHANGED),
+            );
         }
     }
     // The phone may go on under a record without an IMSI, and a binding must not bring this one back.

@@ -1,12 +1,14 @@
 //! What a change makes of a record's profile. These functions are pure.
 
-use super::op::{Mark, Update};
 use super::profile::{Draft, Flags};
+use super::record_command::{Invalidation, Update};
 use crate::types::{Kind, NB_IOT_RADIO, QMC_CONFIG, RADIO};
 
 /// What is known of a temporary identity, and goes with it.
-pub(super) const OF_THE_LINK: Flags =
-    Flags::VOUCHED.union(Flags::BLIND).union(Flags::CONTESTED).union(Flags::TRANSIENT);
+pub(super) const OF_THE_LINK: Flags = Flags::VOUCHED
+    .union(Flags::GUTI_MAY_HAVE_CHANGED)
+    .union(Flags::CONTESTED)
+    .union(Flags::TRANSIENT);
 const VOICE: Flags = Flags::VOICE_KNOWN.union(Flags::VOICE_SUPPORTED);
 
 /// How an update stands to the record that it meets.
@@ -37,7 +39,7 @@ pub(super) fn merge<'a>(
     if !keeps {
         draft.parts[QMC_CONFIG] = held.parts[QMC_CONFIG];
         draft.facts.flags = held.facts.flags & (OF_THE_LINK | Flags::SUPPLIED);
-        draft.facts.realm = held.facts.realm;
+        draft.facts.core_pool = held.facts.core_pool;
     } else if is_suspect {
         draft.facts.flags |= Flags::UNCONFIRMED;
     }
@@ -80,13 +82,16 @@ pub(super) fn merge<'a>(
     let facts = &mut draft.facts;
     facts.flags = (facts.flags - stale - update.unset) | update.set;
     facts.security = update.evidence.security.or(facts.security);
-    // A binding names no realm, and one left from a former identity would keep deletions out.
-    facts.realm =
-        update.evidence.realm.or(facts.realm).filter(|_| !facts.flags.contains(Flags::BOUND));
+    // A binding names no core pool, and one left from a former identity would keep deletions out.
+    facts.core_pool = update
+        .evidence
+        .core_pool
+        .or(facts.core_pool)
+        .filter(|_| !facts.flags.contains(Flags::BOUND));
     Merged { draft, cut_off }
 }
 
-pub(super) fn marked<'a>(mut draft: Draft<'a>, mark: &Mark, is_suspect: bool) -> Draft<'a> {
+pub(super) fn marked<'a>(mut draft: Draft<'a>, mark: &Invalidation, is_suspect: bool) -> Draft<'a> {
     let flags = &mut draft.facts.flags;
     if is_suspect {
         *flags |= Flags::UNCONFIRMED;

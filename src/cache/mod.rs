@@ -17,13 +17,13 @@ mod journal;
 mod loading;
 mod mark;
 mod merge;
-mod op;
 mod peer;
 mod pool;
 mod preload;
 mod probe;
 mod profile;
 mod record;
+mod record_command;
 mod restore;
 mod scan;
 mod segments;
@@ -48,14 +48,15 @@ pub use found::Found;
 pub use hash::{Hash, Locator, Seed, fold};
 pub use index::Index;
 pub use journal::{Context, Entry, Journal};
-pub use op::{
-    Action, Basis, Carried, Cause, Claim, Effects, Evidence, Link, Mark, Op, Report, Route, Update,
-};
 pub use peer::Peer;
 pub use preload::PREFETCHED;
 pub use probe::Probe;
 pub use profile::{Facts, Flags, Parts, Profile};
 pub use record::{Change, Origin, Record};
+pub use record_command::{
+    Action, Carried, Cause, Claim, Effects, Evidence, Invalidation, Link, MergePolicy,
+    RecordCommand, Report, Route, Update,
+};
 pub use scan::Scan;
 pub use shard::Shard;
 pub use tables::{TRANSIENT_TTL, Totals};

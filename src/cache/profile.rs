@@ -13,11 +13,11 @@ bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
     pub struct Flags: u16 {
         /// The temporary identity was handed out readably, and nothing unreadable has followed.
-        const SHOWN = 1;
+        const GUTI_CONFIRMED = 1;
         /// The core bound the temporary identity through the API.
         const BOUND = 1 << 1;
         /// An unreadable message may have given the subscriber another temporary identity.
-        const BLIND = 1 << 2;
+        const GUTI_MAY_HAVE_CHANGED = 1 << 2;
         /// The core node has supplied this subscriber's capability itself.
         const SUPPLIED = 1 << 3;
         const DETACHED = 1 << 4;
@@ -43,7 +43,7 @@ impl Flags {
     /// The marks that keep a record from being supplied.
     pub const WITHHELD: Self = Self::UNCONFIRMED.union(Self::CONTESTED).union(Self::DETACHED);
     /// The marks that prove whose the temporary identity is.
-    pub const VOUCHED: Self = Self::SHOWN.union(Self::BOUND);
+    pub const VOUCHED: Self = Self::GUTI_CONFIRMED.union(Self::BOUND);
 }
 
 /// What is known of a subscriber beside its capabilities.
@@ -53,7 +53,7 @@ pub struct Facts {
     /// The 16-bit algorithm masks of the UE Security Capabilities IE, the first highest.
     pub security: Option<u64>,
     /// The GUTI's PLMN (24 bits, as coded) above its MME group or AMF region (16 bits).
-    pub realm: Option<u64>,
+    pub core_pool: Option<u64>,
     /// Where the radio capability was learned, if it was not known whether that area is NB-IoT.
     pub area: Option<Area>,
 }
@@ -136,12 +136,12 @@ pub(super) struct Draft<'a> {
 
 impl Draft<'_> {
     pub fn content_hash(&self) -> u64 {
-        let Facts { flags, security, realm, area } = self.facts;
+        let Facts { flags, security, core_pool, area } = self.facts;
         let mut hash = fold(
             security.unwrap_or(1)
                 ^ area.map_or(0, |area| u64::from(area.0) << 7)
                 ^ 0x9e37_79b9_7f4a_7c15,
-            (realm.unwrap_or(1) << 16 | u64::from(flags.bits())) ^ 0xc2b2_ae3d_27d4_eb4f,
+            (core_pool.unwrap_or(1) << 16 | u64::from(flags.bits())) ^ 0xc2b2_ae3d_27d4_eb4f,
         );
         for (place, blob) in self.parts.iter().enumerate() {
             if let Some(blob) = blob {

@@ -53,7 +53,7 @@ pub enum Change {
     /// Removes a record with all that it holds, if it is older than `before`.
     Remove { key: Key, before: Stamp },
     /// Repeats a journal's `Forget` on records older than `before`.
-    Forget { key: Key, realm: Option<u64>, before: Stamp },
+    Forget { key: Key, core_pool: Option<u64>, before: Stamp },
     /// Puts a whole record in place, unless a newer one is there.
     ///
     /// From disk, the newer one simply stays. From a peer, a newer one that differs stops being

@@ -3,11 +3,11 @@
 use super::journal::Entry;
 use super::loading::Loading;
 use super::mark::{UNCONFIRM, mark_entry, remember_deletion};
-use super::op::{Action, Effects};
 use super::peer::Peer;
 use super::pool::{EMPTY, Lookup};
 use super::profile::Flags;
 use super::record::{Origin, Record};
+use super::record_command::{Action, Effects};
 use super::segments::Segments;
 use super::slot::Slot;
 use super::step::Step;

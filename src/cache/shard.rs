@@ -7,13 +7,13 @@ use super::found::Found;
 use super::hash::{Hash, Locator};
 use super::journal::{Entry, Journal};
 use super::loading::Loading;
-use super::op::{Action, Carried, Cause, Effects, Link, Op, Route};
 use super::peer::Peer;
 use super::pool::Lookup;
 use super::preload::{self, Hashes, PREFETCHED};
 use super::probe::Probe;
 use super::profile::Flags;
 use super::record::{Change, Origin, Record};
+use super::record_command::{Action, Carried, Cause, Effects, Link, RecordCommand, Route};
 use super::scan::{Scan, record_of};
 use super::segments::Segments;
 use super::slot::Slot;
@@ -224,16 +224,18 @@ impl Shard {
 
     /// Applies an operation that this shard is to take, and may take its parts. Any shard can take a
     /// mark under an S-TMSI.
-    pub fn apply(&mut self, op: &mut Op, effects: &mut impl Effects) {
-        let mut step = Step::new(op.key, op.hash(&self.commons().seed), op.cause, effects);
+    pub fn apply(&mut self, command: &mut RecordCommand, effects: &mut impl Effects) {
+        let mut step =
+            Step::new(command.key, command.hash(&self.commons().seed), command.cause, effects);
         if let Some(loading) = &mut self.loading {
-            loading.note(&self.tables, &step, &op.action);
+            loading.note(&self.tables, &step, &command.action);
         }
-        if op.key.is_temporary() && !op.key.is_tlli() && !self.resolve(&mut step, op) {
+        if command.key.is_temporary() && !command.key.is_tlli() && !self.resolve(&mut step, command)
+        {
             return;
         }
         let (tables, loading, step) = (&mut self.tables, self.loading.as_ref(), &mut step);
-        match &mut op.action {
+        match &mut command.action {
             Action::Update(update) => {
                 step.teaches =
                     update.parts[RADIO].is_some() || update.parts[NB_IOT_RADIO].is_some();
@@ -245,16 +247,16 @@ impl Shard {
             }
             Action::Track(track) => update::track(tables, step, track),
             Action::Claim(claim) => claim::claim(tables, step, *claim),
-            Action::Mark(mark) => mark::mark(tables, step, *mark),
+            Action::Invalidation(mark) => mark::mark(tables, step, *mark),
             Action::Remove { before } => restore::remove(tables, loading, step, *before),
             Action::Restore { link, device, tracking, profile } => {
                 let mut slot = Slot::new(step.key);
                 if !step.key.is_tlli() {
-                    slot.set_temporary(
-                        link.filter(|link| link.is_temporary() && link.system() == op.key.system()),
-                    );
+                    slot.set_temporary(link.filter(|link| {
+                        link.is_temporary() && link.system() == command.key.system()
+                    }));
                     (slot.detail, slot.tracking) = (*device, *tracking);
-                    slot.tracking.set_named(op.key.is_temporary());
+                    slot.tracking.set_named(command.key.is_temporary());
                 }
                 with_carried(tables, profile, |tables, profile| {
                     restore::restore(tables, loading, step, slot, profile)
@@ -269,28 +271,28 @@ impl Shard {
             Action::Touch { temporary } => tlli::touch(tables, step, *temporary),
         }
         if loading.is_some()
-            && op.cause.origin == Origin::Disk
-            && matches!(op.action, Action::Restore { .. } | Action::Copy { .. })
+            && command.cause.origin == Origin::Disk
+            && matches!(command.action, Action::Restore { .. } | Action::Copy { .. })
         {
             restore::withhold_if_marked(tables, step);
         }
     }
 
     /// Leads an operation under an S-TMSI to its record. True if that is here, and the step's.
-    fn resolve(&mut self, step: &mut Step<'_, impl Effects>, op: &mut Op) -> bool {
-        let (tables, key, by_api) = (&mut self.tables, op.key, op.cause.origin == Origin::Api);
+    fn resolve(&mut self, step: &mut Step<'_, impl Effects>, command: &mut RecordCommand) -> bool {
+        let (tables, key, by_api) =
+            (&mut self.tables, command.key, command.cause.origin == Origin::Api);
         let holders = || tables.commons.aliases.holders(Alias::Temporary(key));
-        match (&op.action, op.route) {
+        match (&command.action, command.route) {
             (Action::Claim(_), _) => return true,
-            (&Action::Mark(mark), Route::Holder(_)) => {
+            (&Action::Invalidation(mark), Route::Holder(_)) => {
                 mark::mark_holder(tables, step, mark);
                 return false;
             }
-            (&Action::Mark(mark), _) => {
-                holders()
-                    .as_slice()
-                    .iter()
-                    .for_each(|&holder| step.send_to_holder(holder, key, Action::Mark(mark)));
+            (&Action::Invalidation(mark), _) => {
+                holders().as_slice().iter().for_each(|&holder| {
+                    step.send_to_holder(holder, key, Action::Invalidation(mark))
+                });
                 return false;
             }
             _ => {}
@@ -302,26 +304,28 @@ impl Shard {
                 && (by_api || slot.key().is_anonymous() && slot.tracking.is_named())
         };
         let held = tables.holders(key).find(is_meant).map(|slot| slot.key());
-        let tried = if let Route::Holder(locator) = op.route { Some(locator) } else { None };
-        if held.is_none() && op.route != Route::NoHolder {
+        let tried = if let Route::Holder(locator) = command.route { Some(locator) } else { None };
+        if held.is_none() && command.route != Route::NoHolder {
             let is_next = |locator: &Locator| {
                 Some(*locator) > tried && !tables.owns(tables.commons.seed.of_locator(*locator))
             };
             let next = holders().as_slice().iter().copied().filter(is_next).min();
             if let Some(route) = next.map(Route::Holder).or(tried.map(|_| Route::NoHolder)) {
-                let mut action = op.action.clone();
+                let mut action = command.action.clone();
                 if let Action::Restore { profile, .. } = &mut action {
                     share(tables, profile);
                 }
-                step.effects.send(Op { key, cause: op.cause, action, route });
+                step.effects.send(RecordCommand { key, cause: command.cause, action, route });
                 return false;
             }
         }
 
-        match &mut op.action {
+        match &mut command.action {
             Action::Remove { .. } if by_api => {
                 // Another appliance, or the disk, may hold it under this key.
-                tables.journals.write(Entry::Remove { key, stamp: op.cause.stamp }, Origin::Api);
+                tables
+                    .journals
+                    .write(Entry::Remove { key, stamp: command.cause.stamp }, Origin::Api);
             }
             Action::Update(update) if held.is_none() && update.has_content() => {
                 update.link = Link::Given(key)
@@ -330,7 +334,7 @@ impl Shard {
             Action::Restore { link, .. } => *link = Some(key),
             _ => {}
         }
-        if held.is_none() && matches!(op.action, Action::Remove { .. }) {
+        if held.is_none() && matches!(command.action, Action::Remove { .. }) {
             return false;
         }
         step.key = held.unwrap_or_else(|| self.new_anonymous_key(key.system()));
@@ -339,8 +343,8 @@ impl Shard {
     }
 
     /// Journals a deletion at the worker that saw it, so that a crash cannot lose it in a ring.
-    pub fn announce(&mut self, key: Key, realm: Option<u64>, stamp: Stamp) {
-        self.tables.journals.write(Entry::Forget { key, realm, stamp }, Origin::Wire);
+    pub fn announce(&mut self, key: Key, core_pool: Option<u64>, stamp: Stamp) {
+        self.tables.journals.write(Entry::Forget { key, core_pool, stamp }, Origin::Wire);
     }
 
     /// Stops the supply of whatever a lost message might have changed under this key.
@@ -351,10 +355,10 @@ impl Shard {
     }
 
     /// As [`Self::doubt`], for each key of an operation that cannot be delivered.
-    pub fn lose(&mut self, op: &Op) {
-        let others = match &op.action {
+    pub fn lose(&mut self, command: &RecordCommand) {
+        let others = match &command.action {
             Action::Touch { .. } => return,
-            Action::Claim(_) if !op.key.is_temporary() => return,
+            Action::Claim(_) if !command.key.is_temporary() => return,
             Action::Track(track) if track.paged_with.is_some() => return,
             Action::Track(track) => [track.temporary, None],
             Action::Update(update) => {
@@ -362,12 +366,12 @@ impl Shard {
                     Link::Uses(key) | Link::Given(key) => Some(key),
                     Link::Unknown => update.track.and_then(|track| track.temporary),
                 };
-                [link, update.evidence.imsi.map(|imsi| Key::imsi(op.key.system(), imsi))]
+                [link, update.evidence.imsi.map(|imsi| Key::imsi(command.key.system(), imsi))]
             }
             _ => [None; 2],
         };
-        for key in others.into_iter().flatten().chain([op.key]) {
-            self.doubt(key, op.cause.stamp);
+        for key in others.into_iter().flatten().chain([command.key]) {
+            self.doubt(key, command.cause.stamp);
         }
     }
 
@@ -391,7 +395,12 @@ impl Shard {
     /// It leaves alone the count of a profile that the shard has, since the thread that reads the
     /// disk is writing to it. For a change from disk, no operation may be waiting.
     #[inline]
-    pub fn begin_change(&mut self, change: &Change, origin: Origin, now: Stamp) -> Option<Op> {
+    pub fn begin_change(
+        &mut self,
+        change: &Change,
+        origin: Origin,
+        now: Stamp,
+    ) -> Option<RecordCommand> {
         if let (Change::Restore(record), Origin::Disk) = (change, origin)
             && let Some(number) = self.tables.pool.adopt(&record.profile)
         {
@@ -399,9 +408,9 @@ impl Shard {
                 return None;
             }
             self.tables.pool.acquire(number);
-            return Some(Op::of_record(record, Carried::Here(number), origin, now));
+            return Some(RecordCommand::of_record(record, Carried::Here(number), origin, now));
         }
-        Some(Op::of_change(change, origin, now))
+        Some(RecordCommand::of_change(change, origin, now))
     }
 
     /// This shard's entries under a key's identity, at every node, each with its cell.

@@ -1,8 +1,8 @@
 //! An operation under way.
 
 use super::hash::{Hash, Locator};
-use super::op::{Action, Cause, Effects, Op, Report, Route};
 use super::record::Origin;
+use super::record_command::{Action, Cause, Effects, RecordCommand, Report, Route};
 use super::slot::Slot;
 use crate::types::{Key, Kind, Reason};
 
@@ -24,11 +24,16 @@ impl<'a, E: Effects> Step<'a, E> {
 
     #[inline(always)]
     pub fn send(&mut self, key: Key, action: Action) {
-        self.effects.send(Op::new(key, self.cause, action));
+        self.effects.send(RecordCommand::new(key, self.cause, action));
     }
 
     pub fn send_to_holder(&mut self, holder: Locator, key: Key, action: Action) {
-        self.effects.send(Op { key, cause: self.cause, action, route: Route::Holder(holder) });
+        self.effects.send(RecordCommand {
+            key,
+            cause: self.cause,
+            action,
+            route: Route::Holder(holder),
+        });
     }
 
     pub fn report(&mut self, slot: &Slot, deleted: bool, reason: Reason, kind: Kind) {

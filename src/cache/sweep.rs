@@ -1,8 +1,8 @@
 //! Expiry, and the settling of doubts, in bounded steps through both tables.
 
 use super::mark::{UNCONFIRM, mark_entry};
-use super::op::{Cause, Effects};
 use super::record::Origin;
+use super::record_command::{Cause, Effects};
 use super::segments::Segments;
 use super::slot::Slot;
 use super::step::Step;

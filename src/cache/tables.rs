@@ -6,11 +6,13 @@ use super::commons::Commons;
 use super::eviction::Victims;
 use super::hash::{Hash, Locator};
 use super::journal::{Context, Entry, Journal, Journals};
-use super::op::{Action, Carried, Cause, Claim, Effects, Mark, Op, Route};
 use super::peer::Peer;
 use super::pool::{EMPTY, Lookup, Pool};
 use super::profile::Flags;
 use super::record::Origin;
+use super::record_command::{
+    Action, Carried, Cause, Claim, Effects, Invalidation, RecordCommand, Route,
+};
 use super::segments::Segments;
 use super::slot::Slot;
 use super::step::Step;
@@ -159,12 +161,12 @@ impl Tables {
     }
 
     /// Whether an entry that has the key's identity may be of the same phone.
-    pub fn covers(&self, key: Key, realm: Option<u64>, slot: &Slot) -> bool {
+    pub fn covers(&self, key: Key, core_pool: Option<u64>, slot: &Slot) -> bool {
         match key.system() {
             _ if key.node == Node::ANY => true,
             System::Gprs => [key.node, Node::ANY].contains(&slot.node),
-            _ => realm
-                .zip(self.pool.get(slot.profile()).facts().realm)
+            _ => core_pool
+                .zip(self.pool.get(slot.profile()).facts().core_pool)
                 .is_none_or(|(a, b)| same_core_pool(a, b)),
         }
     }
@@ -349,7 +351,7 @@ impl Tables {
             let facts = self.pool.get(slot.profile()).facts();
             let claim = Claim {
                 alias,
-                realm: facts.realm,
+                core_pool: facts.core_pool,
                 by: Some(by),
                 crowds_out: at == Holders::MOST - 1,
             };
@@ -357,7 +359,7 @@ impl Tables {
             let is_weak =
                 step.cause.origin == Origin::Peer && !facts.flags.intersects(Flags::VOUCHED);
             let cause = Cause { stamp: if is_weak { 0 } else { step.cause.stamp }, ..step.cause };
-            step.effects.send(Op {
+            step.effects.send(RecordCommand {
                 key,
                 cause,
                 action: Action::Claim(claim),
@@ -408,9 +410,14 @@ impl Tables {
         self.discard(&step.cause, slot);
         match slot.linked() {
             Some(link) if link.is_tlli() => self.drop_link(step, slot.key(), link),
-            Some(imsi) if imsi.is_imsi() && !self.flags(&slot).contains(Flags::TRANSIENT) => {
-                step.send(imsi, Action::Mark(Mark { via: Some(slot.key()), ..Mark::UNLINK }))
-            }
+            Some(imsi) if imsi.is_imsi() && !self.flags(&slot).contains(Flags::TRANSIENT) => step
+                .send(
+                    imsi,
+                    Action::Invalidation(Invalidation {
+                        via: Some(slot.key()),
+                        ..Invalidation::UNLINK
+                    }),
+                ),
             _ => {}
         }
     }
@@ -463,7 +470,11 @@ impl Tables {
                 Carried::Shared(self.pool.get(slot.profile()).clone())
             };
             let cause = Cause { stamp: slot.stamp, ..step.cause };
-            step.effects.send(Op::new(tlli, cause, Action::Copy { imsi, detail: cell, profile }));
+            step.effects.send(RecordCommand::new(
+                tlli,
+                cause,
+                Action::Copy { imsi, detail: cell, profile },
+            ));
         }
     }
 

@@ -9,9 +9,9 @@ use std::{collections::VecDeque, sync::Arc};
 
 const START: u64 = 1000;
 
-impl Effects for VecDeque<Op> {
-    fn send(&mut self, op: Op) {
-        self.push_back(op);
+impl Effects for VecDeque<RecordCommand> {
+    fn send(&mut self, command: RecordCommand) {
+        self.push_back(command);
     }
 
     fn report(&mut self, _: Report<'_>) {}
@@ -60,15 +60,15 @@ impl Loading {
         Self(shard)
     }
 
-    fn run(&mut self, op: Op) {
-        let mut ops = VecDeque::from([op]);
-        while let Some(mut op) = ops.pop_front() {
-            self.0.apply(&mut op, &mut ops);
+    fn run(&mut self, command: RecordCommand) {
+        let mut commands = VecDeque::from([command]);
+        while let Some(mut command) = commands.pop_front() {
+            self.0.apply(&mut command, &mut commands);
         }
     }
 
     fn load(&mut self, change: Change) {
-        self.run(Op::of_change(&change, Origin::Disk, START));
+        self.run(RecordCommand::of_change(&change, Origin::Disk, START));
     }
 
     fn load_subscriber(&mut self, number: u64) {
@@ -94,14 +94,16 @@ impl Loading {
 #[test]
 fn a_mark_holds_for_a_record_that_loads_after_it() {
     let elsewhere = Key::temporary(System::Eps, 1, Node(2));
-    let detach = Mark::flags(Flags::DETACHED, Flags::empty());
-    for (key, mark) in
-        [(imsi(1), detach), (temporary(1), Mark::BLIND), (elsewhere, Mark::forget(Reason::Attach))]
-    {
+    let detach = Invalidation::flags(Flags::DETACHED, Flags::empty());
+    for (key, mark) in [
+        (imsi(1), detach),
+        (temporary(1), Invalidation::GUTI_MAY_HAVE_CHANGED),
+        (elsewhere, Invalidation::forget(Reason::Attach)),
+    ] {
         let mut loading = Loading::new(10_000);
         let cause = Cause::without_frame(Origin::Wire, START + 1);
-        let action = Action::Mark(mark);
-        loading.run(Op::new(key, cause, action));
+        let action = Action::Invalidation(mark);
+        loading.run(RecordCommand::new(key, cause, action));
         loading.load_subscriber(1);
         loading.load_subscriber(2);
         assert_eq!(loading.withheld(1), [Some(Reason::Unconfirmed); 2]);
@@ -112,7 +114,7 @@ fn a_mark_holds_for_a_record_that_loads_after_it() {
 #[test]
 fn an_active_subscriber_keeps_what_was_not_written_meanwhile() {
     let seen = Action::Update(Update { link: Link::Given(temporary(1)), ..Update::default() });
-    let deleted = Action::Mark(Mark::forget(Reason::Attach));
+    let deleted = Action::Invalidation(Invalidation::forget(Reason::Attach));
     let removed = Change::Remove { key: imsi(1), before: 9 };
     for (actions, later, kept) in [
         (vec![seen.clone()], None, true),
@@ -121,7 +123,11 @@ fn an_active_subscriber_keeps_what_was_not_written_meanwhile() {
     ] {
         let mut loading = Loading::new(100);
         for (action, stamp) in actions.into_iter().zip(START + 1..) {
-            loading.run(Op::new(imsi(1), Cause::without_frame(Origin::Wire, stamp), action));
+            loading.run(RecordCommand::new(
+                imsi(1),
+                Cause::without_frame(Origin::Wire, stamp),
+                action,
+            ));
         }
         loading.load_subscriber(1);
         later.into_iter().for_each(|change| loading.load(change));
@@ -141,7 +147,7 @@ fn a_write_during_the_load_wins_for_its_own_kind_alone() {
     ] {
         let mut loading = Loading::new(100);
         let capability = loading.0.commons().store.intern(written.as_bytes()).ok();
-        loading.run(Op::of_change(
+        loading.run(RecordCommand::of_change(
             &Change::Set { key: imsi(1), kind, capability },
             Origin::Api,
             START + 1,
@@ -183,7 +189,7 @@ fn the_short_way_loads_what_the_long_way_does() {
             }),
         };
         match short.0.begin_change(&next, Origin::Disk, START) {
-            Some(op) => short.run(op),
+            Some(command) => short.run(command),
             None => taken += 1,
         }
         long.load(change.insert(next).clone());
@@ -206,9 +212,9 @@ fn the_deletions_of_a_past_flood_push_nothing_out() {
     loading.load_subscriber(1);
     for before in 2..100 {
         for key in [imsi(before), temporary(before)] {
-            let realm = None;
+            let core_pool = None;
             loading.load(Change::Remove { key, before });
-            loading.load(Change::Forget { key, realm, before });
+            loading.load(Change::Forget { key, core_pool, before });
         }
     }
     assert_eq!(loading.withheld(1), [None; 2]);
@@ -219,11 +225,11 @@ fn a_doubt_reaches_the_entries_that_move_behind_the_sweep() {
     for steps in 1..=20 {
         let mut shard =
             Shard::new(commons(6500, steps), 0, Default::default(), Vec::new()).unwrap();
-        let (mut ops, mut taken) = (VecDeque::<Op>::new(), 0);
+        let (mut commands, mut taken) = (VecDeque::<RecordCommand>::new(), 0);
         // The last to come lie far from their own buckets, and go back there in a rebuild.
         for number in 0..6500 {
             let change = Change::Device { key: imsi(number), device: 1 };
-            shard.apply(&mut Op::of_change(&change, Origin::Api, SECOND), &mut ops);
+            shard.apply(&mut RecordCommand::of_change(&change, Origin::Api, SECOND), &mut commands);
         }
         for key in (0..6000).map(imsi) {
             shard.tables.records.remove(key, shard.hash(key)).unwrap();
@@ -236,7 +242,7 @@ fn a_doubt_reaches_the_entries_that_move_behind_the_sweep() {
                 // Straight to the pass that settles.
                 shard.sweep.position = first + BUCKETS - 256;
             }
-            shard.sweep.step(&mut shard.tables, 256, &mut ops);
+            shard.sweep.step(&mut shard.tables, 256, &mut commands);
             taken += u64::from(shard.sweep.position > first);
             if taken == steps {
                 shard.tables.records.rebuild(0);

@@ -3,10 +3,10 @@
 use super::aliases::Holders;
 use super::mark::{UNCONFIRM, mark_entry};
 use super::merge::OF_THE_LINK;
-use super::op::{Action, Basis, Effects, Link, Mark, Update};
 use super::pool::Lookup;
 use super::profile::Flags;
 use super::record::Origin;
+use super::record_command::{Action, Effects, Invalidation, Link, MergePolicy, Update};
 use super::segments::Segments;
 use super::slot::Slot;
 use super::step::Step;
@@ -34,11 +34,11 @@ pub(super) fn update_tlli(
     let same = old.filter(|old| is_same_phone(tables, step.key, old, update));
     let is_transient = |slot: Slot| tables.flags(&slot).contains(Flags::TRANSIENT);
     let stays_transient = same.is_some_and(is_transient)
-        && update.basis == Basis::Continued
+        && update.merge_policy == MergePolicy::Continued
         && !update.unset.contains(Flags::TRANSIENT);
     let imsi = update.evidence.imsi.or(same.and_then(|same| same.imsi()));
     let moves = matches!(update.link, Link::Given(new) if new != step.key);
-    let base = same.filter(|_| update.basis != Basis::Fresh);
+    let base = same.filter(|_| update.merge_policy != MergePolicy::Fresh);
     if (update.set.contains(Flags::TRANSIENT) || stays_transient) && !moves {
         return write_alone(tables, step, own, base, imsi, update);
     }
@@ -62,7 +62,7 @@ pub(super) fn update_tlli(
         };
     }
     if imsi.is_none() {
-        update.basis = Basis::Fresh;
+        update.merge_policy = MergePolicy::Fresh;
     }
     match (own, same) {
         (_, Some(same)) if !follows_copy => tables.discard(&step.cause, same),
@@ -92,8 +92,8 @@ fn is_only_in_use(
 ) -> bool {
     let profile = tables.pool.get(old.profile());
     let unchanged = step.cause.origin == Origin::Wire
-        && (update.basis, update.link, update.clear, update.evidence.device)
-            == (Basis::Continued, Link::Unknown, 0, 0)
+        && (update.merge_policy, update.link, update.clear, update.evidence.device)
+            == (MergePolicy::Continued, Link::Unknown, 0, 0)
         && update.evidence.imsi.is_none_or(|imsi| old.imsi() == Some(imsi))
         && (profile.flags() - update.unset) | update.set == profile.flags()
         && update.parts.iter().zip(profile.parts()).all(|(new, held)| new.is_none() || new == held);
@@ -121,14 +121,17 @@ fn is_only_in_use(
 /// Whether a TLLI's entry belongs to the subscriber whom the update concerns.
 fn is_same_phone(tables: &Tables, key: Key, old: &Slot, update: &Update) -> bool {
     // The SGSN has just handed the TLLI to somebody whose record comes with the update.
-    let is_handed_out = update.basis == Basis::Fresh && update.link == Link::Given(key);
+    let is_handed_out =
+        update.merge_policy == MergePolicy::Fresh && update.link == Link::Given(key);
     if is_handed_out || old.imsi().zip(update.evidence.imsi).is_some_and(|(a, b)| a != b) {
         return false;
     }
     let profile = tables.pool.get(old.profile());
     let doubted = profile.flags().contains(Flags::UNCONFIRMED) || tables.is_suspect(old, true);
     let held = &profile.parts()[RADIO];
-    !doubted || update.basis == Basis::Continued || held.is_some() && *held == update.parts[RADIO]
+    !doubted
+        || update.merge_policy == MergePolicy::Continued
+        || held.is_some() && *held == update.parts[RADIO]
 }
 
 /// Puts what an entry holds beneath an update that goes to another key.
@@ -179,10 +182,14 @@ pub(super) fn take_copy(
     profile: Lookup,
 ) {
     let (master, via) = (Key::imsi(System::Gprs, imsi), Some(step.key));
-    let forget = Mark { via, before: step.cause.stamp + 1, ..Mark::forget(Reason::IdentityReused) };
+    let forget = Invalidation {
+        via,
+        before: step.cause.stamp + 1,
+        ..Invalidation::forget(Reason::IdentityReused)
+    };
     if tables.was_forgotten(step.key, step.cause.stamp) && !tables.pool.resolve(&profile).is_empty()
     {
-        return step.send(master, Action::Mark(forget));
+        return step.send(master, Action::Invalidation(forget));
     }
     let mut slot = Slot::new(step.key);
     match tables.tllis.get(step.key, step.hash) {
@@ -200,11 +207,11 @@ pub(super) fn take_copy(
         Some(other) if other.stamp > step.cause.stamp && step.cause.origin != Origin::Api => {
             // While state loads, an entry without an IMSI stands for a deletion.
             let mark = if other.is_copy() {
-                Mark { via, ..Mark::UNLINK }
+                Invalidation { via, ..Invalidation::UNLINK }
             } else {
-                Mark { unlink: true, ..forget }
+                Invalidation { unlink: true, ..forget }
             };
-            return step.send(master, Action::Mark(mark));
+            return step.send(master, Action::Invalidation(mark));
         }
         Some(other) => tables.evict(step, other, Reason::IdentityReused),
         None => {}

@@ -3,10 +3,10 @@
 use super::journal::Entry;
 use super::mark::{self, UNCONFIRM};
 use super::merge::{Circumstances, Merged, OF_THE_LINK, merge};
-use super::op::{Basis, Effects, Link, Update};
 use super::pool::Lookup;
 use super::profile::Flags;
 use super::record::Origin;
+use super::record_command::{Effects, Link, MergePolicy, Update};
 use super::segments::Segments;
 use super::slot::Slot;
 use super::step::Step;
@@ -44,7 +44,7 @@ pub(super) fn update_record(
         // Another appliance may hold what this one lacks.
         if origin == Origin::Api && update.clear != 0 {
             tables.journals.write(
-                Entry::Forget { key: step.key, realm: None, stamp: step.cause.stamp },
+                Entry::Forget { key: step.key, core_pool: None, stamp: step.cause.stamp },
                 Origin::Wire,
             );
         }
@@ -139,9 +139,9 @@ fn track_with_care(
     let (mut slot, flags) = (old, tables.flags(&old));
     follow(&mut slot, track, flags.contains(Flags::BOUND));
     let relinks =
-        slot.link != old.link && (old.tracking.is_named() || flags.contains(Flags::SHOWN));
+        slot.link != old.link && (old.tracking.is_named() || flags.contains(Flags::GUTI_CONFIRMED));
     if relinks || old.stamp <= tables.horizon && tables.is_suspect(&old, true) {
-        let set = if relinks { Flags::BLIND } else { Flags::empty() };
+        let set = if relinks { Flags::GUTI_MAY_HAVE_CHANGED } else { Flags::empty() };
         return update_record(
             tables,
             step,
@@ -171,7 +171,8 @@ pub(super) fn is_late(
         .zip(held)
         .any(|(new, held)| new.is_some() && held.is_some() && new != held);
     let relinks = matches!(update.link, Link::Given(key) if Some(key) != old.temporary());
-    if differs || relinks || update.clear != 0 || update.set.contains(Flags::BLIND) {
+    if differs || relinks || update.clear != 0 || update.set.contains(Flags::GUTI_MAY_HAVE_CHANGED)
+    {
         mark::mark(tables, step, UNCONFIRM);
     }
     true
@@ -182,7 +183,7 @@ fn outlives(tables: &Tables, origin: Origin, old: &Slot, update: &Update) -> boo
     let security = tables.pool.get(old.profile()).facts().security.zip(update.evidence.security);
     let is_other_phone = devices_differ(old.device(), update.evidence.device)
         || security.is_some_and(|(a, b)| a != b);
-    update.basis == Basis::Continued
+    update.merge_policy == MergePolicy::Continued
         && !tables.has_expired(old)
         && (origin == Origin::Api || old.is_gprs() || !is_other_phone)
 }

@@ -1,7 +1,7 @@
 //! Workers, the rings between them, and the drivers that feed them: ports or captures.
 
 mod clock;
-mod errands;
+mod control_requests;
 mod handle;
 #[cfg(feature = "dpdk")]
 mod health;

@@ -87,14 +87,14 @@ impl<F: Frame> Rings<F> {
     pub fn send(&self, engine: &mut Engine<F>) -> bool {
         let mut all_sent = true;
         for worker in (0..self.workers()).filter(|&worker| worker != self.me) {
-            if !engine.has_post_for(worker) {
+            if !engine.has_mail_for(worker) {
                 continue;
             }
             let Some(mut batch) = self.mesh.empties[self.me * self.workers() + worker].pop() else {
                 all_sent = false;
                 continue;
             };
-            engine.take_post(worker, &mut batch);
+            engine.take_mail(worker, &mut batch);
             engine.count(Counter::RingSent, 1);
             let sent = self.mesh.inboxes[worker].push((self.me, batch));
             debug_assert!(sent.is_ok(), "a ring holds every batch that its senders have");

@@ -1,6 +1,6 @@
 //! A worker's loop: receive a burst, run the engine, send, and between bursts serve the control plane.
 
-use super::errands::Errands;
+use super::control_requests::ControlRequests;
 use super::handle::Inner;
 use super::rings::Rings;
 use crate::engine::{Counter, Counters, Detail, Engine, Frame, Output, Side};
@@ -56,7 +56,7 @@ pub(super) struct Worker<P: Ports> {
     inner: Arc<Inner>,
     engine: Engine<P::Frame>,
     rings: Rings<P::Frame>,
-    errands: Errands,
+    requests: ControlRequests,
     ports: P,
     habits: Habits,
     bursts: [Vec<P::Frame>; 2],
@@ -86,7 +86,7 @@ impl<P: Ports> Worker<P> {
             inner,
             engine,
             rings,
-            errands: Errands::default(),
+            requests: ControlRequests::default(),
             ports,
             habits,
             bursts,
@@ -138,7 +138,7 @@ impl<P: Ports> Worker<P> {
     #[inline]
     fn turn(&mut self, receiving: bool) -> bool {
         let mailbox = &self.inner.mailboxes[self.me];
-        self.errands.collect(mailbox);
+        self.requests.collect(mailbox);
         let paused =
             self.congested_since.is_some_and(|since| self.now < since + self.habits.ring_patience);
         let backlog =
@@ -191,7 +191,7 @@ impl<P: Ports> Worker<P> {
         engine.count(Counter::Polls, 1);
         engine.count(Counter::IdlePolls, usize::from(!busy));
         self.transmit();
-        self.errands.run(self.me, &self.inner, &mut self.engine, &self.rings, busy, self.now)
+        self.requests.run(self.me, &self.inner, &mut self.engine, &self.rings, busy, self.now)
             || busy
     }
 

@@ -120,7 +120,7 @@ impl Appliance {
             || rings
                 .iter()
                 .enumerate()
-                .any(|(other, ring)| !ring.is_empty() || engine.has_post_for(other))
+                .any(|(other, ring)| !ring.is_empty() || engine.has_mail_for(other))
     }
 
     fn start_turn(&mut self, me: usize) -> &mut Engine<Frame> {
@@ -141,9 +141,9 @@ impl Appliance {
         engine.receive(Side::Core, &mut ports[0], &mut self.out);
         engine.finish(false, &mut self.out);
         for other in 0..self.workers.len() {
-            if self.workers[me].engine.has_post_for(other) {
+            if self.workers[me].engine.has_mail_for(other) {
                 let mut batch = Batch::default();
-                self.workers[me].engine.take_post(other, &mut batch);
+                self.workers[me].engine.take_mail(other, &mut batch);
                 self.workers[other].rings[me].push_back(batch);
             }
         }

@@ -296,7 +296,8 @@ impl<'a> World<'a> {
             };
             let Actor { who, steps, .. } = &self.actors[number];
             // A record that has lost sight of its phone is supplied only if the Masked IMEISV matches.
-            let in_sight = !flags.contains(Flags::BLIND) || flags.contains(Flags::BOUND);
+            let in_sight =
+                !flags.contains(Flags::GUTI_MAY_HAVE_CHANGED) || flags.contains(Flags::BOUND);
             let current = in_sight && who.attached && steps.is_empty() && !who.is_stranger;
             let held = held % NARROWBAND;
             // "The risk that remains" in docs/conformance.md. Such a record is not supplied by its IMSI.

@@ -14,13 +14,13 @@ pub struct Claim {
     pub since: u64,
     pub link: Key,
     pub owner: Key,
-    pub realm: Option<u64>,
+    pub core_pool: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Deletion {
     pub at: u64,
-    pub realm: Option<u64>,
+    pub core_pool: Option<u64>,
 }
 
 /// Both lists are in order of time.
@@ -30,12 +30,12 @@ pub struct Claims {
     deletions: Vec<Deletion>,
 }
 
-/// Where a temporary identity is unique: a TLLI at its node, another in its realm. None is anywhere.
-pub fn scope(key: Key, realm: Option<u64>) -> Option<u64> {
+/// Where a temporary identity is unique: a TLLI at its node, another in its core pool. None is anywhere.
+pub fn scope(key: Key, core_pool: Option<u64>) -> Option<u64> {
     match key.system() {
         _ if key.is_imsi() => None,
         System::Gprs => (key.node != Node::ANY).then_some(key.node.0.into()),
-        _ => realm,
+        _ => core_pool,
     }
 }
 
@@ -48,7 +48,9 @@ impl Claim {
     fn replaces(&self, earlier: &Self) -> bool {
         let anywhere = [self.link.node, earlier.link.node].contains(&Node::ANY);
         self.link == earlier.link
-            || (anywhere && self.owner != earlier.owner && overlap(self.realm, earlier.realm))
+            || (anywhere
+                && self.owner != earlier.owner
+                && overlap(self.core_pool, earlier.core_pool))
     }
 }
 
@@ -58,7 +60,7 @@ impl Claims {
         let same = |old: &&mut Claim| (old.link, old.owner) == (new.link, new.owner);
         match self.claims.iter_mut().find(same) {
             Some(old) if exact && new.since > old.since => *old = new,
-            Some(old) => old.realm = old.realm.or(new.realm),
+            Some(old) => old.core_pool = old.core_pool.or(new.core_pool),
             // Of two with equal times, the one that was listed first stays the later.
             None => self.claims.insert(0, new),
         }
@@ -76,11 +78,11 @@ impl Claims {
         let mut demands = Vec::new();
         let surplus = self.claims.len().saturating_sub(MOST_CLAIMS);
         for (index, claim) in self.claims.iter().enumerate() {
-            let Claim { since, link, owner, realm } = *claim;
+            let Claim { since, link, owner, core_pool } = *claim;
             let mut later = self.claims[index + 1..].iter();
             let next = later.clone().find(|next| next.replaces(claim));
             if link.system() != System::Gprs
-                && later.any(|next| next.owner != owner && overlap(next.realm, realm))
+                && later.any(|next| next.owner != owner && overlap(next.core_pool, core_pool))
             {
                 demands.push((owner, Demand::Unshow { link }));
             }
@@ -89,7 +91,7 @@ impl Claims {
             let until = next.or(dropped).map(|next| next.since);
             let names_it = |deletion: &&Deletion| {
                 (since..=until.unwrap_or(u64::MAX)).contains(&deletion.at)
-                    && overlap(realm, deletion.realm)
+                    && overlap(core_pool, deletion.core_pool)
             };
             if let Some(&Deletion { at, .. }) = self.deletions.iter().rfind(names_it) {
                 let held = Some((link, since));
@@ -100,14 +102,14 @@ impl Claims {
         self.claims.drain(..surplus);
         let all = std::mem::take(&mut self.deletions);
         for (index, deletion) in all.iter().enumerate() {
-            if all[index + 1..].iter().all(|later| later.realm != deletion.realm) {
+            if all[index + 1..].iter().all(|later| later.core_pool != deletion.core_pool) {
                 self.deletions.push(*deletion);
             }
         }
-        // At the limit, the oldest two become one that holds in every realm.
+        // At the limit, the oldest two become one that holds in every core pool.
         while self.deletions.len() > MOST_DELETIONS {
             self.deletions.remove(0);
-            self.deletions[0].realm = None;
+            self.deletions[0].core_pool = None;
         }
         demands
     }
@@ -118,11 +120,11 @@ impl Claims {
             out.extend(claim.since.to_be_bytes());
             out.extend(key_octets(claim.link));
             out.extend(key_octets(claim.owner));
-            put_optional(&mut out, claim.realm.map(u64::to_be_bytes));
+            put_optional(&mut out, claim.core_pool.map(u64::to_be_bytes));
         }
         for deletion in &self.deletions {
             out.extend(deletion.at.to_be_bytes());
-            put_optional(&mut out, deletion.realm.map(u64::to_be_bytes));
+            put_optional(&mut out, deletion.core_pool.map(u64::to_be_bytes));
         }
         out
     }
@@ -135,13 +137,13 @@ impl Claims {
                 since: input.time()?,
                 link: read_key(&input.take::<12>()?)?,
                 owner: read_key(&input.take::<12>()?)?,
-                realm: input.optional()?.map(u64::from_be_bytes),
+                core_pool: input.optional()?.map(u64::from_be_bytes),
             });
         }
         for _ in 0..deletions {
             history.deletions.push(Deletion {
                 at: input.time()?,
-                realm: input.optional()?.map(u64::from_be_bytes),
+                core_pool: input.optional()?.map(u64::from_be_bytes),
             });
         }
         Some(history)

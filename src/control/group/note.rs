@@ -35,10 +35,10 @@ impl Note {
                 (Subject::Record(key), stamp, link, device, Some(profile.clone()))
             }
             Entry::Remove { key, stamp } => (Subject::Record(key), stamp, None, 0, None),
-            Entry::Forget { key, realm, stamp } => {
-                let realm = scope(key, realm);
+            Entry::Forget { key, core_pool, stamp } => {
+                let core_pool = scope(key, core_pool);
                 let key = Key::from_id(key.id(), Node::ANY).unwrap_or(key);
-                (Subject::Forget(key, realm), stamp, None, 0, None)
+                (Subject::Forget(key, core_pool), stamp, None, 0, None)
             }
         };
         Self { subject, stamp, link, device, profile, taught: stamp, linked: stamp, marked: stamp }

@@ -28,9 +28,9 @@ pub fn batch(
             Subject::Record(key) => {
                 batch.offers.push(offer(member, capabilities, key, note, scanned))
             }
-            Subject::Forget(key, realm) => {
+            Subject::Forget(key, core_pool) => {
                 let at = member.clock.of(note.stamp);
-                batch.forgets.push((key, Deletion { at, realm }));
+                batch.forgets.push((key, Deletion { at, core_pool }));
             }
         }
     }

@@ -86,7 +86,7 @@ impl Batch {
                     since: offer.row.linked_at,
                     link,
                     owner: offer.key,
-                    realm: scope(link, offer.row.content.facts.realm),
+                    core_pool: scope(link, offer.row.content.facts.core_pool),
                 };
                 history.claim(claim, offer.exact);
             }

@@ -10,9 +10,9 @@ use crate::types::{Area, Key, Node, PARTS, QMC_CONFIG};
 pub type Digest = [u8; 20];
 
 /// The flags that describe the temporary identity.
-pub const MARKS: Flags = Flags::SHOWN
+pub const MARKS: Flags = Flags::GUTI_CONFIRMED
     .union(Flags::BOUND)
-    .union(Flags::BLIND)
+    .union(Flags::GUTI_MAY_HAVE_CHANGED)
     .union(Flags::DETACHED)
     .union(Flags::CONTESTED);
 
@@ -97,7 +97,7 @@ impl Row {
         let relinked = !same && (unset || offer.linked_at >= self.linked_at.max(1));
         if relinked || (same && offer.marked_at >= self.marked_at.max(1)) {
             self.content.link = offer.content.link;
-            self.content.facts.realm = offer.content.facts.realm;
+            self.content.facts.core_pool = offer.content.facts.core_pool;
             self.content.take_flags(&offer.content, MARKS);
             self.marked_at = offer.marked_at;
         }
@@ -143,7 +143,7 @@ impl Row {
     pub fn obey(&mut self, key: Key, demand: Demand, generation: u64) {
         match demand {
             Demand::Unshow { link } if self.content.link == Some(link) => {
-                self.content.facts.flags -= Flags::SHOWN
+                self.content.facts.flags -= Flags::GUTI_CONFIRMED
             }
             Demand::Unshow { .. } => {}
             Demand::Clear { at, held } => {
@@ -175,7 +175,7 @@ impl Row {
 
     fn clear(&mut self, at: u64, generation: u64) {
         if self.content_in(generation).is_unconfirmed() {
-            self.content.facts.flags -= Flags::SHOWN | Flags::BOUND;
+            self.content.facts.flags -= Flags::GUTI_CONFIRMED | Flags::BOUND;
         }
         self.content.parts[..QMC_CONFIG].fill(None);
         self.content.facts.flags -=
@@ -201,7 +201,7 @@ impl Row {
         out.extend(link.map_or([0; 12], key_octets));
         out.extend(facts.flags.bits().to_be_bytes());
         put_optional(&mut out, facts.security.map(u64::to_be_bytes));
-        put_optional(&mut out, facts.realm.map(u64::to_be_bytes));
+        put_optional(&mut out, facts.core_pool.map(u64::to_be_bytes));
         parts.iter().for_each(|part| put_optional(&mut out, *part));
         out.extend(facts.area.into_iter().flat_map(|area| area.0.to_be_bytes()));
         out
@@ -225,7 +225,7 @@ impl Row {
         content.link = read_key(&input.take::<12>()?).filter(|link| !link.is_imsi());
         content.facts.flags = Flags::from_bits_truncate(u16::from_be_bytes(input.take()?));
         content.facts.security = input.optional()?.map(u64::from_be_bytes);
-        content.facts.realm = input.optional()?.map(u64::from_be_bytes);
+        content.facts.core_pool = input.optional()?.map(u64::from_be_bytes);
         for part in &mut content.parts {
             *part = input.optional()?;
         }

@@ -86,18 +86,18 @@ fn a_write_found_by_a_scan_is_doubted_only_against_one_that_it_may_precede() {
 fn use_elsewhere_does_not_clear_a_mark() {
     let first = linked(taught(1, 10, Some(1)), tmsi(1, 1));
     let mut blind = Row { marked_at: 20, content: first.content.clone(), ..used(1, 20, None) };
-    blind.content.facts.flags = Flags::BLIND;
+    blind.content.facts.flags = Flags::GUTI_MAY_HAVE_CHANGED;
     let later = Row { content: first.content.clone(), ..used(2, 30, None) };
-    assert_eq!(merged([&first, &blind, &later]).content.facts.flags, Flags::BLIND);
+    assert_eq!(merged([&first, &blind, &later]).content.facts.flags, Flags::GUTI_MAY_HAVE_CHANGED);
 }
 
 /// The rows of two phones that held one S-TMSI, from 10 and from 30, after a deletion that names it.
-fn after_deletion(at: u64, realm: Option<u64>, second_node: u32) -> [(Option<u8>, bool); 2] {
+fn after_deletion(at: u64, core_pool: Option<u64>, second_node: u32) -> [(Option<u8>, bool); 2] {
     let holders = [(1, 10, tmsi(7, 1)), (2, 30, tmsi(7, second_node))];
     let mut history = Claims::default();
-    history.delete(Deletion { at, realm });
+    history.delete(Deletion { at, core_pool });
     for (phone, since, link) in holders.into_iter().rev() {
-        history.claim(Claim { since, link, owner: imsi(phone), realm: Some(5) }, true);
+        history.claim(Claim { since, link, owner: imsi(phone), core_pool: Some(5) }, true);
     }
     let demands = Claims::decode(&history.encode()).unwrap().settle();
     holders.map(|(phone, since, link)| {
@@ -125,7 +125,7 @@ fn a_claim_that_no_longer_fits_loses_its_identity() {
     let mut history = Claims::default();
     for node in 1..=17 {
         let link = Key::temporary(System::Gprs, 7, Node(node));
-        history.claim(Claim { since: node.into(), link, owner: link, realm: None }, true);
+        history.claim(Claim { since: node.into(), link, owner: link, core_pool: None }, true);
     }
     let link = Key::temporary(System::Gprs, 7, Node(1));
     assert_eq!(history.settle(), [(link, Demand::Unlink { link, since: 1, until: 17 })]);
@@ -144,7 +144,7 @@ fn a_deletion_keeps_the_qmc_configurations() {
 fn a_row_of_layout_1_reads_back_and_a_cut_one_does_not() {
     let mut row = linked(taught(1, 3, Some(0xaa)), tmsi(7, 9));
     (row.generation, row.content.device) = (2, 4);
-    (row.content.facts.flags, row.content.facts.realm) = (Flags::SHOWN, Some(5));
+    (row.content.facts.flags, row.content.facts.core_pool) = (Flags::GUTI_CONFIRMED, Some(5));
     let numbers = [1, 2, 3, 3, 3, 3, 3, 4].map(|n| format!("{n:016x}")).concat();
     let rest = format!("5000000000000007 00000009 0001 00 01{:016x} 01{}", 5, "aa".repeat(20));
     let octets = hex::decode((numbers + &rest + &"00".repeat(7)).replace(' ', "")).unwrap();

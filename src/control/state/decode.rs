@@ -55,10 +55,15 @@ fn word_if(present: bool, octets: &mut Octets<'_>) -> Result<Option<u64>, Fault>
 fn facts(octets: &mut Octets<'_>) -> Result<(Facts, u8), Fault> {
     let flags = Flags::from_bits(octets.u16()?).ok_or(Fault::Record("an unknown flag"))?;
     let held = octets.u8()?;
-    let [security, realm, area] = present(octets)?;
-    let (security, realm) = (word_if(security, octets)?, word_if(realm, octets)?);
+    let [security, core_pool, area] = present(octets)?;
+    let (security, core_pool) = (word_if(security, octets)?, word_if(core_pool, octets)?);
     Ok((
-        Facts { flags, security, realm, area: area.then(|| octets.u32().map(Area)).transpose()? },
+        Facts {
+            flags,
+            security,
+            core_pool,
+            area: area.then(|| octets.u32().map(Area)).transpose()?,
+        },
         held,
     ))
 }
@@ -124,7 +129,7 @@ fn record<'a>(octets: &mut Octets<'a>) -> Result<Raw<'a>, Fault> {
         tag::FORGET => Raw::Deletion(Change::Forget {
             key: key(octets)?,
             before: octets.u64()?,
-            realm: word_if(present(octets)?[0], octets)?,
+            core_pool: word_if(present(octets)?[0], octets)?,
         }),
         _ => return Err(Fault::Record("an unknown type")),
     })

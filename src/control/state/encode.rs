@@ -124,10 +124,10 @@ impl Encoder {
             Entry::Remove { key, stamp } => {
                 out(Draft::new(tag::REMOVE).key(key).word(stamp).finish());
             }
-            Entry::Forget { key, realm, stamp } => {
+            Entry::Forget { key, core_pool, stamp } => {
                 let mut draft = Draft::new(tag::FORGET);
                 draft.key(key).word(stamp);
-                out(draft.present([realm.is_some(), false, false]).word(realm).finish());
+                out(draft.present([core_pool.is_some(), false, false]).word(core_pool).finish());
             }
         }
     }
@@ -137,8 +137,8 @@ impl Encoder {
         let (facts, parts) = (profile.facts(), profile.parts());
         let held = (0..PARTS).fold(0, |held, at| held | u8::from(parts[at].is_some()) << at);
         draft.add(facts.flags.bits().to_le_bytes()).add([held]);
-        draft.present([facts.security.is_some(), facts.realm.is_some(), facts.area.is_some()]);
-        draft.word(facts.security).word(facts.realm);
+        draft.present([facts.security.is_some(), facts.core_pool.is_some(), facts.area.is_some()]);
+        draft.word(facts.security).word(facts.core_pool);
         if let Some(area) = facts.area {
             draft.add(area.0.to_le_bytes());
         }

@@ -16,13 +16,13 @@ pub fn request(
     imsi: Option<Imsi>,
     reason: Option<Reason>,
 ) {
-    if records.post.reporter.observations.is_none() {
+    if records.outboxes.reporter.observations.is_none() {
         return;
     }
     let pdu = Datagram::parse(packet).and_then(|datagram| Pdu::parse(datagram.payload()));
     let [bss, sgsn] = packet.addresses().map(|address| address.to_ip());
     let seen = Observation::new(Observed::GbRequest, frame, records.now, System::Gprs, sgsn, bss);
-    records.post.reporter.observe(Observation {
+    records.outboxes.reporter.observe(Observation {
         connection: pdu.map_or(0, exchange),
         imsi,
         reason,
@@ -43,7 +43,7 @@ pub fn reply(records: &mut Records, packet: &Packet<'_>, ns: &[u8], frame: u64) 
     let [sgsn, bss] = packet.addresses().map(|address| address.to_ip());
     let seen = Observation::new(what, frame, records.now, System::Gprs, sgsn, bss);
     let (connection, imsi) = (pdu.map_or(0, exchange), pdu.and_then(|pdu| pdu.imsi));
-    records.post.reporter.observe(Observation { connection, imsi, ..seen });
+    records.outboxes.reporter.observe(Observation { connection, imsi, ..seen });
 }
 
 /// What a request and its ACK have in common. It is never 0.

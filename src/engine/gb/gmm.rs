@@ -2,9 +2,9 @@
 
 use super::procedures::{Claim, State};
 use super::record::{TlliRecord, supersedes};
-use crate::cache::{Action, Basis, Evidence, Flags, Mark, Update};
+use crate::cache::{Action, Evidence, Flags, Invalidation, MergePolicy, Update};
 use crate::engine::counters::Counter;
-use crate::engine::mail::Note;
+use crate::engine::mail::OwnerMessage;
 use crate::engine::mail::gb::{Observation, TlliEvent};
 use crate::engine::reporter::About;
 use crate::engine::scope::{is_local, local_key};
@@ -43,9 +43,9 @@ pub fn observe(record: &mut TlliRecord<'_>) {
             let held = record
                 .locate_in(rai)
                 .filter(|held| !held.profile.flags().contains(Flags::CONTESTED));
-            let basis = if attach { Basis::Fresh } else { Basis::Continued };
+            let merge_policy = if attach { MergePolicy::Fresh } else { MergePolicy::Continued };
             let update = Update {
-                basis,
+                merge_policy,
                 evidence: Evidence {
                     imsi: held.and_then(|held| held.imsi),
                     device,
@@ -62,7 +62,7 @@ pub fn observe(record: &mut TlliRecord<'_>) {
 fn begin(record: &mut TlliRecord<'_>, state: State) {
     let seen = record.seen;
     if record.procedures.begin(record.key, seen.cause.peer, seen.cause.stamp, state) {
-        record.records.post.reporter.counters[Counter::ProceduresEvicted] += 1;
+        record.records.outboxes.reporter.counters[Counter::ProceduresEvicted] += 1;
     }
 }
 
@@ -75,7 +75,7 @@ fn report(record: &mut TlliRecord<'_>) {
         imsi: seen.imsi,
         temporary: Some(record.key),
     };
-    if record.records.post.reporter.is_watched() {
+    if record.records.outboxes.reporter.is_watched() {
         about.imsi = match seen.event {
             TlliEvent::Pdu(_, Gmm::Request(request)) if request.attach => request.imsi,
             _ => seen
@@ -84,11 +84,11 @@ fn report(record: &mut TlliRecord<'_>) {
                 .or_else(|| record.held()?.imsi),
         };
     }
-    let mark = record.records.post.reporter.decisions;
+    let mark = record.records.outboxes.reporter.decisions;
     for (&kind, blob) in Kind::ALL.iter().zip(&seen.parts) {
-        blob.as_ref().inspect(|blob| record.records.post.reporter.learned(about, kind, blob));
+        blob.as_ref().inspect(|blob| record.records.outboxes.reporter.learned(about, kind, blob));
     }
-    record.records.post.reporter.passed(about, mark);
+    record.records.outboxes.reporter.passed(about, mark);
 }
 
 fn uplink(record: &mut TlliRecord<'_>, gmm: Gmm) {
@@ -146,18 +146,25 @@ fn requested(record: &mut TlliRecord<'_>, request: Request) {
         || supersedes(seen.parts[RADIO].as_ref(), earlier.parts[RADIO].as_ref());
     if request.attach {
         // TS 23.060 6.14: the classmark is kept only as long as the phone stays attached.
-        record.delete(Mark { unlink: !is_local(seen.tlli()), ..Mark::forget(Reason::Attach) });
+        record.delete(Invalidation {
+            unlink: !is_local(seen.tlli()),
+            ..Invalidation::forget(Reason::Attach)
+        });
         if let Some(imsi) = request.imsi {
             record.records.forget(Key::imsi(System::Gprs, imsi), seen.cause, Reason::Attach, None);
         }
         if let Some(key) = other_key {
-            end_elsewhere(record, key, Some(request.area), Mark::forget(Reason::Attach));
+            end_elsewhere(record, key, Some(request.area), Invalidation::forget(Reason::Attach));
         }
     } else {
         record.challenge(None);
         if let Some(key) = other_key {
             let event = TlliEvent::Claimed { rai: request.area };
-            record.records.post.note(Note::Gb(Observation { key, event, ..seen.clone() }));
+            record.records.outboxes.note(OwnerMessage::Gb(Observation {
+                key,
+                event,
+                ..seen.clone()
+            }));
         }
     }
     let claim = Claim {
@@ -183,13 +190,13 @@ fn requested(record: &mut TlliRecord<'_>, request: Request) {
 }
 
 /// Deletes under the local TLLI of a phone that has come with another. The deletion is journalled here too.
-fn end_elsewhere(record: &mut TlliRecord<'_>, key: Key, rai: Option<u64>, mark: Mark) {
+fn end_elsewhere(record: &mut TlliRecord<'_>, key: Key, rai: Option<u64>, mark: Invalidation) {
     let seen = record.seen;
     record.records.shard.announce(key, None, seen.cause.stamp);
     // An observation whose key has the SGSN's node is of any of its areas.
     let sgsn = if rai.is_some() { seen.sgsn } else { key.node };
     let ended = Observation { sgsn, ..seen.passed_on(key, TlliEvent::Ended { rai, mark }) };
-    record.records.post.note(Note::Gb(ended));
+    record.records.outboxes.note(OwnerMessage::Gb(ended));
 }
 
 /// After an unread accept, a phone from another routeing area may use its old P-TMSI in this one.
@@ -206,7 +213,7 @@ fn may_keep_p_tmsi(record: &mut TlliRecord<'_>, old_key: Option<Key>, imsi: Opti
 /// As [`TlliRecord::challenge`], for a record that may be filed under a TLLI that the request did not name.
 fn challenge_imsi(record: &mut TlliRecord<'_>, imsi: Imsi, claim: &Claim) {
     let seen = record.seen;
-    record.records.post.note(Note::Gb(Observation {
+    record.records.outboxes.note(OwnerMessage::Gb(Observation {
         key: Key::imsi(System::Gprs, imsi),
         event: TlliEvent::Claimed { rai: claim.request.area },
         parts: claim.parts.clone(),
@@ -217,7 +224,8 @@ fn challenge_imsi(record: &mut TlliRecord<'_>, imsi: Imsi, claim: &Claim) {
 
 fn detached(record: &mut TlliRecord<'_>) {
     let seen = record.seen;
-    let mark = Mark { unlink: true, set: Flags::DETACHED, ..Mark::forget(Reason::Detach) };
+    let mark =
+        Invalidation { unlink: true, set: Flags::DETACHED, ..Invalidation::forget(Reason::Detach) };
     let imsi = record.held().and_then(|held| held.imsi);
     let claim = record.procedures.claim(record.key, record.records.now);
     let claimed = claim.map(|claim| (claim.old_key, claim.request.area));
@@ -251,7 +259,8 @@ fn downlink(record: &mut TlliRecord<'_>, gmm: Gmm) {
         (Gmm::Reject, claim) => {
             // A rejected claim on a local TLLI may have been an impostor's, and leaves its record be.
             if claim.is_none() || !local {
-                record.delete(Mark { unlink: true, ..Mark::forget(Reason::Detach) });
+                record
+                    .delete(Invalidation { unlink: true, ..Invalidation::forget(Reason::Detach) });
             }
             record.procedures.end(record.key);
         }
@@ -315,7 +324,7 @@ fn accepted(record: &mut TlliRecord<'_>, p_tmsi: Option<u32>, readable: bool) {
     let kept = claim.old_key.filter(|_| readable && !disputed).map(|key| key.id() as u32);
     let target = p_tmsi.or(kept).map_or(record.key, |p_tmsi| local_key(p_tmsi, seen.area));
     let mut update = record.teaching();
-    update.basis = if request.attach { Basis::Fresh } else { Basis::Continued };
+    update.merge_policy = if request.attach { MergePolicy::Fresh } else { MergePolicy::Continued };
     update.unset = Flags::TRANSIENT | Flags::CONTESTED | Flags::DETACHED;
     if request.emergency {
         // TS 23.060 5.10: an emergency attach may be accepted without authentication.
@@ -323,7 +332,7 @@ fn accepted(record: &mut TlliRecord<'_>, p_tmsi: Option<u32>, readable: bool) {
         return record.records.mark(
             target,
             seen.cause,
-            Mark { unlink: true, ..Mark::forget(Reason::IdentityReused) },
+            Invalidation { unlink: true, ..Invalidation::forget(Reason::IdentityReused) },
         );
     }
     if !disputed {
@@ -353,7 +362,7 @@ fn accepted(record: &mut TlliRecord<'_>, p_tmsi: Option<u32>, readable: bool) {
                 attach: request.attach,
                 device: claim.device,
             };
-            record.records.post.note(Note::Gb(Observation {
+            record.records.outboxes.note(OwnerMessage::Gb(Observation {
                 key,
                 event,
                 parts: update.parts,
@@ -376,16 +385,16 @@ fn acknowledged(record: &mut TlliRecord<'_>, tag: u8, cause: AckCause) {
             imsi: seen.imsi,
             temporary: Some(record.key),
         };
-        return record.records.post.reporter.skipped(about, Reason::TagMismatch, None);
+        return record.records.outboxes.reporter.skipped(about, Reason::TagMismatch, None);
     }
     record.locate();
     if cause == AckCause::Ok {
         report(record);
         downlink(record, Gmm::Other);
     } else if record.held().is_some() {
-        record.delete(Mark {
+        record.delete(Invalidation {
             unlink: cause == AckCause::TlliUnknown,
-            ..Mark::forget(Reason::SgsnDenies)
+            ..Invalidation::forget(Reason::SgsnDenies)
         });
     }
 }

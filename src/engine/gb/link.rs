@@ -11,11 +11,11 @@ use super::reader::{Arrival, Reader};
 use super::record::TlliRecord;
 use super::requests::{Request, Requests};
 use super::topology::Topology;
-use crate::cache::{Hash, Op, PREFETCHED, Seed};
+use crate::cache::{Hash, PREFETCHED, RecordCommand, Seed};
 use crate::config::{Config, Mode, Policy};
 use crate::engine::counters::{Counters, Gauge};
 use crate::engine::frame::{Frame, Output};
-use crate::engine::mail::Note;
+use crate::engine::mail::OwnerMessage;
 use crate::engine::mail::gb::{Answer, Query};
 use crate::engine::store::Records;
 use crate::types::Stamp;
@@ -30,7 +30,7 @@ pub struct Gb<F> {
     requests: Requests<F>,
     lookups: Lookups,
     /// The notes that are being applied.
-    wave: Vec<(Hash, Note)>,
+    wave: Vec<(Hash, OwnerMessage)>,
 }
 
 impl<F: Frame> Gb<F> {
@@ -112,36 +112,36 @@ impl<F: Frame> Gb<F> {
 
     /// Applies an operation on a key of this worker's, at once.
     #[inline]
-    pub fn apply(&mut self, op: &mut Op, records: &mut Records) {
-        self.procedures.apply(op, records);
+    pub fn apply(&mut self, command: &mut RecordCommand, records: &mut Records) {
+        self.procedures.apply(command, records);
     }
 
     /// Applies every queued note, of Gb's keys and of the others, until none follows.
     #[inline]
     pub fn drain(&mut self, records: &mut Records) {
         records.drain();
-        while !records.post.local_gb.is_empty() {
+        while !records.outboxes.local_gb.is_empty() {
             self.apply_wave(records);
             records.drain();
         }
     }
 
     fn apply_wave(&mut self, records: &mut Records) {
-        std::mem::swap(&mut self.wave, &mut records.post.local_gb);
+        std::mem::swap(&mut self.wave, &mut records.outboxes.local_gb);
         let (procedures, topology) = (&mut self.procedures, &*self.reader.topology);
         for notes in self.wave.chunks_mut(PREFETCHED) {
             records.prefetch(notes);
             for (_, note) in notes {
                 match note {
-                    Note::Op(op) => procedures.apply(op, records),
-                    Note::Gb(seen) => gmm::observe(&mut TlliRecord {
+                    OwnerMessage::RecordCommand(command) => procedures.apply(command, records),
+                    OwnerMessage::Gb(seen) => gmm::observe(&mut TlliRecord {
                         key: seen.key,
                         seen,
                         topology,
                         records,
                         procedures,
                     }),
-                    Note::Qmc { .. } => {}
+                    OwnerMessage::Qmc { .. } => {}
                 }
             }
         }

@@ -36,12 +36,13 @@ impl Lookups {
     ) {
         Line::each(queries).for_each(Line::load);
         let keyed = &mut self.keyed;
-        let room = (2 * WAITING_LIMIT).saturating_sub(records.post.outboxes[worker].answers.len());
+        let room =
+            (2 * WAITING_LIMIT).saturating_sub(records.outboxes.by_worker[worker].answers.len());
         keyed.extend(queries.drain(..).take(room).map(|query| {
             let hash = records.shard.hash(query.key());
             (query, Probe::new(query.key(), hash, query.sgsn), false)
         }));
-        let mail = &mut records.post.outboxes[worker];
+        let mail = &mut records.outboxes.by_worker[worker];
         records.shard.probe_each(
             keyed,
             |(_, probe, _)| probe,
@@ -70,7 +71,7 @@ pub fn radio(found: &Option<Found>) -> &[u8] {
 #[inline(never)]
 fn answer_query(worker: usize, query: &Query, judge: &mut Judge<'_>, records: &mut Records) {
     let (verdict, found) = judge.judge(query, records);
-    let (mail, capability) = (&mut records.post.outboxes[worker], radio(&found));
+    let (mail, capability) = (&mut records.outboxes.by_worker[worker], radio(&found));
     let (len, sum) = (capability.len() as u8, answer_sum(capability));
     mail.answers.push(Answer { ticket: query.ticket, verdict, len, sum });
     mail.octets.extend_from_slice(&capability[..len.into()]);

@@ -42,10 +42,10 @@ impl<F: Frame> PlainRun<'_, F> {
     /// `before` is the number of frames of the run before these.
     #[inline(always)]
     fn enter_known(&mut self, frames: &[F], before: usize) -> usize {
-        let (paths, post) = (self.paths.view(), &self.records.post);
+        let (paths, outboxes) = (self.paths.view(), &self.records.outboxes);
         let (first, lists) = self.requests.lists(before);
         let [own, foreign] = lists;
-        let (seed, me, workers) = (post.seed, post.me, post.workers());
+        let (seed, me, workers) = (outboxes.seed, outboxes.me, outboxes.workers());
         if workers == 1 {
             widest(
                 #[inline(always)]

@@ -1,8 +1,10 @@
 //! GMM procedures under way, and requests that await the SGSN's ACK, at the owner of their TLLI.
 
 use super::area::AreaCode;
-use crate::cache::{Action, Cause, Hash, Index, Op, Origin, Parts, Peer, Seed, TRANSIENT_TTL};
-use crate::engine::mail::Note;
+use crate::cache::{
+    Action, Cause, Hash, Index, Origin, Parts, Peer, RecordCommand, Seed, TRANSIENT_TTL,
+};
+use crate::engine::mail::OwnerMessage;
 use crate::engine::mail::gb::{Observation, TlliEvent};
 use crate::engine::scope::is_local;
 use crate::engine::slab::Slab;
@@ -120,16 +122,19 @@ impl Procedures {
     /// Applies an operation on a key of this worker's, at once. A deletion under a new TLLI, or a
     /// write from the control plane, also ends the service of the old one.
     #[inline]
-    pub fn apply(&mut self, op: &mut Op, records: &mut Records) {
+    pub fn apply(&mut self, command: &mut RecordCommand, records: &mut Records) {
         let concerns_old_tlli = self.len() > 0
-            && matches!(op.key.identity(), Identity::Tlli(_))
-            && (op.cause.origin != Origin::Wire || !matches!(op.action, Action::Update(_)));
+            && matches!(command.key.identity(), Identity::Tlli(_))
+            && (command.cause.origin != Origin::Wire
+                || !matches!(command.action, Action::Update(_)));
         if concerns_old_tlli
-            && self.get(op.key, records.now).is_some_and(|open| open.since < op.cause.stamp)
+            && self
+                .get(command.key, records.now)
+                .is_some_and(|open| open.since < command.cause.stamp)
         {
-            self.retire_old_tlli(op.key, op.cause, records);
+            self.retire_old_tlli(command.key, command.cause, records);
         }
-        records.run(op);
+        records.run(command);
     }
 
     /// Ends the service of the TLLI that `key` replaces. False if there is none.
@@ -140,7 +145,7 @@ impl Procedures {
             return false;
         };
         self.end(key);
-        records.post.note(Note::Gb(Observation {
+        records.outboxes.note(OwnerMessage::Gb(Observation {
             key: old,
             cause,
             sgsn: key.node,

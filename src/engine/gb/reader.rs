@@ -9,7 +9,7 @@ use crate::cache::{Parts, Peer};
 use crate::config::Config;
 use crate::engine::counters::Counter;
 use crate::engine::frame::Side;
-use crate::engine::mail::Note;
+use crate::engine::mail::OwnerMessage;
 use crate::engine::mail::gb::{Observation, TlliEvent};
 use crate::engine::reporter::About;
 use crate::engine::scope::Scopes;
@@ -86,11 +86,11 @@ impl Reader {
             self.topology.scope(bvc, sgsn.node)
         };
         let (key, imsi) = (scope.key(pdu.tlli, bvc), pdu.imsi.filter(|_| !uplink));
-        let peer = Peer::of(records.post.seed.hash_wide(bvc.bss.0).0);
+        let peer = Peer::of(records.outboxes.seed.hash_wide(bvc.bss.0).0);
         let cause = records.cause(arrival.number, peer, name(pdu.kind, gmm));
         let about = About { imsi, temporary: Some(key), ..About::nobody(System::Gprs, &cause) };
         if !is_admitted {
-            records.post.reporter.skipped(about, Reason::WrongSide, None);
+            records.outboxes.reporter.skipped(about, Reason::WrongSide, None);
             return None;
         }
         if let PduType::Update { tag } = pdu.kind {
@@ -99,7 +99,7 @@ impl Reader {
             let labelled = (arrival.packet.labels > 0).then_some(Reason::MplsLabels);
             match self.refusal(bvc.bss, records).or(fragmented).or(labelled) {
                 Some(reason) => {
-                    records.post.reporter.skipped(about, reason, None);
+                    records.outboxes.reporter.skipped(about, reason, None);
                     audit::request(records, arrival.packet, arrival.number, None, Some(reason));
                 }
                 None => {
@@ -125,7 +125,7 @@ impl Reader {
             Gmm::Request(request) => {
                 observation.old_area = self.topology.area(request.area, scope.sgsn, sgsn.network)
             }
-            Gmm::Malformed => records.post.reporter.skipped(about, Reason::Malformed, None),
+            Gmm::Malformed => records.outboxes.reporter.skipped(about, Reason::Malformed, None),
             _ => {}
         }
         if !uplink {
@@ -151,9 +151,13 @@ impl Reader {
         }
         if let Some(old) = pdu.old_tlli.filter(|&old| !uplink && old != pdu.tlli) {
             let (old, event) = (scope.key(old, bvc), TlliEvent::ChangedTo(key));
-            records.post.note(Note::Gb(Observation { key: old, event, ..observation.clone() }));
+            records.outboxes.note(OwnerMessage::Gb(Observation {
+                key: old,
+                event,
+                ..observation.clone()
+            }));
         }
-        records.post.note(Note::Gb(observation));
+        records.outboxes.note(OwnerMessage::Gb(observation));
         None
     }
 
@@ -169,7 +173,7 @@ impl Reader {
     ) -> TlliScope {
         if let (PduType::UlUnitdata, Some(cell)) = (pdu.kind, pdu.cell) {
             let (scope, displaced) = self.topology.learn_cell(bvc, sgsn, rai_of(cell));
-            records.post.reporter.counters[Counter::CellsEvicted] += u64::from(displaced);
+            records.outboxes.reporter.counters[Counter::CellsEvicted] += u64::from(displaced);
             if matches!(gmm, Gmm::Request(_)) {
                 self.topology.note_request(bvc, sgsn, pdu.tlli, records.now);
             }
@@ -190,7 +194,7 @@ fn report_unread(arrival: &Arrival<'_>, records: &mut Records) {
     let is_request = Pdu::is_request(arrival.datagram.payload());
     let message = if is_request { PduType::Update { tag: 0 }.name() } else { "" };
     let cause = records.cause(arrival.number, Peer::CONTROL, message);
-    let reporter = &mut records.post.reporter;
+    let reporter = &mut records.outboxes.reporter;
     reporter.counters[Counter::BadChecksums] += u64::from(!arrival.is_intact);
     if arrival.is_intact || is_request {
         let reason = if arrival.is_intact { Reason::Malformed } else { Reason::BadChecksum };

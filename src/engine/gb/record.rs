@@ -4,8 +4,11 @@ use super::area::rai_of;
 use super::namesakes::{Namesakes, may_be_in};
 use super::procedures::Procedures;
 use super::topology::{Relation, Topology};
-use crate::cache::{Action, Basis, Blob, Evidence, Flags, Found, Link, Mark, Op, Parts, Update};
-use crate::engine::mail::Note;
+use crate::cache::{
+    Action, Blob, Evidence, Flags, Found, Invalidation, Link, MergePolicy, Parts, RecordCommand,
+    Update,
+};
+use crate::engine::mail::OwnerMessage;
 use crate::engine::mail::gb::{Observation, TlliEvent};
 use crate::engine::scope::{is_local, local_key};
 use crate::engine::store::Records;
@@ -125,7 +128,9 @@ impl TlliRecord<'_> {
         if matches!(event, TlliEvent::Assigned) && !is_local(key.id() as u32) {
             return;
         }
-        self.records.post.note(Note::Gb(Observation { imsi, ..self.seen.passed_on(key, event) }));
+        self.records
+            .outboxes
+            .note(OwnerMessage::Gb(Observation { imsi, ..self.seen.passed_on(key, event) }));
     }
 
     /// What the SGSN's own message teaches.
@@ -148,20 +153,20 @@ impl TlliRecord<'_> {
     /// Applies an action to the observation's own key, which is this worker's, before anything later.
     pub fn apply(&mut self, action: Action) {
         let seen = self.seen;
-        self.procedures.apply(&mut Op::new(self.key, seen.cause, action), self.records);
+        self.procedures.apply(&mut RecordCommand::new(self.key, seen.cause, action), self.records);
     }
 
-    pub fn delete(&mut self, mark: Mark) {
+    pub fn delete(&mut self, mark: Invalidation) {
         let seen = self.seen;
         self.records.shard.announce(self.key, None, seen.cause.stamp);
-        self.apply(Action::Mark(mark));
+        self.apply(Action::Invalidation(mark));
     }
 
     /// Serves the TLLI for the length of a procedure, without touching the IMSI's record.
     pub fn serve_for_now(&mut self, imsi: Option<Imsi>, parts: &Parts) {
         if imsi.is_some() && parts[RADIO].is_some() {
             let mut update = Update {
-                basis: Basis::Fresh,
+                merge_policy: MergePolicy::Fresh,
                 set: Flags::TRANSIENT,
                 evidence: Evidence { imsi, ..Evidence::default() },
                 ..Update::default()
@@ -179,7 +184,9 @@ impl TlliRecord<'_> {
         let sure = held.as_ref().filter(|held| self.records.shard.withheld(held).is_none());
         let imsi = update.evidence.imsi.or(sure.and_then(|held| held.imsi));
         let mut served = update.parts.clone();
-        if served[RADIO].is_none() && update.basis != Basis::Fresh && update.clear & 1 << RADIO == 0
+        if served[RADIO].is_none()
+            && update.merge_policy != MergePolicy::Fresh
+            && update.clear & 1 << RADIO == 0
         {
             served[RADIO] = sure.and_then(|held| held.profile.parts()[RADIO].clone());
         }
@@ -205,9 +212,11 @@ impl TlliRecord<'_> {
         self.tell(target, TlliEvent::Assigned, update.evidence.imsi);
         match update.evidence.imsi {
             Some(imsi) => self.records.update(Key::imsi(System::Gprs, imsi), seen.cause, update),
-            None => {
-                self.records.update(target, seen.cause, Update { basis: Basis::Fresh, ..update })
-            }
+            None => self.records.update(
+                target,
+                seen.cause,
+                Update { merge_policy: MergePolicy::Fresh, ..update },
+            ),
         }
     }
 
@@ -216,7 +225,7 @@ impl TlliRecord<'_> {
         let seen = self.seen;
         let Some(held) = self.held() else { return };
         if held.profile.flags().contains(Flags::TRANSIENT) {
-            self.apply(Action::Mark(Mark::forget(Reason::IdentityReused)));
+            self.apply(Action::Invalidation(Invalidation::forget(Reason::IdentityReused)));
         } else if let Some(new) = new.filter(|_| seen.imsi.is_none() || held.imsi.is_none()) {
             self.apply(Action::Update(Update {
                 link: Link::Given(new),
@@ -236,12 +245,12 @@ impl TlliRecord<'_> {
         if seen.clear & 1 << RADIO != 0
             || supersedes(seen.parts[RADIO].as_ref(), held.profile.parts()[RADIO].as_ref())
         {
-            self.delete(Mark::forget(Reason::CapabilityUpdate));
+            self.delete(Invalidation::forget(Reason::CapabilityUpdate));
         }
     }
 
     pub fn contest(&mut self) {
-        let mark = Mark::flags(Flags::CONTESTED, Flags::empty());
-        self.apply(Action::Mark(mark));
+        let mark = Invalidation::flags(Flags::CONTESTED, Flags::empty());
+        self.apply(Action::Invalidation(mark));
     }
 }

@@ -126,11 +126,11 @@ impl<F: Frame> Requests<F> {
     /// Enters the request of a frame that is to be [`Self::staged`], after `before` others.
     #[inline(always)]
     pub fn enter(&mut self, request: Request, before: usize, records: &Records) {
-        let (place, post) = ((self.staged.len() + before) as u32, &records.post);
-        let requests = if post.workers() == 1 {
+        let (place, outboxes) = ((self.staged.len() + before) as u32, &records.outboxes);
+        let requests = if outboxes.workers() == 1 {
             &mut self.own
         } else {
-            let is_own = request.hash().owner(post.workers()) == post.me;
+            let is_own = request.hash().owner(outboxes.workers()) == outboxes.me;
             std::hint::select_unpredictable(is_own, &mut self.own, &mut self.foreign)
         };
         requests.push(Request { place, ..request });
@@ -185,7 +185,7 @@ impl<F: Frame> Requests<F> {
         own.clear();
         foreign.clear();
         (self.staged, self.own, self.foreign) = (staged, own, foreign);
-        records.post.reporter.counters.count(System::Gprs, Outcome::Answered, None, hits);
+        records.outboxes.reporter.counters.count(System::Gprs, Outcome::Answered, None, hits);
         if !self.waiting.is_empty() {
             self.release(records.now.saturating_sub(WAITING_TIMEOUT), WAITING_LIMIT, records, out);
         }
@@ -237,9 +237,10 @@ impl<F: Frame> Requests<F> {
         records: &mut Records,
         out: &mut Output<F>,
     ) {
-        let post = &mut records.post;
-        let queries = &mut post.outboxes[request.hash().owner(post.outboxes.len())].queries;
-        if queries.len() < post.limit {
+        let outboxes = &mut records.outboxes;
+        let queries =
+            &mut outboxes.by_worker[request.hash().owner(outboxes.by_worker.len())].queries;
+        if queries.len() < outboxes.limit {
             queries.push(
                 request.query(
                     self.first_ticket.wrapping_add(self.waiting.len() as u32),
@@ -291,7 +292,7 @@ impl<F: Frame> Requests<F> {
             }
         }
         octets.clear();
-        records.post.reporter.counters.count(System::Gprs, Outcome::Answered, None, hits);
+        records.outboxes.reporter.counters.count(System::Gprs, Outcome::Answered, None, hits);
         self.release(0, WAITING_LIMIT, records, out);
     }
 
@@ -328,7 +329,7 @@ impl<F: Frame> Requests<F> {
         records: &mut Records,
         out: &mut Output<F>,
     ) -> Option<F> {
-        if records.post.reporter.observations.is_some()
+        if records.outboxes.reporter.observations.is_some()
             && let Some(packet) = Packet::parse(flat(&frame, &mut self.buffers[0]))
         {
             audit::request(records, &packet, request.number, verdict.imsi, verdict.miss);
@@ -417,7 +418,7 @@ fn answer_plainly<F: Frame>(shard: &Shard, requests: &mut [Request], frames: &mu
 
 /// The request goes on to the SGSN because of the limit that `counter` names.
 fn report_overload(records: &mut Records, request: &Request, imsi: Option<Imsi>, counter: Counter) {
-    records.post.reporter.counters[counter] += 1;
+    records.outboxes.reporter.counters[counter] += 1;
     report(records, request, Outcome::Skipped, Verdict { imsi, miss: Some(Reason::Overload) }, &[]);
 }
 
@@ -443,7 +444,7 @@ fn report(
         imsi: verdict.imsi,
         temporary: Some(request.key()),
     };
-    records.post.reporter.report(
+    records.outboxes.reporter.report(
         about,
         outcome,
         verdict.miss,

@@ -1,6 +1,6 @@
 //! What workers tell each other of Gb: what a PDU said of a TLLI, and lookups for requests.
 
-use crate::cache::{Cause, Mark, Parts};
+use crate::cache::{Cause, Invalidation, Parts};
 use crate::engine::scope::local_key;
 use crate::types::{Imsi, Key, Node, Reason, System};
 use crate::wire::bssgp::{self, PduType};
@@ -37,7 +37,7 @@ pub enum TlliEvent {
     /// A phone that names the TLLI's P-TMSI, with this routeing area if any, attaches or detaches.
     Ended {
         rai: Option<u64>,
-        mark: Mark,
+        mark: Invalidation,
     },
     /// The SGSN has accepted a claim without naming an IMSI, and the phone now has `target`.
     Accepted {

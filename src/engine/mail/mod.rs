@@ -7,4 +7,4 @@ pub mod phone;
 pub mod ue;
 
 pub use fetched::{Known, NotFetched};
-pub use outboxes::{Batch, Note, OUTBOX_LIMIT, Post, QmcChange, Steered};
+pub use outboxes::{Batch, OUTBOX_LIMIT, Outboxes, OwnerMessage, QmcChange, Steered};

@@ -3,7 +3,7 @@
 use super::fetched::Fetched;
 use super::gb::{Answer, Observation, Query};
 use super::ue::WorkerMessage;
-use crate::cache::{Blob, Cause, Effects, Hash, Op, Report, Seed};
+use crate::cache::{Blob, Cause, Effects, Hash, RecordCommand, Report, Seed};
 use crate::engine::counters::Counter;
 use crate::engine::event::Outcome;
 use crate::engine::frame::Side;
@@ -23,17 +23,17 @@ pub enum QmcChange {
 
 /// Work for a key's owner.
 #[derive(Debug)]
-pub enum Note {
-    Op(Op),
+pub enum OwnerMessage {
+    RecordCommand(RecordCommand),
     Gb(Observation),
     Qmc { key: Key, cause: Cause, change: QmcChange, value: Blob },
 }
 
-impl Note {
+impl OwnerMessage {
     #[inline]
     pub fn key(&self) -> Key {
         match self {
-            Self::Op(op) => op.key,
+            Self::RecordCommand(command) => command.key,
             Self::Gb(observation) => observation.key,
             Self::Qmc { key, .. } => *key,
         }
@@ -43,7 +43,7 @@ impl Note {
 /// All that one worker has for another, but frames. The receiver takes the fields in this order.
 #[derive(Default)]
 pub struct Mail {
-    pub(in crate::engine) notes: Vec<Note>,
+    pub(in crate::engine) notes: Vec<OwnerMessage>,
     pub(in crate::engine) messages: Vec<WorkerMessage>,
     pub(in crate::engine) queries: Vec<Query>,
     pub(in crate::engine) answers: Vec<Answer>,
@@ -90,27 +90,27 @@ impl Mail {
     }
 }
 
-pub struct Post {
+pub struct Outboxes {
     pub me: usize,
     pub seed: Seed,
-    pub outboxes: Box<[Mail]>,
+    pub by_worker: Box<[Mail]>,
     /// [`OUTBOX_LIMIT`], unless a test has lowered it.
     pub limit: usize,
-    pub local: Vec<(Hash, Note)>,
+    pub local: Vec<(Hash, OwnerMessage)>,
     /// As `local`, for GPRS keys: Gb applies these, in step with its procedures.
-    pub local_gb: Vec<(Hash, Note)>,
+    pub local_gb: Vec<(Hash, OwnerMessage)>,
     /// Notes that found their outbox full.
-    pub lost: Vec<Note>,
+    pub lost: Vec<OwnerMessage>,
     pub fetched: Fetched,
     pub reporter: Reporter,
 }
 
-impl Post {
+impl Outboxes {
     pub fn new(me: usize, workers: usize, seed: Seed) -> Self {
         Self {
             me,
             seed,
-            outboxes: (0..workers).map(|_| Mail::default()).collect(),
+            by_worker: (0..workers).map(|_| Mail::default()).collect(),
             limit: OUTBOX_LIMIT,
             local: Vec::with_capacity(256),
             local_gb: Vec::with_capacity(256),
@@ -122,13 +122,13 @@ impl Post {
 
     #[inline(always)]
     pub fn workers(&self) -> usize {
-        self.outboxes.len()
+        self.by_worker.len()
     }
 
     #[inline(always)]
-    pub fn note(&mut self, note: Note) {
-        let hash = if let Note::Op(op) = &note {
-            op.hash(&self.seed)
+    pub fn note(&mut self, note: OwnerMessage) {
+        let hash = if let OwnerMessage::RecordCommand(command) = &note {
+            command.hash(&self.seed)
         } else {
             self.seed.of_key(note.key())
         };
@@ -139,8 +139,8 @@ impl Post {
         if !is_of_gb {
             self.fetched.forget(hash);
         }
-        if self.outboxes[owner].notes.len() < self.limit {
-            self.outboxes[owner].notes.push(note);
+        if self.by_worker[owner].notes.len() < self.limit {
+            self.by_worker[owner].notes.push(note);
         } else {
             self.reporter.counters[Counter::RingFull] += 1;
             self.lost.push(note);
@@ -149,7 +149,7 @@ impl Post {
 
     /// False if it is lost.
     pub fn send_message(&mut self, worker: usize, message: WorkerMessage) -> bool {
-        let messages = &mut self.outboxes[worker].messages;
+        let messages = &mut self.by_worker[worker].messages;
         let fits = messages.len() < self.limit;
         if fits {
             messages.push(message);
@@ -167,10 +167,10 @@ impl Post {
     }
 }
 
-impl Effects for Post {
+impl Effects for Outboxes {
     #[inline(always)]
-    fn send(&mut self, op: Op) {
-        self.note(Note::Op(op));
+    fn send(&mut self, command: RecordCommand) {
+        self.note(OwnerMessage::RecordCommand(command));
     }
 
     fn report(&mut self, Report { deleted, reason, kind, imsi, temporary, cause }: Report<'_>) {

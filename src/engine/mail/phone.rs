@@ -58,7 +58,7 @@ bitflags::bitflags! {
         /// The record's temporary identity was handed out readably or bound.
         const VOUCHED_RECORD = 1 << 5;
         /// The record already says that its GUTI may have changed, or there is no record.
-        const BLIND_RECORD = 1 << 6;
+        const GUTI_CHANGE_RECORDED = 1 << 6;
         /// The next write replaces what the record holds.
         const STALE_RECORD = 1 << 7;
         /// The record has been told which temporary identity the phone came with.
@@ -76,7 +76,7 @@ pub struct PhoneContext {
     pub imsi: Option<Imsi>,
     pub temporary: Option<Key>,
     /// The pool of that identity, if it came whole.
-    pub realm: Option<u64>,
+    pub core_pool: Option<u64>,
     pub guti: Guti,
     /// The Masked IMEISV; 0 if unknown.
     pub device: u64,

@@ -56,7 +56,8 @@ pub struct Dispatcher<F> {
 
 impl<F: Frame> Dispatcher<F> {
     pub fn new(config: &Config, shared: &Shared, records: Records) -> Self {
-        let (me, workers, seed) = (records.post.me, records.post.workers(), records.post.seed);
+        let (me, workers, seed) =
+            (records.outboxes.me, records.outboxes.workers(), records.outboxes.seed);
         Self {
             gb: Gb::new(config, workers, seed, shared.gb_topology.clone()),
             transport: Transport::new(
@@ -87,13 +88,13 @@ impl<F: Frame> Dispatcher<F> {
 
     #[inline(always)]
     pub fn count(&mut self, counter: Counter) {
-        self.records.post.reporter.counters[counter] += 1;
+        self.records.outboxes.reporter.counters[counter] += 1;
     }
 
     /// Takes in a burst from one side. Runs of like frames take a short way.
     #[inline]
     pub fn receive(&mut self, side: Side, frames: &mut Vec<F>, out: &mut Output<F>) {
-        let is_unwatched = !self.records.post.reporter.is_watched();
+        let is_unwatched = !self.records.outboxes.reporter.is_watched();
         let answers_plainly = side == Side::Ran && is_unwatched && !self.is_replay;
         if answers_plainly {
             let count = self.gb.take_first_plain_requests(frames, &self.records);
@@ -157,7 +158,8 @@ impl<F: Frame> Dispatcher<F> {
     #[inline(never)]
     fn read_plain_run(&mut self, frames: &[F], side: Side, pool: &F::Pool) -> (usize, bool) {
         let Some(crc) = self.crc else { return (0, false) };
-        let (first, may_wait) = (self.number, self.records.post.workers() > 1 && side != Side::Ran);
+        let (first, may_wait) =
+            (self.number, self.records.outboxes.workers() > 1 && side != Side::Ran);
         for frame in frames {
             let Some(packet) = PlainSctp::parse(frame.head()) else { break };
             let is_intact = || {
@@ -189,7 +191,7 @@ impl<F: Frame> Dispatcher<F> {
     #[inline(never)]
     fn send_grown(&mut self, frame: &[u8], side: Side, out: &mut Output<F>) -> bool {
         let is_sent = self.transport.rewriter.emit(frame, side, out);
-        self.records.post.reporter.counters[Counter::NoBuffer] += u64::from(!is_sent);
+        self.records.outboxes.reporter.counters[Counter::NoBuffer] += u64::from(!is_sent);
         is_sent
     }
 
@@ -302,12 +304,12 @@ impl<F: Frame> Dispatcher<F> {
         if reason == Reason::BadChecksum {
             self.count(Counter::BadChecksums);
         }
-        if self.records.post.reporter.detail == Detail::Trace {
+        if self.records.outboxes.reporter.detail == Detail::Trace {
             let cause = Cause {
                 frame: from.number,
                 ..Cause::without_frame(Origin::Wire, self.records.now)
             };
-            self.records.post.reporter.passed_frame(&cause, reason);
+            self.records.outboxes.reporter.passed_frame(&cause, reason);
         }
         Disposition::Forward
     }
@@ -317,7 +319,7 @@ impl<F: Frame> Dispatcher<F> {
         let datagram =
             Datagram::parse(packet).filter(|datagram| self.gb.carries_ns(datagram.ports));
         if let Some(datagram) =
-            datagram.filter(|_| self.records.post.reporter.observations.is_some())
+            datagram.filter(|_| self.records.outboxes.reporter.observations.is_some())
         {
             gb::observe_reply(&mut self.records, packet, datagram.payload(), from.number);
         }
@@ -338,8 +340,8 @@ impl<F: Frame> Dispatcher<F> {
 
     /// Whether there is room for another frame toward a worker.
     fn has_room_for(&mut self, worker: usize) -> bool {
-        let has_room = self.steered[worker].len() < self.records.post.limit / 8;
-        self.records.post.reporter.counters[Counter::RingFull] += u64::from(!has_room);
+        let has_room = self.steered[worker].len() < self.records.outboxes.limit / 8;
+        self.records.outboxes.reporter.counters[Counter::RingFull] += u64::from(!has_room);
         has_room
     }
 
@@ -368,12 +370,12 @@ impl<F: Frame> Dispatcher<F> {
             number: from.number,
             reassembled: from.is_reassembled,
         };
-        let (mut half, workers) = (self.transport.find(arrival), self.records.post.workers());
+        let (mut half, workers) = (self.transport.find(arrival), self.records.outboxes.workers());
         let holder = (workers > 1
             && !from.is_steered
             && !half.is_some_and(|half| self.transport.is_settled(half)))
         .then(|| self.transport.holder(packet, &sctp, workers));
-        let elsewhere = holder.filter(|&holder| holder != self.records.post.me);
+        let elsewhere = holder.filter(|&holder| holder != self.records.outboxes.me);
         if let Some(worker) = elsewhere.filter(|&worker| self.has_room_for(worker)) {
             return Disposition::Steer(worker);
         }
@@ -411,9 +413,11 @@ impl<F: Frame> Dispatcher<F> {
         from: Passage,
         out: &mut Output<F>,
     ) -> Disposition {
-        let mark = self.records.post.reporter.decisions;
+        let mark = self.records.outboxes.reporter.decisions;
         self.transport.read(arrival, half, &mut self.ue, &mut self.records);
-        if self.records.post.reporter.is_watched() && self.records.post.reporter.decisions == mark {
+        if self.records.outboxes.reporter.is_watched()
+            && self.records.outboxes.reporter.decisions == mark
+        {
             self.pass(from, Reason::NotOfInterest);
         }
         let is_replaced =
@@ -513,13 +517,13 @@ impl<F: Frame> Dispatcher<F> {
         from: Passage,
         out: &mut Output<F>,
     ) -> Disposition {
-        let (is_sctp, post) = (packet.protocol == ip::SCTP, &self.records.post);
+        let (is_sctp, outboxes) = (packet.protocol == ip::SCTP, &self.records.outboxes);
         let holder = if is_sctp && !from.is_steered {
-            worker_by_addresses(packet, &post.seed, post.workers())
+            worker_by_addresses(packet, &outboxes.seed, outboxes.workers())
         } else {
-            post.me
+            outboxes.me
         };
-        if holder != post.me && self.has_room_for(holder) {
+        if holder != outboxes.me && self.has_room_for(holder) {
             return Disposition::Steer(holder);
         }
         let mut whole = std::mem::take(&mut self.buffers[1]);

@@ -9,7 +9,7 @@ use crate::engine::counters::{Counter, Counters, Gauge};
 use crate::engine::event::{Detail, Event};
 use crate::engine::frame::{Frame, Output, Side};
 use crate::engine::mail::ue::Fact;
-use crate::engine::mail::{Batch, OUTBOX_LIMIT, Post, Steered};
+use crate::engine::mail::{Batch, OUTBOX_LIMIT, Outboxes, Steered};
 use crate::engine::observation::Observation;
 use crate::engine::store::Records;
 use crate::memory::{Line, Placement};
@@ -37,7 +37,7 @@ impl<F: Frame> Engine<F> {
         let Commons { workers, seed, .. } = shared.commons;
         let shard = Shard::new(shared.commons.clone(), me, placement, journals)?;
         let records =
-            Records::new(shard, Post::new(me, workers, seed), config, config.mode != Mode::Tap);
+            Records::new(shard, Outboxes::new(me, workers, seed), config, config.mode != Mode::Tap);
         let mut engine = Self {
             links: Dispatcher::new(config, shared, records),
             connection_ttl: config.limits.connection_ttl_s * SECOND,
@@ -64,23 +64,23 @@ impl<F: Frame> Engine<F> {
 
     #[inline]
     pub fn set_detail(&mut self, detail: Detail) {
-        self.links.records.post.reporter.detail = detail;
+        self.links.records.outboxes.reporter.detail = detail;
     }
 
     /// Reports only the events of these subscribers, or with none those of all.
     pub fn set_focus(&mut self, focus: Vec<Identity>) {
-        self.links.records.post.reporter.focus = focus;
+        self.links.records.outboxes.reporter.focus = focus;
     }
 
     /// The observations that wait, if any are made.
     #[inline]
     pub fn made_observations(&mut self) -> Option<&mut Vec<Observation>> {
-        self.links.records.post.reporter.observations.as_mut()
+        self.links.records.outboxes.reporter.observations.as_mut()
     }
 
     /// What an audit is told of each message. From the first call on they are made, and the caller takes them.
     pub fn observations(&mut self) -> &mut Vec<Observation> {
-        self.links.records.post.reporter.observations.get_or_insert_default()
+        self.links.records.outboxes.reporter.observations.get_or_insert_default()
     }
 
     /// While this is set no large capability is stored, and the one that it would replace is deleted.
@@ -91,7 +91,7 @@ impl<F: Frame> Engine<F> {
 
     /// Lowers how much may wait for another worker, so that a test can fill the rings.
     pub fn set_outbox_limit(&mut self, limit: Option<usize>) {
-        self.links.records.post.limit = limit.unwrap_or(OUTBOX_LIMIT);
+        self.links.records.outboxes.limit = limit.unwrap_or(OUTBOX_LIMIT);
     }
 
     /// The next frame gets this number in events.
@@ -115,10 +115,10 @@ impl<F: Frame> Engine<F> {
     /// Takes in what another worker has sent, and leaves the batch empty.
     pub fn deliver(&mut self, worker: usize, batch: &mut Batch<F>, out: &mut Output<F>) {
         let (mail, Dispatcher { records, gb, ue, held, .. }) = (&mut batch.mail, &mut self.links);
-        mail.notes.drain(..).for_each(|note| records.post.note(note));
+        mail.notes.drain(..).for_each(|note| records.outboxes.note(note));
         gb.drain(records);
         held.has_news |= !mail.messages.is_empty();
-        mail.messages.drain(..).for_each(|message| ue.hear(worker, message, records));
+        mail.messages.drain(..).for_each(|message| ue.handle_message(worker, message, records));
         if !mail.queries.is_empty() {
             gb.answer_queries(worker, &mut mail.queries, records);
         }
@@ -145,7 +145,7 @@ impl<F: Frame> Engine<F> {
             self.expire();
         }
         let Dispatcher { records, gb, ue, .. } = &mut self.links;
-        records.shard.upkeep(if more_are_coming { 64 } else { 256 }, &mut records.post);
+        records.shard.upkeep(if more_are_coming { 64 } else { 256 }, &mut records.outboxes);
         gb.drain(records);
         gb.finish(records, out);
         ue.finish(records);
@@ -170,8 +170,8 @@ impl<F: Frame> Engine<F> {
     }
 
     #[inline]
-    pub fn has_post_for(&self, worker: usize) -> bool {
-        !self.links.records.post.outboxes[worker].is_empty()
+    pub fn has_mail_for(&self, worker: usize) -> bool {
+        !self.links.records.outboxes.by_worker[worker].is_empty()
             || !self.links.steered[worker].is_empty()
     }
 
@@ -179,7 +179,7 @@ impl<F: Frame> Engine<F> {
     #[inline]
     pub fn has_only_few_lookups(&self) -> bool {
         self.links.steered.iter().all(Vec::is_empty)
-            && self.links.records.post.outboxes.iter().all(|mail| {
+            && self.links.records.outboxes.by_worker.iter().all(|mail| {
                 mail.notes.is_empty()
                     && mail.messages.is_empty()
                     && mail.queries.len().max(mail.answers.len()) < 2 * PREFETCHED
@@ -188,8 +188,8 @@ impl<F: Frame> Engine<F> {
 
     /// Exchanges an empty batch for all that waits for a worker.
     #[inline]
-    pub fn take_post(&mut self, worker: usize, batch: &mut Batch<F>) {
-        let outbox = &mut self.links.records.post.outboxes[worker];
+    pub fn take_mail(&mut self, worker: usize, batch: &mut Batch<F>) {
+        let outbox = &mut self.links.records.outboxes.by_worker[worker];
         std::mem::swap(outbox, &mut batch.mail);
         std::mem::swap(&mut self.links.steered[worker], &mut batch.frames);
         outbox.claim_like(&batch.mail);
@@ -201,8 +201,8 @@ impl<F: Frame> Engine<F> {
     pub fn is_congested(&self) -> bool {
         self.links
             .records
-            .post
             .outboxes
+            .by_worker
             .iter()
             .any(|mail| mail.notes.len().max(mail.messages.len()) > OUTBOX_LIMIT / 32)
             || self.links.steered.iter().any(|frames| frames.len() > OUTBOX_LIMIT / 16)
@@ -234,8 +234,8 @@ impl<F: Frame> Engine<F> {
             records.shard.prefetch_changes(changes);
             for change in changes {
                 let stamp = records.stamp();
-                if let Some(op) = &mut records.shard.begin_change(change, origin, stamp) {
-                    gb.apply(op, records);
+                if let Some(command) = &mut records.shard.begin_change(change, origin, stamp) {
+                    gb.apply(command, records);
                     // The next record may be put in place at once, and must not overtake this one's copy.
                     if origin == Origin::Disk {
                         gb.drain(records);
@@ -265,18 +265,18 @@ impl<F: Frame> Engine<F> {
 
     #[inline]
     pub fn events(&mut self) -> &mut Vec<Event> {
-        &mut self.links.records.post.reporter.events
+        &mut self.links.records.outboxes.reporter.events
     }
 
     /// For the counters that the driver keeps.
     #[inline]
     pub fn count(&mut self, counter: Counter, amount: usize) {
-        self.links.records.post.reporter.counters[counter] += amount as u64;
+        self.links.records.outboxes.reporter.counters[counter] += amount as u64;
     }
 
     pub fn counters(&mut self) -> Counters {
         let Dispatcher { records, gb, ue, transport, datagrams, held, .. } = &mut self.links;
-        let (totals, counters) = (records.shard.totals(), &mut records.post.reporter.counters);
+        let (totals, counters) = (records.shard.totals(), &mut records.outboxes.reporter.counters);
         for (gauge, value) in [
             (Gauge::Subscribers, totals.subscribers),
             (Gauge::ImsiEntries, totals.imsi_entries),

@@ -58,7 +58,7 @@ pub struct Notes {
     /// The ends have an address that the layer above has not heard of.
     pub has_news: bool,
     /// The core node's pool, if it has just one, and the version of the topology that says so.
-    pub realm: Option<u64>,
+    pub core_pool: Option<u64>,
     pub version: u32,
     /// The last GUAMI or GUMMEI in a context setup, as pool and code.
     pub served: u64,

@@ -135,7 +135,8 @@ impl Delivery<'_, '_> {
             self.would_fragment |= is_fragmented;
             return Err(Reason::DryRun);
         }
-        records.post.reporter.counters[Counter::BackOffs] += growth.expire(self.radio_nodes, now);
+        records.outboxes.reporter.counters[Counter::BackOffs] +=
+            growth.expire(self.radio_nodes, now);
         growth.has_room(size.added, window)?;
         let node = *growth.node.get_or_insert_with(|| self.radio_nodes.number_of(address, vlans));
         self.radio_nodes.get(node).ok_or(Reason::GrowthBudget)?.admits(size, now)?;
@@ -158,6 +159,6 @@ impl Delivery<'_, '_> {
     pub fn answers(&mut self, key: Option<ReplyKey>, answer: Answer, records: &mut Records) {
         let started =
             self.association.growth.note_answer(key, answer, self.radio_nodes, records.now);
-        records.post.reporter.counters[Counter::BackOffs] += started;
+        records.outboxes.reporter.counters[Counter::BackOffs] += started;
     }
 }

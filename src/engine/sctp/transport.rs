@@ -395,7 +395,7 @@ impl Transport {
         if novelty != Novelty::New
             && association.peers.is_some_and(|peers| peers.uplink != half.direction)
         {
-            records.post.reporter.counters[Counter::BackOffs] +=
+            records.outboxes.reporter.counters[Counter::BackOffs] +=
                 association.growth.note_retransmission(data.tsn, &self.radio_nodes, records.now);
         }
         if !association.is_settled && association.rivalry.is_some() && novelty == Novelty::New {
@@ -579,7 +579,7 @@ impl Transport {
                     self.associations.close(place)
                 }
                 Some(association) => {
-                    records.post.reporter.counters[Counter::BackOffs] +=
+                    records.outboxes.reporter.counters[Counter::BackOffs] +=
                         association.growth.expire(&self.radio_nodes, records.now)
                 }
                 None => {}
@@ -598,7 +598,7 @@ impl Transport {
     #[inline]
     fn note_lost_messages(&mut self, records: &mut Records) {
         for Label { place, system } in self.messages.drain_lost() {
-            records.post.reporter.counters.count(
+            records.outboxes.reporter.counters.count(
                 system,
                 Outcome::Skipped,
                 Some(Reason::Incomplete),
@@ -640,5 +640,5 @@ fn skip(
     reason: Reason,
 ) {
     let cause = records.cause(number, Peer::CONTROL, message);
-    records.post.reporter.skipped(About::nobody(protocol.system, &cause), reason, None);
+    records.outboxes.reporter.skipped(About::nobody(protocol.system, &cause), reason, None);
 }

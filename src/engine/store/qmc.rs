@@ -1,6 +1,6 @@
 //! QMC configurations, which the record's owner merges with those that it holds.
 
-use crate::cache::{Action, Blob, Cause, Effects, Op, Report, Shard, Update};
+use crate::cache::{Action, Blob, Cause, Effects, RecordCommand, Report, Shard, Update};
 use crate::engine::mail::QmcChange;
 use crate::types::{Key, Kind, QMC_CONFIG, Reason, System};
 use crate::wire::qmc;
@@ -13,7 +13,7 @@ pub(super) fn update_for(
     change: QmcChange,
     value: &Blob,
     effects: &mut impl Effects,
-) -> Option<Op> {
+) -> Option<RecordCommand> {
     let (found, mut merged) = (shard.find(key), Vec::new());
     let stored = found
         .as_ref()
@@ -44,7 +44,7 @@ pub(super) fn update_for(
         Ok(configurations) => {
             let mut update = Update { clear: 1 << QMC_CONFIG, ..Update::default() };
             update.parts[QMC_CONFIG] = configurations;
-            Some(Op::new(key, cause, Action::Update(update)))
+            Some(RecordCommand::new(key, cause, Action::Update(update)))
         }
         Err(reason) => {
             let (imsi, temporary) = (key.as_imsi(), found.and_then(|found| found.temporary));

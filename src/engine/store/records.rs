@@ -2,19 +2,19 @@
 
 use super::qmc;
 use crate::cache::{
-    Action, Alias, Cause, Claim, Effects, Found, Hash, Link, Locator, Mark, Op, Origin, PREFETCHED,
-    Parts, Peer, Route, Shard, Track, Update,
+    Action, Alias, Cause, Claim, Effects, Found, Hash, Invalidation, Link, Locator, Origin,
+    PREFETCHED, Parts, Peer, RecordCommand, Route, Shard, Track, Update,
 };
 use crate::config::{Config, Policy};
 use crate::engine::mail::ue::WorkerMessage;
-use crate::engine::mail::{Known, NotFetched, Note, Post};
+use crate::engine::mail::{Known, NotFetched, Outboxes, OwnerMessage};
 use crate::engine::reporter::About;
 use crate::engine::scope::Scopes;
 use crate::types::{Key, Kind, Reason, Stamp, System, Tunnel};
 
 pub struct Records {
     pub shard: Shard,
-    pub post: Post,
+    pub outboxes: Outboxes,
     pub scopes: Scopes,
     pub policy: Policy,
     /// Rises with each new policy.
@@ -26,20 +26,20 @@ pub struct Records {
     /// For an IE that is written again.
     pub buffer: Vec<u8>,
     last_stamp: Stamp,
-    wave: Vec<(Hash, Note)>,
+    wave: Vec<(Hash, OwnerMessage)>,
 }
 
 impl Records {
     /// A tap that is audited decides as a dry run does, and still sends nothing.
     #[inline(always)]
     pub fn decides(&self) -> bool {
-        self.inline || self.post.reporter.observations.is_some()
+        self.inline || self.outboxes.reporter.observations.is_some()
     }
 
-    pub fn new(shard: Shard, post: Post, config: &Config, inline: bool) -> Self {
+    pub fn new(shard: Shard, outboxes: Outboxes, config: &Config, inline: bool) -> Self {
         Self {
             shard,
-            post,
+            outboxes,
             scopes: Scopes::new(&config.network),
             policy: config.policy(),
             policy_version: 1,
@@ -73,26 +73,26 @@ impl Records {
             }
             self.shard.expect(key);
         }
-        self.submit(Op::new(key, cause, Action::Update(update)));
+        self.submit(RecordCommand::new(key, cause, Action::Update(update)));
     }
 
-    pub fn mark(&mut self, key: Key, cause: Cause, mark: Mark) {
+    pub fn mark(&mut self, key: Key, cause: Cause, mark: Invalidation) {
         if mark.forget.is_some() {
-            self.shard.announce(key, mark.realm, cause.stamp);
+            self.shard.announce(key, mark.core_pool, cause.stamp);
         }
-        let mut op = Op::new(key, cause, Action::Mark(mark));
+        let mut command = RecordCommand::new(key, cause, Action::Invalidation(mark));
         if key.is_temporary() && !key.is_tlli() {
             // Every worker can find its holders.
-            self.run(&mut op);
+            self.run(&mut command);
             return self.drain();
         }
         self.shard.expect(key);
-        self.submit(op);
+        self.submit(command);
     }
 
     #[inline]
-    pub fn submit(&mut self, op: Op) {
-        self.post.send(op);
+    pub fn submit(&mut self, command: RecordCommand) {
+        self.outboxes.send(command);
         self.drain();
     }
 
@@ -100,33 +100,37 @@ impl Records {
     pub fn track(&mut self, key: Key, cause: Cause, track: &Track) {
         let hash = self.shard.hash(key);
         if self.owns(hash) {
-            self.shard.track(key, hash, cause, track, &mut self.post);
+            self.shard.track(key, hash, cause, track, &mut self.outboxes);
             self.drain();
         } else {
-            self.submit(Op::new(key, cause, Action::Track(*track)));
+            self.submit(RecordCommand::new(key, cause, Action::Track(*track)));
         }
     }
 
     #[inline(always)]
     fn owns(&self, hash: Hash) -> bool {
-        self.post.workers() == 1 || hash.owner(self.post.workers()) == self.post.me
+        self.outboxes.workers() == 1 || hash.owner(self.outboxes.workers()) == self.outboxes.me
     }
 
     /// A phone without a record has this tunnel now, so no record may keep it.
     pub fn displace(&mut self, tunnel: Tunnel, system: System, cause: Cause) {
         let claim =
-            Claim { alias: Alias::Tunnel(tunnel), realm: None, by: None, crowds_out: false };
+            Claim { alias: Alias::Tunnel(tunnel), core_pool: None, by: None, crowds_out: false };
         for &holder in self.shard.commons().aliases.holders(claim.alias).as_slice() {
-            self.submit(Op {
+            self.submit(RecordCommand {
                 route: Route::Holder(holder),
-                ..Op::new(Key::anonymous(system, 0), cause, Action::Claim(claim))
+                ..RecordCommand::new(Key::anonymous(system, 0), cause, Action::Claim(claim))
             });
         }
     }
 
     /// Deletes the capabilities under an identity. An IMSI also loses its temporary identity.
-    pub fn forget(&mut self, key: Key, cause: Cause, reason: Reason, realm: Option<u64>) {
-        self.mark(key, cause, Mark { unlink: key.is_imsi(), realm, ..Mark::forget(reason) });
+    pub fn forget(&mut self, key: Key, cause: Cause, reason: Reason, core_pool: Option<u64>) {
+        self.mark(
+            key,
+            cause,
+            Invalidation { unlink: key.is_imsi(), core_pool, ..Invalidation::forget(reason) },
+        );
     }
 
     /// Stores a capability that a message carries. One that cannot be stored displaces the old one all the same.
@@ -145,7 +149,7 @@ impl Records {
             256.. if self.shedding => Err(Reason::Overload),
             _ => self
                 .shard
-                .intern(octets, about.cause.peer, &mut self.post)
+                .intern(octets, about.cause.peer, &mut self.outboxes)
                 .map_err(|_| Reason::StoreFull),
         };
         match stored {
@@ -156,7 +160,7 @@ impl Records {
             Err(Reason::EmptyCapability) => {}
             Err(_) => (parts[kind.part()], *clear) = (None, *clear | 1 << kind.part()),
         }
-        stored.err().inspect(|&reason| self.post.reporter.skipped(about, reason, Some(kind)));
+        stored.err().inspect(|&reason| self.outboxes.reporter.skipped(about, reason, Some(kind)));
         false
     }
 
@@ -167,7 +171,7 @@ impl Records {
         if self.owns(hash) {
             return Ok(self.shard.find(key));
         }
-        Ok(self.fetch(self.post.seed.locate(key), hash)?.filter(|found| found.key == key))
+        Ok(self.fetch(self.outboxes.seed.locate(key), hash)?.filter(|found| found.key == key))
     }
 
     /// Of the records that hold an alias, the newest of those that `rank` puts highest. One of rank
@@ -178,7 +182,7 @@ impl Records {
         alias: Alias,
         rank: impl Fn(&Found) -> u8,
     ) -> Result<Option<Found>, NotFetched> {
-        if self.post.workers() == 1 {
+        if self.outboxes.workers() == 1 {
             let (commons, mut best) = (self.shard.commons(), None);
             let top = commons.aliases.find_map(alias, |locator| {
                 let found = self.shard.find_holder(commons.seed.of_locator(locator), alias)?;
@@ -201,7 +205,7 @@ impl Records {
     ) -> Result<Option<Found>, NotFetched> {
         let (mut best, mut all_fetched) = (None::<(u8, Found)>, true);
         for &locator in self.shard.commons().aliases.holders(alias).as_slice() {
-            let hash = self.post.seed.of_locator(locator);
+            let hash = self.outboxes.seed.of_locator(locator);
             let found = if self.owns(hash) {
                 Ok(self.shard.find_holder(hash, alias))
             } else {
@@ -225,11 +229,11 @@ impl Records {
     /// Whether a record is this worker's, or its owner's reply is here. If not, it is asked for.
     #[inline]
     pub fn is_at_hand(&mut self, locator: Locator) -> bool {
-        let hash = self.post.seed.of_locator(locator);
+        let hash = self.outboxes.seed.of_locator(locator);
         if self.owns(hash) {
             return true;
         }
-        match self.post.fetched.get(hash, self.shard.trust(), self.now) {
+        match self.outboxes.fetched.get(hash, self.shard.trust(), self.now) {
             Known::Reply(_) => true,
             Known::Awaited => false,
             // A question that cannot be sent is not waited for.
@@ -238,7 +242,7 @@ impl Records {
     }
 
     fn fetch(&mut self, locator: Locator, hash: Hash) -> Result<Option<Found>, NotFetched> {
-        match self.post.fetched.get(hash, self.shard.trust(), self.now) {
+        match self.outboxes.fetched.get(hash, self.shard.trust(), self.now) {
             Known::Reply(found) => return Ok(found.cloned()),
             Known::Awaited => {}
             Known::Nothing => _ = self.ask(locator, hash),
@@ -247,21 +251,21 @@ impl Records {
     }
 
     fn ask(&mut self, locator: Locator, hash: Hash) -> bool {
-        let ticket = self.post.fetched.ask(hash, self.now);
-        let is_sent = self.post.send_message(
-            hash.owner(self.post.workers()),
+        let ticket = self.outboxes.fetched.ask(hash, self.now);
+        let is_sent = self.outboxes.send_message(
+            hash.owner(self.outboxes.workers()),
             WorkerMessage::Fetch { locator, ticket },
         );
         if !is_sent {
-            self.post.fetched.forget(hash);
+            self.outboxes.fetched.forget(hash);
         }
         is_sent
     }
 
     /// Answers another worker's question.
     pub fn reply(&mut self, worker: usize, locator: Locator, ticket: u32) {
-        let version = self.shard.trust().version(self.post.seed.of_locator(locator));
-        self.post.send_message(
+        let version = self.shard.trust().version(self.outboxes.seed.of_locator(locator));
+        self.outboxes.send_message(
             worker,
             WorkerMessage::Fetched { ticket, found: self.shard.find_at(locator), version },
         );
@@ -270,57 +274,57 @@ impl Records {
     /// Applies the queued notes in waves, each prefetched as a whole, until none follows. Gb applies its own.
     #[inline]
     pub fn drain(&mut self) {
-        if !self.post.local.is_empty() || !self.post.lost.is_empty() {
+        if !self.outboxes.local.is_empty() || !self.outboxes.lost.is_empty() {
             self.drain_waves();
         }
     }
 
     /// Applies an operation on a key of this worker's, at once.
     #[inline(always)]
-    pub fn run(&mut self, op: &mut Op) {
-        self.shard.apply(op, &mut self.post);
+    pub fn run(&mut self, command: &mut RecordCommand) {
+        self.shard.apply(command, &mut self.outboxes);
     }
 
     /// Loads what up to [`PREFETCHED`] notes will read.
     #[inline]
-    pub fn prefetch(&self, notes: &[(Hash, Note)]) {
+    pub fn prefetch(&self, notes: &[(Hash, OwnerMessage)]) {
         self.shard.prefetch(notes.iter().map(|(hash, note)| (note.key(), *hash)));
     }
 
     #[inline(never)]
     fn drain_waves(&mut self) {
         let mut wave = std::mem::take(&mut self.wave);
-        while !self.post.local.is_empty() {
-            std::mem::swap(&mut wave, &mut self.post.local);
+        while !self.outboxes.local.is_empty() {
+            std::mem::swap(&mut wave, &mut self.outboxes.local);
             for notes in wave.chunks_mut(PREFETCHED) {
                 self.prefetch(notes);
                 for (_, note) in notes {
                     match note {
-                        Note::Op(op) => self.run(op),
-                        Note::Qmc { key, cause, change, value } => {
-                            if let Some(op) = &mut qmc::update_for(
+                        OwnerMessage::RecordCommand(command) => self.run(command),
+                        OwnerMessage::Qmc { key, cause, change, value } => {
+                            if let Some(command) = &mut qmc::update_for(
                                 &mut self.shard,
                                 *key,
                                 *cause,
                                 *change,
                                 value,
-                                &mut self.post,
+                                &mut self.outboxes,
                             ) {
-                                self.run(op);
+                                self.run(command);
                             }
                         }
-                        Note::Gb(_) => {}
+                        OwnerMessage::Gb(_) => {}
                     }
                 }
             }
             wave.clear();
         }
         self.wave = wave;
-        while let Some(note) = self.post.lost.pop() {
+        while let Some(note) = self.outboxes.lost.pop() {
             match note {
-                Note::Op(op) => self.shard.lose(&op),
-                Note::Qmc { key, cause, .. } => self.shard.doubt(key, cause.stamp),
-                Note::Gb(observation) => observation
+                OwnerMessage::RecordCommand(command) => self.shard.lose(&command),
+                OwnerMessage::Qmc { key, cause, .. } => self.shard.doubt(key, cause.stamp),
+                OwnerMessage::Gb(observation) => observation
                     .keys_at_stake()
                     .for_each(|key| self.shard.doubt(key, observation.cause.stamp)),
             }

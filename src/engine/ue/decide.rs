@@ -21,7 +21,7 @@ pub struct Evidence {
     pub imsi: Option<Imsi>,
     pub temporary: Option<Key>,
     /// The pool of that identity.
-    pub realm: Option<u64>,
+    pub core_pool: Option<u64>,
     pub core: CoreRelation,
     /// The identity is of another core node than the serving one, and says so.
     pub roams: bool,
@@ -74,7 +74,10 @@ impl Evidence {
             _ if self.imsi.is_some() => false,
             core => {
                 core == CoreRelation::OtherNode && !self.roams
-                    || facts.realm.zip(self.realm).is_some_and(|(a, b)| !same_core_pool(a, b))
+                    || facts
+                        .core_pool
+                        .zip(self.core_pool)
+                        .is_some_and(|(a, b)| !same_core_pool(a, b))
             }
         };
         if other_core
@@ -96,7 +99,7 @@ impl Evidence {
     #[inline(always)]
     pub fn is_in_scope(&self, record: &Found) -> bool {
         self.core == CoreRelation::Same
-            || self.roams && self.realm.is_some() && record.profile.facts().realm.is_some()
+            || self.roams && self.core_pool.is_some() && record.profile.facts().core_pool.is_some()
     }
 
     /// Whether a readable allocation, or the core's word, shows that the identity is the record's.
@@ -105,7 +108,7 @@ impl Evidence {
         let flags = record.profile.flags();
         if self.imsi.is_some() {
             self.imsi == record.imsi
-                && (!flags.contains(Flags::BLIND) || flags.contains(Flags::BOUND))
+                && (!flags.contains(Flags::GUTI_MAY_HAVE_CHANGED) || flags.contains(Flags::BOUND))
         } else {
             flags.intersects(Flags::VOUCHED) && self.names(record) && self.is_in_scope(record)
         }

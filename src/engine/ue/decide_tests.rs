@@ -37,7 +37,7 @@ impl Case {
     fn new() -> Self {
         let evidence = Evidence {
             temporary: Some(Key::temporary(System::Eps, 1, Node(1))),
-            realm: Some(POOL),
+            core_pool: Some(POOL),
             device: DEVICE,
             security: Some(0xe000),
             count: NasCount::new(8),
@@ -45,8 +45,11 @@ impl Case {
             gateway: Gateway::Keeps,
             ..Evidence::default()
         };
-        let (flags, guti, occasion) =
-            (Flags::BLIND, Guti::MayHaveChanged, Occasion { now: 10 * DAY, ..Occasion::default() });
+        let (flags, guti, occasion) = (
+            Flags::GUTI_MAY_HAVE_CHANGED,
+            Guti::MayHaveChanged,
+            Occasion { now: 10 * DAY, ..Occasion::default() },
+        );
         Self { system: System::Eps, flags, guti, evidence, occasion, policy: Enrich::default() }
     }
 
@@ -78,7 +81,7 @@ impl Case {
 
     /// The identity was handed out readably, and nothing else is known.
     fn readable(&mut self) -> &mut Self {
-        (self.flags, self.evidence.count) = (Flags::SHOWN, NasCount::UNKNOWN);
+        (self.flags, self.evidence.count) = (Flags::GUTI_CONFIRMED, NasCount::UNKNOWN);
         self.no_imeisv().no_tunnel()
     }
 
@@ -94,7 +97,7 @@ impl Case {
         let (store, mut parts) = (Store::new(1 << 20), Parts::default());
         [parts[0], parts[1]] = [&b"radio"[..], b"paging"].map(|octets| store.intern(octets).ok());
         let facts =
-            Facts { flags: self.flags, security: Some(0xe000), realm: Some(POOL), area: None };
+            Facts { flags: self.flags, security: Some(0xe000), core_pool: Some(POOL), area: None };
         let mut tracking = Tracking {
             tunnels: tunnel(1),
             count: NasCount::new(7),
@@ -163,7 +166,7 @@ fn an_imeisv_that_phones_share_counts_for_less() {
 fn a_readable_allocation_or_the_cores_word_is_enough() {
     check(&[
         ("handed out readably",        |c| _ = c.readable(), Ok(())),
-        ("bound through the API",      |c| c.readable().flags = Flags::BOUND | Flags::BLIND, Ok(())),
+        ("bound through the API",      |c| c.readable().flags = Flags::BOUND | Flags::GUTI_MAY_HAVE_CHANGED, Ok(())),
         ("at a node that is unknown",  |c| c.readable().evidence.core = CoreRelation::Unknown, Err(LinkNotShown)),
         ("a whole GUTI from there",    |c| (c.readable().evidence.core, c.evidence.roams) = (CoreRelation::OtherNode, true), Ok(())),
     ]);
@@ -175,7 +178,7 @@ fn whatever_differs_vetoes() {
     check(&[
         ("IMEISV",                     |c| c.readable().evidence.device = DEVICE + 1, Err(ImeisvDiffers)),
         ("security capabilities",      |c| c.evidence.security = Some(0xc000), Err(SecurityDiffers)),
-        ("pool",                       |c| c.evidence.realm = Some(POOL + 1), Err(IdentityDiffers)),
+        ("pool",                       |c| c.evidence.core_pool = Some(POOL + 1), Err(IdentityDiffers)),
         ("GUMMEI or GUAMI",            |c| c.evidence.core = CoreRelation::OtherNode, Err(IdentityDiffers)),
         ("named network",              |c| (c.evidence.core, c.evidence.roams) = (CoreRelation::OtherNetwork, true), Err(IdentityDiffers)),
         ("NB-IoT",                     |c| c.occasion.access = Access::NbIot, Err(NoCapability)),
@@ -194,7 +197,7 @@ fn a_page_needs_its_identity_and_its_index() {
         ("another index",              |c| c.page().evidence.paging_index = Some(999), Err(IdentityDiffers)),
         ("the GUTI may have changed",  |c| c.page().guti = Guti::MayHaveChanged, Err(LinkNotShown)),
         ("N2 has no index",            |c| _ = c.on_n2().page(), Err(LinkNotShown)),
-        ("... and needs none if shown", |c| c.on_n2().page().flags = Flags::SHOWN, Ok(())),
+        ("... and needs none if shown", |c| c.on_n2().page().flags = Flags::GUTI_CONFIRMED, Ok(())),
     ]);
 }
 

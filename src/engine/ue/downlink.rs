@@ -8,10 +8,10 @@ use super::supply::{self, CoreCopy};
 use super::unfollowed::{key_of, nas_of};
 use super::uplink::detach_mark;
 use super::{capabilities, setup};
-use crate::cache::{Flags, Found, Mark, Tracking, TunnelChange};
+use crate::cache::{Flags, Found, Invalidation, Tracking, TunnelChange};
 use crate::engine::mail::phone::{Acceptance, RecordLink, Seen};
 use crate::engine::mail::ue::Fact;
-use crate::engine::mail::{Note, QmcChange};
+use crate::engine::mail::{OwnerMessage, QmcChange};
 use crate::engine::sctp::Delivery;
 use crate::types::{Access, Kind, Node, Reason, devices_differ};
 use crate::wire::ap::bearers::Bearers;
@@ -64,8 +64,8 @@ pub fn take_evidence(
     if let Some(serving) = setup::serving_node(delivery, handler.topology, handler.records)
         && let Some(temporary) = phone.temporary
     {
-        if phone.realm.is_none() || !phone.seen.contains(Seen::ROAMS) {
-            phone.realm = Some(serving.realm);
+        if phone.core_pool.is_none() || !phone.seen.contains(Seen::ROAMS) {
+            phone.core_pool = Some(serving.core_pool);
         }
         // TS 23.501 5.4.4.1: the capability is kept through AMF reselection.
         if protocol.is_ngap() && (temporary.id() >> 32) as u16 != serving.code {
@@ -265,8 +265,8 @@ fn compare(
 }
 
 fn given(handler: &mut ConnectionHandler<'_>, news: &News) -> Option<Given> {
-    if let Some(Guti { s_tmsi, realm: Some(realm) }) = news.given {
-        let served = CoreNode { realm, code: (s_tmsi >> 32) as u16 };
+    if let Some(Guti { s_tmsi, core_pool: Some(core_pool) }) = news.given {
+        let served = CoreNode { core_pool, code: (s_tmsi >> 32) as u16 };
         setup::note_served(handler.connection.node, served, handler.topology, handler.records);
     }
     let phone = &handler.connection.phone;
@@ -275,10 +275,10 @@ fn given(handler: &mut ConnectionHandler<'_>, news: &News) -> Option<Given> {
             && !phone.seen.contains(Seen::UNREADABLE_NAS)
             && phone.acceptance == Acceptance::Accepted
     });
-    let new = news
-        .given
-        .map(|guti| (key_of(handler.connection.system, guti, handler.connection.node), guti.realm));
-    new.or(kept.map(|key| (key, phone.realm)))
+    let new = news.given.map(|guti| {
+        (key_of(handler.connection.system, guti, handler.connection.node), guti.core_pool)
+    });
+    new.or(kept.map(|key| (key, phone.core_pool)))
 }
 
 #[inline]
@@ -298,7 +298,7 @@ fn read_nas(
         let known = if flags.contains(Flags::CIPHERED) {
             Some(false)
         } else {
-            flags.contains(Flags::SHOWN).then_some(true)
+            flags.contains(Flags::GUTI_CONFIRMED).then_some(true)
         };
         phone.null_cipher = phone.null_cipher.or(known);
     }
@@ -320,18 +320,22 @@ fn read_message(handler: &mut ConnectionHandler<'_>, octets: &[u8], tsn: u32, ne
         if let Nas::Accept(Some(guti)) | Nas::Reallocation(guti) = nas { Some(guti) } else { None };
     // Ciphertext does not happen to hold the five octets of the node's own pool.
     let is_of_own_pool = |guti: Guti| {
-        let serves = |realm| {
-            handler.connection.phone.realm == Some(realm)
-                || handler.topology.serves(node, realm, (guti.s_tmsi >> 32) as u16)
+        let serves = |core_pool| {
+            handler.connection.phone.core_pool == Some(core_pool)
+                || handler.topology.serves(node, core_pool, (guti.s_tmsi >> 32) as u16)
         };
-        guti.realm.is_some_and(serves) && !handler.topology.has_ciphered(node)
+        guti.core_pool.is_some_and(serves) && !handler.topology.has_ciphered(node)
     };
     let is_guess = header.is_ciphered
         && null_cipher.is_none()
         && nas != Nas::Unreadable
         && !handed_out.is_some_and(is_of_own_pool);
     if let Some(guti) = handed_out.filter(|_| is_guess || !is_in_order) {
-        let mark = Mark { unlink: true, realm: guti.realm, ..Mark::forget(Reason::IdentityReused) };
+        let mark = Invalidation {
+            unlink: true,
+            core_pool: guti.core_pool,
+            ..Invalidation::forget(Reason::IdentityReused)
+        };
         handler.records.mark(key_of(system, guti, node), handler.cause, mark);
     }
     if !is_in_order {
@@ -355,13 +359,14 @@ fn read_message(handler: &mut ConnectionHandler<'_>, octets: &[u8], tsn: u32, ne
             (phone.null_cipher, phone.key_set, news.changes_record) =
                 (Some(null_cipher), key_set, true);
             if !null_cipher && !handler.topology.has_ciphered(node) {
-                handler.topology.announce(&Fact::Ciphers(node.0), &mut handler.records.post);
+                handler.topology.announce(&Fact::Ciphers(node.0), &mut handler.records.outboxes);
             }
         }
         // The core does not know the phone by the temporary identity that it claimed.
         Nas::IdentityRequest if is_claimed => {
-            phone.seen = (phone.seen | Seen::IDENTITY_REQUEST) - Seen::ROAMS - Seen::BLIND_RECORD;
-            (phone.temporary, phone.realm, phone.record, news.changes_record) =
+            phone.seen =
+                (phone.seen | Seen::IDENTITY_REQUEST) - Seen::ROAMS - Seen::GUTI_CHANGE_RECORDED;
+            (phone.temporary, phone.core_pool, phone.record, news.changes_record) =
                 (None, None, RecordLink::NotSought, true);
         }
         Nas::Reject if is_claimed => {
@@ -403,8 +408,10 @@ fn change_qmc(handler: &mut ConnectionHandler<'_>, delivery: &mut Delivery<'_, '
         let (RecordLink::Own(key), cause) = (handler.connection.phone.record, handler.cause) else {
             continue;
         };
-        match handler.records.shard.intern(value, cause.peer, &mut handler.records.post) {
-            Ok(value) => handler.records.post.note(Note::Qmc { key, cause, change, value }),
+        match handler.records.shard.intern(value, cause.peer, &mut handler.records.outboxes) {
+            Ok(value) => {
+                handler.records.outboxes.note(OwnerMessage::Qmc { key, cause, change, value })
+            }
             Err(_) => handler
                 .tell(|reporter, about| reporter.skipped(about, Reason::StoreFull, Some(kind))),
         }

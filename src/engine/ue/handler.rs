@@ -6,7 +6,8 @@ use super::decide::{Evidence, radio_kind};
 use super::statistics::{Gateway, Statistics};
 use super::topology::Topology;
 use crate::cache::{
-    self, Alias, Basis, Cause, Flags, Found, Guti, Link, Mark, Track, TunnelChange, Update,
+    self, Alias, Cause, Flags, Found, Guti, Invalidation, Link, MergePolicy, Track, TunnelChange,
+    Update,
 };
 use crate::engine::event::Phone;
 use crate::engine::mail::phone::{Acceptance, PhoneContext, Procedure, RecordLink, Seen};
@@ -42,7 +43,7 @@ pub fn evidence(
         is_own: false,
         imsi: phone.imsi,
         temporary: phone.temporary,
-        realm: phone.realm,
+        core_pool: phone.core_pool,
         core: topology.relation(connection.node, record.node),
         roams: phone.seen.contains(Seen::ROAMS),
         device: phone.device,
@@ -82,7 +83,7 @@ impl ConnectionHandler<'_> {
     fn whom(&mut self) -> (Option<Imsi>, Option<Key>) {
         let PhoneContext { imsi, temporary, .. } = self.connection.phone;
         (
-            if imsi.is_none() && self.records.post.reporter.is_watched() {
+            if imsi.is_none() && self.records.outboxes.reporter.is_watched() {
                 self.shown_imsi()
             } else {
                 imsi
@@ -112,7 +113,7 @@ impl ConnectionHandler<'_> {
         let phone =
             Phone { device: self.connection.phone.device, connection: self.connection.opened };
         report(
-            &mut self.records.post.reporter,
+            &mut self.records.outboxes.reporter,
             About { system: self.connection.system, phone, cause: &self.cause, imsi, temporary },
         );
     }
@@ -141,10 +142,10 @@ impl ConnectionHandler<'_> {
 
     /// Deletes the capabilities under every identity of the connection.
     pub fn forget(&mut self, reason: Reason) {
-        let PhoneContext { acceptance, realm, imsi, temporary, record, access, .. } =
+        let PhoneContext { acceptance, core_pool, imsi, temporary, record, access, .. } =
             self.connection.phone;
         self.connection.pending = None;
-        let mark = Mark { realm, ..Mark::forget(reason) };
+        let mark = Invalidation { core_pool, ..Invalidation::forget(reason) };
         match record {
             _ if access == Access::Non3gpp => {}
             RecordLink::Own(key) => self.records.mark(key, self.cause, mark),
@@ -155,7 +156,7 @@ impl ConnectionHandler<'_> {
                     self.records.mark(
                         Key::imsi(self.connection.system, imsi),
                         self.cause,
-                        Mark { unlink, ..mark },
+                        Invalidation { unlink, ..mark },
                     )
                 });
                 temporary.inspect(|&key| self.records.mark(key, self.cause, mark));
@@ -165,12 +166,12 @@ impl ConnectionHandler<'_> {
     }
 
     /// Marks the phone's record, or each that may be it.
-    pub fn mark(&mut self, mark: Mark) {
+    pub fn mark(&mut self, mark: Invalidation) {
         let phone = &self.connection.phone;
         let named =
             phone.imsi.map(|imsi| Key::imsi(self.connection.system, imsi)).or(phone.temporary);
         if let Some(key) = phone.followed_key().or(named) {
-            self.records.mark(key, self.cause, Mark { realm: phone.realm, ..mark });
+            self.records.mark(key, self.cause, Invalidation { core_pool: phone.core_pool, ..mark });
         }
     }
 
@@ -180,9 +181,9 @@ impl ConnectionHandler<'_> {
         let phone = self.phone();
         phone.guti = phone.guti.max(Guti::Unacknowledged);
         phone.seen |= Seen::UNREADABLE_NAS;
-        if !phone.seen.contains(Seen::BLIND_RECORD) {
-            phone.seen |= Seen::BLIND_RECORD;
-            self.mark(Mark::BLIND);
+        if !phone.seen.contains(Seen::GUTI_CHANGE_RECORDED) {
+            phone.seen |= Seen::GUTI_CHANGE_RECORDED;
+            self.mark(Invalidation::GUTI_MAY_HAVE_CHANGED);
         }
     }
 
@@ -190,11 +191,11 @@ impl ConnectionHandler<'_> {
     pub fn lose_sight(&mut self) {
         let phone = self.phone();
         let was_known =
-            phone.guti != Guti::MayHaveChanged || !phone.seen.contains(Seen::BLIND_RECORD);
+            phone.guti != Guti::MayHaveChanged || !phone.seen.contains(Seen::GUTI_CHANGE_RECORDED);
         (phone.guti, phone.seen) =
-            (Guti::MayHaveChanged, phone.seen | Seen::UNREADABLE_NAS | Seen::BLIND_RECORD);
+            (Guti::MayHaveChanged, phone.seen | Seen::UNREADABLE_NAS | Seen::GUTI_CHANGE_RECORDED);
         if was_known {
-            self.mark(Mark::BLIND);
+            self.mark(Invalidation::GUTI_MAY_HAVE_CHANGED);
         }
     }
 
@@ -259,7 +260,11 @@ impl ConnectionHandler<'_> {
         let mut pending = self.connection.pending.take().unwrap_or_default();
         capabilities::for_each(delivery, access == Access::NbIot, |kind, octets| {
             let Some(octets) = octets else {
-                return self.records.post.reporter.skipped(about, Reason::Malformed, Some(kind));
+                return self.records.outboxes.reporter.skipped(
+                    about,
+                    Reason::Malformed,
+                    Some(kind),
+                );
             };
             any = true;
             if if keep {
@@ -275,7 +280,7 @@ impl ConnectionHandler<'_> {
         about.imsi = self.connection.phone.imsi.or(imsi);
         learned
             .into_iter()
-            .for_each(|(kind, octets)| self.records.post.reporter.learned(about, kind, octets));
+            .for_each(|(kind, octets)| self.records.outboxes.reporter.learned(about, kind, octets));
         any
     }
 
@@ -306,7 +311,7 @@ impl ConnectionHandler<'_> {
         let same_as_held =
             phone.held.filter(|&(hash, _)| radio.is_some_and(|radio| radio.content_hash() == hash));
         if let Some((_, access)) = same_as_held {
-            self.topology.note_same_access(phone.access, access, &mut self.records.post);
+            self.topology.note_same_access(phone.access, access, &mut self.records.outboxes);
         }
         if let Some(radio) = radio.filter(|_| phone.device != 0) {
             self.statistics.is_shared(phone.device, radio);
@@ -320,7 +325,7 @@ impl ConnectionHandler<'_> {
                 {
                     self.topology.announce(
                         &Fact::KeepsTunnels(phone.gateway, is_kept),
-                        &mut self.records.post,
+                        &mut self.records.outboxes,
                     );
                 }
             } else {
@@ -330,7 +335,7 @@ impl ConnectionHandler<'_> {
                     self.records.mark(
                         key,
                         self.cause,
-                        Mark::flags(Flags::UNCONFIRMED, Flags::empty()),
+                        Invalidation::flags(Flags::UNCONFIRMED, Flags::empty()),
                     );
                 }
             }
@@ -391,7 +396,11 @@ impl ConnectionHandler<'_> {
         };
         // A record that may have been this phone's still has its former identity.
         if let Some(former) = phone.temporary.filter(|_| is_given) {
-            self.records.mark(former, self.cause, Mark { realm: phone.realm, ..Mark::BLIND });
+            self.records.mark(
+                former,
+                self.cause,
+                Invalidation { core_pool: phone.core_pool, ..Invalidation::GUTI_MAY_HAVE_CHANGED },
+            );
         }
         phone.record = RecordLink::Own(key);
         phone.seen =
@@ -419,9 +428,13 @@ impl ConnectionHandler<'_> {
             .map(|radio| radio.content_hash());
         let has_content = waiting.is_some_and(|parts| parts.iter().any(Option::is_some));
         let Some(key) = self.record_to_write(radio.is_some(), has_content, given.is_some()) else {
-            if let Some((new, realm)) = given {
+            if let Some((new, core_pool)) = given {
                 self.lose_sight();
-                self.records.mark(new, self.cause, Mark { realm, ..Mark::UNLINK });
+                self.records.mark(
+                    new,
+                    self.cause,
+                    Invalidation { core_pool, ..Invalidation::UNLINK },
+                );
             }
             return;
         };
@@ -446,13 +459,13 @@ impl ConnectionHandler<'_> {
         if let Some(is_null) = phone.null_cipher {
             *(if is_null { &mut unset } else { &mut set }) |= Flags::CIPHERED;
         }
-        let link = if let Some((new, realm)) = given {
-            (set, unset) = (set | Flags::SHOWN, unset | Flags::BLIND);
-            (phone.temporary, phone.realm, phone.guti, phone.acceptance) =
-                (Some(new), realm, Guti::Unchanged, Acceptance::Accepted);
+        let link = if let Some((new, core_pool)) = given {
+            (set, unset) = (set | Flags::GUTI_CONFIRMED, unset | Flags::GUTI_MAY_HAVE_CHANGED);
+            (phone.temporary, phone.core_pool, phone.guti, phone.acceptance) =
+                (Some(new), core_pool, Guti::Unchanged, Acceptance::Accepted);
             phone.seen = (phone.seen | Seen::VOUCHED_RECORD)
                 - Seen::UNREADABLE_NAS
-                - Seen::BLIND_RECORD
+                - Seen::GUTI_CHANGE_RECORDED
                 - Seen::IDENTITY_WRITTEN
                 - Seen::ROAMS;
             Link::Given(new)
@@ -464,10 +477,15 @@ impl ConnectionHandler<'_> {
             if phone.seen.contains(Seen::UNREADABLE_NAS)
                 || phone.imsi.is_some() && phone.temporary.is_some()
             {
-                (unset, set) =
-                    (unset | Flags::SHOWN, if key.is_imsi() { set | Flags::BLIND } else { set });
+                (unset, set) = (
+                    unset | Flags::GUTI_CONFIRMED,
+                    if key.is_imsi() { set | Flags::GUTI_MAY_HAVE_CHANGED } else { set },
+                );
             }
-            phone.seen.set(Seen::BLIND_RECORD, key.is_anonymous() || set.contains(Flags::BLIND));
+            phone.seen.set(
+                Seen::GUTI_CHANGE_RECORDED,
+                key.is_anonymous() || set.contains(Flags::GUTI_MAY_HAVE_CHANGED),
+            );
             Link::Unknown
         };
         phone.seen -= Seen::STALE_RECORD;
@@ -476,12 +494,12 @@ impl ConnectionHandler<'_> {
             imsi: phone.imsi,
             device: phone.device,
             security: phone.security,
-            realm: phone.realm,
+            core_pool: phone.core_pool,
         };
         let area = if let Access::Like(area) = access { Some(area) } else { None };
-        let basis = if is_fresh { Basis::Fresh } else { Basis::Continued };
+        let merge_policy = if is_fresh { MergePolicy::Fresh } else { MergePolicy::Continued };
         let mut update = Update {
-            basis,
+            merge_policy,
             link,
             evidence,
             set,

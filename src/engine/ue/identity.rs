@@ -2,7 +2,7 @@
 
 use super::decide::Evidence;
 use super::handler::{ConnectionHandler, evidence};
-use crate::cache::{Alias, Flags, Found, Guti, Mark};
+use crate::cache::{Alias, Flags, Found, Guti, Invalidation};
 use crate::engine::mail::NotFetched;
 use crate::engine::mail::phone::{Acceptance, PhoneContext, Procedure, RecordLink, Seen};
 use crate::engine::mail::ue::Fact;
@@ -96,7 +96,7 @@ pub fn is_at_hand(
         phone.imsi.map(|imsi| Key::imsi(system, imsi))
     };
     match key {
-        Some(key) => records.is_at_hand(records.post.seed.locate(key)),
+        Some(key) => records.is_at_hand(records.outboxes.seed.locate(key)),
         None => {
             phone
                 .temporary
@@ -210,8 +210,9 @@ fn take_up(phone: &mut PhoneContext, record: &Found, follows: bool) {
         phone.count = phone.count.completed_by(record.tracking.count);
     }
     phone.seen.set(
-        Seen::BLIND_RECORD,
-        !flags.contains(Flags::SHOWN) && (flags.contains(Flags::BLIND) || record.imsi.is_none()),
+        Seen::GUTI_CHANGE_RECORDED,
+        !flags.contains(Flags::GUTI_CONFIRMED)
+            && (flags.contains(Flags::GUTI_MAY_HAVE_CHANGED) || record.imsi.is_none()),
     );
 }
 
@@ -272,9 +273,10 @@ fn adopt(handler: &mut ConnectionHandler<'_>, record: &Found) {
         phone.keeps_tunnel = Some(is_kept);
         // An attach has new sessions.
         if !phone.forbids_supply() && handler.statistics.note_tunnel(phone.gateway, is_kept) {
-            handler
-                .topology
-                .announce(&Fact::KeepsTunnels(phone.gateway, is_kept), &mut handler.records.post);
+            handler.topology.announce(
+                &Fact::KeepsTunnels(phone.gateway, is_kept),
+                &mut handler.records.outboxes,
+            );
         }
     }
     phone.seen.set(Seen::VOUCHED_RECORD, is_vouched);
@@ -309,7 +311,7 @@ fn accept_unrecognised(
 
     if let Procedure::Deletes(reason) = procedure {
         if !names && record.radio().is_some() && access != Access::Non3gpp {
-            handler.records.mark(record.key, handler.cause, Mark::forget(reason));
+            handler.records.mark(record.key, handler.cause, Invalidation::forget(reason));
         }
         // After an attach the SIM may be in another phone.
         let of_the_sim = Evidence { device: 0, security: None, ..evidence };
@@ -352,7 +354,7 @@ fn accept_unrecognised(
         && imsi.is_none()
         && access != Access::Non3gpp
     {
-        handler.records.mark(record.key, handler.cause, Mark::BLIND);
+        handler.records.mark(record.key, handler.cause, Invalidation::GUTI_MAY_HAVE_CHANGED);
     }
     Err(reason)
 }

@@ -6,7 +6,7 @@ use super::mobility::{self, Mobility};
 use super::statistics::Statistics;
 use super::topology::Topology;
 use super::{capabilities, downlink, identity, paging, setup, unfollowed, uplink};
-use crate::cache::{Alias, Cause, Flags, Mark, PREFETCHED, Peer};
+use crate::cache::{Alias, Cause, Flags, Invalidation, PREFETCHED, Peer};
 use crate::engine::counters::Counter;
 use crate::engine::mail::phone::{Acceptance, RecordLink};
 use crate::engine::mail::ue::{Fact, Sought, Source, WorkerMessage};
@@ -30,7 +30,7 @@ pub struct UeLinks {
 impl Application for UeLinks {
     #[inline]
     fn deliver(&mut self, delivery: &mut Delivery<'_, '_>, records: &mut Records) {
-        let (role, mark) = (delivery.message.role, records.post.reporter.decisions);
+        let (role, mark) = (delivery.message.role, records.outboxes.reporter.decisions);
         if role.only_answers()
             || delivery.message.uplink == Some(true) && !delivery.association.growth.is_idle()
         {
@@ -49,7 +49,7 @@ impl Application for UeLinks {
             setup::survey(delivery, &mut self.topology, records);
         }
         if !delivery.pdu.is_whole {
-            records.post.reporter.skipped(delivery.nobody(), Reason::Malformed, None);
+            records.outboxes.reporter.skipped(delivery.nobody(), Reason::Malformed, None);
         }
         match role {
             Role::Setup | Role::ConfigurationUpdate => {
@@ -67,13 +67,13 @@ impl Application for UeLinks {
                     delivery,
                     false,
                     About::nobody(delivery.system(), &cause),
-                    &mut records.post.reporter,
+                    &mut records.outboxes.reporter,
                 );
             }
             _ => self.deliver_to_connection(delivery, records),
         }
-        if records.post.reporter.is_watched() {
-            records.post.reporter.passed(delivery.nobody(), mark);
+        if records.outboxes.reporter.is_watched() {
+            records.outboxes.reporter.passed(delivery.nobody(), mark);
         }
     }
 
@@ -106,11 +106,11 @@ impl Application for UeLinks {
             let key = paging::key_named_by(pdu, role, core).filter(|_| {
                 role != Role::Paging
                     || !pdu.has(Field::Paging)
-                    || records.post.reporter.observations.is_some()
+                    || records.outboxes.reporter.observations.is_some()
             });
             return key.is_none_or(|key| {
                 if key.is_imsi() {
-                    records.is_at_hand(records.post.seed.locate(key))
+                    records.is_at_hand(records.outboxes.seed.locate(key))
                 } else {
                     records.has_holders_at_hand(Alias::Temporary(key))
                 }
@@ -168,7 +168,7 @@ fn may_have_moved(role: Role) -> bool {
 }
 
 fn radio_node_hash(association: &Association, records: &Records) -> u64 {
-    records.post.seed.hash_wide(association.ran_address().0).0 ^ association.vlans
+    records.outboxes.seed.hash_wide(association.ran_address().0).0 ^ association.vlans
 }
 
 /// Changes whenever a message about a connection of the association may have been missed.
@@ -213,7 +213,7 @@ fn note_answer(delivery: &mut Delivery<'_, '_>, records: &mut Records) {
 impl UeLinks {
     pub fn new(limit: usize, statistics: Arc<Statistics>, records: &Records) -> Self {
         let (connections, topology) =
-            (Connections::new(limit, records.post.seed), Topology::new(records.scopes.named()));
+            (Connections::new(limit, records.outboxes.seed), Topology::new(records.scopes.named()));
         Self {
             connections,
             mobility: Mobility::default(),
@@ -256,14 +256,14 @@ impl UeLinks {
     fn deliver_to_connection(&mut self, delivery: &mut Delivery<'_, '_>, records: &mut Records) {
         let (role, mark, misses) = (
             delivery.message.role,
-            records.post.reporter.decisions,
+            records.outboxes.reporter.decisions,
             misses(delivery.association, records),
         );
         let Some(place) = self.connection_of(delivery, misses, records) else {
             return unfollowed::deliver(delivery, records);
         };
         if role == Role::ReleaseComplete
-            && !records.post.reporter.is_watched()
+            && !records.outboxes.reporter.is_watched()
             && self.connections.slab.get(place).is_some_and(|connection| {
                 connection.misses == misses && connection.container.is_none()
             })
@@ -297,7 +297,7 @@ impl UeLinks {
             | Role::Downlink => downlink::handle(handler, delivery),
             _ => {}
         }
-        if handler.records.post.reporter.is_watched() {
+        if handler.records.outboxes.reporter.is_watched() {
             handler.tell(|reporter, about| reporter.passed(about, mark));
         }
         match role {
@@ -316,7 +316,7 @@ impl UeLinks {
         let Some(Connection { phone, system, .. }) = self.connections.slab.get(place) else {
             return;
         };
-        if records.post.workers() > 1 {
+        if records.outboxes.workers() > 1 {
             identity::is_at_hand(phone, *system, std::iter::empty(), records);
         } else if let Some(alias) =
             phone.temporary.map(Alias::Temporary).filter(|_| self.expected.len() < PREFETCHED)
@@ -393,7 +393,7 @@ impl UeLinks {
             None => {
                 if let Some(victim) = self.connections.victim(home) {
                     self.give_up(victim, records);
-                    records.post.reporter.counters[Counter::ConnectionsEvicted] += 1;
+                    records.outboxes.reporter.counters[Counter::ConnectionsEvicted] += 1;
                 }
                 self.connections.open(
                     delivery.system(),
@@ -451,7 +451,7 @@ impl UeLinks {
         let container = delivery
             .pdu
             .get_long(Field::Container, &mut delivery.scratch)
-            .map(|octets| mobility::container_hash(octets, &records.post.seed));
+            .map(|octets| mobility::container_hash(octets, &records.outboxes.seed));
         let source = match delivery.message.role {
             Role::HandoverRequired => return self.connections.set_container(place, container),
             Role::HandoverRequest => container.map(Source::Container),
@@ -469,7 +469,7 @@ impl UeLinks {
             mobility::inherit(handler, source, phone, *opened);
         }
         let target = Some((place, handler.connection.opened));
-        if handler.records.post.workers() == 1 {
+        if handler.records.outboxes.workers() == 1 {
             return self.end_search(target, &sought, records);
         }
         handler.connection.awaits_source = true;
@@ -501,11 +501,11 @@ impl UeLinks {
     }
 
     /// Takes in another worker's message.
-    pub fn hear(&mut self, worker: usize, message: WorkerMessage, records: &mut Records) {
+    pub fn handle_message(&mut self, worker: usize, message: WorkerMessage, records: &mut Records) {
         match message {
             WorkerMessage::Fetch { locator, ticket } => records.reply(worker, locator, ticket),
             WorkerMessage::Fetched { ticket, found, version } => {
-                records.post.fetched.take_reply(ticket, found, version)
+                records.outboxes.fetched.take_reply(ticket, found, version)
             }
             WorkerMessage::Learned(fact) => _ = self.topology.learn(&fact),
             WorkerMessage::Seek(source) => {
@@ -516,7 +516,7 @@ impl UeLinks {
                     records.now,
                 );
                 if let (false, Sought::Found(phone, _)) = (
-                    records.post.send_message(worker, WorkerMessage::Sought(source, sought)),
+                    records.outboxes.send_message(worker, WorkerMessage::Sought(source, sought)),
                     sought,
                 ) {
                     mobility::orphan(&phone, records);
@@ -564,7 +564,7 @@ impl UeLinks {
         let cause = records.cause(0, Peer::CONTROL, "");
         if let Some(mut handler) = self.handler(place, cause, records) {
             if handler.connection.phone.acceptance == Acceptance::Accepted {
-                handler.mark(Mark::flags(Flags::UNCONFIRMED, Flags::empty()));
+                handler.mark(Invalidation::flags(Flags::UNCONFIRMED, Flags::empty()));
             }
             handler.lose_track();
         }
@@ -613,7 +613,7 @@ impl UeLinks {
                     } else {
                         self.connections.close(place)
                     }
-                    records.post.reporter.counters[Counter::ConnectionsExpired] += 1;
+                    records.outboxes.reporter.counters[Counter::ConnectionsExpired] += 1;
                 }
                 Some(association) if misses(association, records) != seen => {
                     let (misses, cause) =

@@ -3,7 +3,7 @@
 use super::connections::Connections;
 use super::handler::ConnectionHandler;
 use super::topology::{CoreRelation, Topology};
-use crate::cache::{Flags, Guti, Mark, Peer, Seed, TunnelChange};
+use crate::cache::{Flags, Guti, Invalidation, Peer, Seed, TunnelChange};
 use crate::engine::mail::phone::{Acceptance, PhoneContext, Seen};
 use crate::engine::mail::ue::{Sought, Source, WorkerMessage};
 use crate::engine::sctp::Home;
@@ -76,7 +76,7 @@ impl Mobility {
         if self.searches.len() >= MOST_SEARCHES {
             return false;
         }
-        let awaited = records.post.broadcast(|| WorkerMessage::Seek(source));
+        let awaited = records.outboxes.broadcast(|| WorkerMessage::Seek(source));
         let earlier = self
             .searches
             .get(&source)
@@ -86,7 +86,7 @@ impl Mobility {
             source,
             Search { target, awaited: awaited + earlier, best, asked: records.now },
         );
-        awaited + 1 == records.post.workers()
+        awaited + 1 == records.outboxes.workers()
     }
 
     /// Gives up this worker's connection that `source` names.
@@ -164,14 +164,25 @@ impl Mobility {
 pub fn orphan(phone: &PhoneContext, records: &mut Records) {
     if let Some(key) = phone.followed_key().or(phone.temporary) {
         let cause = records.cause(0, Peer::CONTROL, "");
-        records.mark(key, cause, Mark { realm: phone.realm, ..Mark::BLIND });
+        records.mark(
+            key,
+            cause,
+            Invalidation { core_pool: phone.core_pool, ..Invalidation::GUTI_MAY_HAVE_CHANGED },
+        );
     }
 }
 
 /// The phone of this record may go on under a connection that does not know it.
 pub fn doubt(key: Key, records: &mut Records) {
     let cause = records.cause(0, Peer::CONTROL, "");
-    records.mark(key, cause, Mark::flags(Flags::UNCONFIRMED | Flags::BLIND, Flags::SHOWN));
+    records.mark(
+        key,
+        cause,
+        Invalidation::flags(
+            Flags::UNCONFIRMED | Flags::GUTI_MAY_HAVE_CHANGED,
+            Flags::GUTI_CONFIRMED,
+        ),
+    );
 }
 
 /// Takes the phone of a connection that was opened at `opened`.
@@ -205,7 +216,11 @@ pub fn inherit(
         if phone.acceptance == Acceptance::Accepted
             && ![own.access, phone.access].contains(&Access::Non3gpp)
         {
-            handler.topology.note_same_access(own.access, phone.access, &mut handler.records.post);
+            handler.topology.note_same_access(
+                own.access,
+                phone.access,
+                &mut handler.records.outboxes,
+            );
         }
         phone.access = own.access;
     }

@@ -72,7 +72,7 @@ fn beside(
 
 #[inline(always)]
 pub fn page(delivery: &mut Delivery<'_, '_>, topology: &Topology, records: &mut Records) {
-    let reporter = &mut records.post.reporter;
+    let reporter = &mut records.outboxes.reporter;
     if delivery.pdu.has(Field::Paging) && !reporter.is_watched() && reporter.observations.is_none()
     {
         // The counters name neither phone nor kind.
@@ -99,9 +99,12 @@ fn fill_page(delivery: &mut Delivery<'_, '_>, topology: &Topology, records: &mut
         .get(Field::PagingIndex)
         .filter(|_| key.is_some_and(Key::is_temporary))
         .and_then(values::paging_index);
-    let mut evidence =
-        Evidence { realm: delivery.association.notes.realm, paging_index, ..Evidence::default() };
-    let is_observed = records.post.reporter.observations.is_some();
+    let mut evidence = Evidence {
+        core_pool: delivery.association.notes.core_pool,
+        paging_index,
+        ..Evidence::default()
+    };
+    let is_observed = records.outboxes.reporter.observations.is_some();
     let record = match occasion.bar(&records.policy.enrich) {
         Some(bar) if !is_observed => Err(bar),
         _ => find(key, &mut evidence, node, topology, records),
@@ -115,7 +118,8 @@ fn fill_page(delivery: &mut Delivery<'_, '_>, topology: &Topology, records: &mut
     );
 
     let shown = record.as_ref().ok().filter(|record| {
-        (is_observed || records.post.reporter.is_watched()) && evidence.recognises(record).is_ok()
+        (is_observed || records.outboxes.reporter.is_watched())
+            && evidence.recognises(record).is_ok()
     });
     let imsi = key.and_then(Key::as_imsi).or(shown.and_then(|record| record.imsi));
     let about = About {
@@ -137,15 +141,15 @@ fn fill_page(delivery: &mut Delivery<'_, '_>, topology: &Topology, records: &mut
         );
         let is_fragmented = delivery
             .replace(&Replacement { edits, capability, reply, awaits_answer: false }, records)?;
-        records.post.reporter.report(
+        records.outboxes.reporter.report(
             about,
             Outcome::Enriched,
             None,
             Some((kind, Some(capability))),
         );
-        if records.post.reporter.is_watched() {
+        if records.outboxes.reporter.is_watched() {
             parts.into_iter().flatten().skip(1).for_each(|(kind, further)| {
-                records.post.reporter.also_enriched(about, kind, further)
+                records.outboxes.reporter.also_enriched(about, kind, further)
             });
         }
         Ok(is_fragmented)
@@ -174,14 +178,14 @@ fn fill_page(delivery: &mut Delivery<'_, '_>, topology: &Topology, records: &mut
         (false, false) => Kind::EpsPaging,
     };
     let reported = supply::reported(reason, records);
-    records.post.reporter.skipped(about, reported, Some(kind));
+    records.outboxes.reporter.skipped(about, reported, Some(kind));
     if occasion.has_capability || pdu.has(Field::PagingNr) {
         // A core that pages with the capability needs no help, so its copy is reported and not stored.
         capabilities::report_each(
             delivery,
             access == Access::NbIot,
             about,
-            &mut records.post.reporter,
+            &mut records.outboxes.reporter,
         );
     }
     if let (Ok(record), Some(index), Reason::LinkNotShown) = (&record, paging_index, reason)
@@ -203,7 +207,7 @@ fn observe(
     records: &mut Records,
 ) {
     let (reason, is_fragmented) = (supplied.err(), supplied == Ok(true));
-    records.post.reporter.observe(Observation {
+    records.outboxes.reporter.observe(Observation {
         imsi: about.imsi,
         held,
         reason,
@@ -224,7 +228,7 @@ pub fn information_transfer(
     let key = key_named_by(pdu, Role::InformationTransfer, node);
     let device = pdu.get(Field::MaskedImeisv).and_then(values::masked_imeisv).unwrap_or(0);
     let mut evidence =
-        Evidence { realm: delivery.association.notes.realm, device, ..Evidence::default() };
+        Evidence { core_pool: delivery.association.notes.core_pool, device, ..Evidence::default() };
     let record = find(key, &mut evidence, node, topology, records);
     let own = record.as_ref().ok().filter(|record| evidence.recognises(record).is_ok());
     let about = About {
@@ -242,7 +246,7 @@ pub fn information_transfer(
             if let Some(octets) = octets.filter(|octets| {
                 records.take_in(about, kind, octets, &mut update.parts, &mut update.clear)
             }) {
-                records.post.reporter.learned(about, kind, octets);
+                records.outboxes.reporter.learned(about, kind, octets);
             }
         });
         if let Some(own) = own {
@@ -292,8 +296,13 @@ pub fn information_transfer(
     let reason = supplied.err().map(|reason| supply::reported(reason, records));
     let outcome = if supplied.is_ok() { Outcome::Enriched } else { Outcome::Skipped };
     let added = radio.ok().filter(|_| supplied.is_ok()).map(|capability| &**capability);
-    records.post.reporter.report(about, outcome, reason, Some((radio_kind(system, true), added)));
-    if records.post.reporter.observations.is_some() {
+    records.outboxes.reporter.report(
+        about,
+        outcome,
+        reason,
+        Some((radio_kind(system, true), added)),
+    );
+    if records.outboxes.reporter.observations.is_some() {
         observe(delivery, Observed::OtherCarrier, about, radio.ok().cloned(), supplied, records);
     }
 }

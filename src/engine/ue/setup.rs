@@ -15,15 +15,15 @@ pub fn survey(delivery: &mut Delivery<'_, '_>, topology: &mut Topology, records:
     if std::mem::take(&mut association.notes.has_news) {
         topology.announce(
             &Fact::CoreNode { node: core.0, vlans: association.vlans },
-            &mut records.post,
+            &mut records.outboxes,
         );
         for (address, vlans) in association.other_core_addresses() {
             let node = records.scopes.core(address, vlans).0;
-            topology.announce(&Fact::CoreNode { node, vlans }, &mut records.post);
-            topology.announce(&Fact::SameCoreNode(core.0, node), &mut records.post);
+            topology.announce(&Fact::CoreNode { node, vlans }, &mut records.outboxes);
+            topology.announce(&Fact::SameCoreNode(core.0, node), &mut records.outboxes);
         }
     }
-    (association.notes.realm, association.notes.version) =
+    (association.notes.core_pool, association.notes.version) =
         (topology.pool_of(core), topology.version);
 }
 
@@ -41,8 +41,8 @@ pub fn radio_node(delivery: &mut Delivery<'_, '_>, topology: &mut Topology, reco
                 Area::new(system, plmn, tac),
                 if is_nb_iot { Access::NbIot } else { Access::Wideband },
             );
-            topology.note_same_access(Access::Like(area), access, &mut records.post);
-            topology.announce(&Fact::Area(area, access), &mut records.post);
+            topology.note_same_access(Access::Like(area), access, &mut records.outboxes);
+            topology.announce(&Fact::Area(area, access), &mut records.outboxes);
         });
     delivery.association.notes.is_wideband = read.is_ok() && !has_nb_iot;
 }
@@ -54,11 +54,11 @@ pub fn core_node(delivery: &Delivery<'_, '_>, topology: &mut Topology, records: 
     {
         let (is_complete, served) = (
             served.len() < MOST_SERVED,
-            served.iter().map(|node| (node.realm, node.code)).collect(),
+            served.iter().map(|node| (node.core_pool, node.code)).collect(),
         );
         topology.announce(
             &Fact::Serves { node: delivery.peers.core.0, served, is_complete },
-            &mut records.post,
+            &mut records.outboxes,
         );
     }
 }
@@ -71,7 +71,7 @@ pub fn serving_node(
     records: &mut Records,
 ) -> Option<CoreNode> {
     let serving = values::core_node(delivery.peers.protocol, delivery.pdu.get(Field::CoreNode)?)?;
-    let both = serving.realm << 16 | u64::from(serving.code);
+    let both = serving.core_pool << 16 | u64::from(serving.code);
     if std::mem::replace(&mut delivery.association.notes.served, both) != both {
         note_served(delivery.peers.core, serving, topology, records);
     }
@@ -80,14 +80,14 @@ pub fn serving_node(
 
 pub fn note_served(
     node: Node,
-    CoreNode { realm, code }: CoreNode,
+    CoreNode { core_pool, code }: CoreNode,
     topology: &mut Topology,
     records: &mut Records,
 ) {
-    if !topology.serves(node, realm, code) {
+    if !topology.serves(node, core_pool, code) {
         topology.announce(
-            &Fact::Serves { node: node.0, served: vec![(realm, code)], is_complete: false },
-            &mut records.post,
+            &Fact::Serves { node: node.0, served: vec![(core_pool, code)], is_complete: false },
+            &mut records.outboxes,
         );
     }
 }

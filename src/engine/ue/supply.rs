@@ -2,7 +2,7 @@
 
 use super::decide::{Capabilities, Carrier, Evidence, Occasion, decide, radio_kind, refresh_age};
 use super::handler::ConnectionHandler;
-use crate::cache::{Blob, Flags, Found, Mark, Tracking};
+use crate::cache::{Blob, Flags, Found, Invalidation, Tracking};
 use crate::engine::event::Outcome;
 use crate::engine::observation::{Observation, Observed};
 use crate::engine::sctp::{Delivery, Replacement, ReplyKey};
@@ -95,7 +95,7 @@ pub fn supply(
     if let Some(reason) = reason.map(|reason| reported(reason, handler.records)) {
         handler.tell(|reporter, about| reporter.skipped(about, reason, Some(kind)));
     }
-    if handler.records.post.reporter.observations.is_some() {
+    if handler.records.outboxes.reporter.observations.is_some() {
         observe(handler, delivery, &occasion, record.ok(), reason, supplied == Ok(true));
     }
 
@@ -105,7 +105,7 @@ pub fn supply(
         handler.records.mark(
             record.key,
             handler.cause,
-            Mark { unset: Flags::SUPPLIED, ..Mark::forget(Reason::CoreOmitted) },
+            Invalidation { unset: Flags::SUPPLIED, ..Invalidation::forget(Reason::CoreOmitted) },
         );
     }
     let (policy, now) = (&handler.records.policy.enrich, Tracking::seconds(occasion.now));
@@ -218,5 +218,5 @@ fn observe(
     let seen = handler.observation(what, delivery);
     let is_fragmented = is_fragmented || seen.is_fragmented;
     let observation = Observation { held, reason, is_fragmented, keeps_tunnel, ..seen };
-    handler.records.post.reporter.observe(observation);
+    handler.records.outboxes.reporter.observe(observation);
 }

@@ -1,7 +1,7 @@
 //! What the wire has shown of the network: which addresses are one core node, and each area's access.
 //! Every worker has a copy.
 
-use crate::engine::mail::Post;
+use crate::engine::mail::Outboxes;
 use crate::engine::mail::ue::{Fact, WorkerMessage};
 use crate::types::{Access, Area, Node, same_core_pool};
 use foldhash::fast::RandomState;
@@ -52,9 +52,9 @@ impl Topology {
 
     /// Takes in what this worker has seen, and tells the others if it is news.
     #[cold]
-    pub fn announce(&mut self, fact: &Fact, post: &mut Post) {
+    pub fn announce(&mut self, fact: &Fact, outboxes: &mut Outboxes) {
         if self.learn(fact) {
-            post.broadcast(|| WorkerMessage::Learned(fact.clone()));
+            outboxes.broadcast(|| WorkerMessage::Learned(fact.clone()));
         }
     }
 
@@ -194,11 +194,11 @@ impl Topology {
 
     /// One radio capability has passed on both accesses, so they are the same.
     #[inline]
-    pub fn note_same_access(&mut self, a: Access, b: Access, post: &mut Post) {
+    pub fn note_same_access(&mut self, a: Access, b: Access, outboxes: &mut Outboxes) {
         match (self.resolve(a), self.resolve(b)) {
             (a, b) if a == b => {}
             (Access::Like(area), other) | (other, Access::Like(area)) => {
-                self.announce(&Fact::Area(area, other), post)
+                self.announce(&Fact::Area(area, other), outboxes)
             }
             _ => {}
         }

@@ -1,7 +1,7 @@
 //! Messages whose connection cannot be followed. They teach nothing, and delete whatever they might.
 
 use super::capabilities;
-use crate::cache::{Cause, Mark};
+use crate::cache::{Cause, Invalidation};
 use crate::engine::reporter::About;
 use crate::engine::sctp::Delivery;
 use crate::engine::store::Records;
@@ -25,7 +25,7 @@ pub fn nas_of<'a>(pdu: &Pdu<'a>) -> Option<&'a [u8]> {
 
 #[inline(always)]
 pub fn s_tmsi_of(pdu: &Pdu<'_>) -> Option<Guti> {
-    Some(Guti { s_tmsi: values::s_tmsi(pdu.protocol, pdu.get(Field::STmsi)?)?, realm: None })
+    Some(Guti { s_tmsi: values::s_tmsi(pdu.protocol, pdu.get(Field::STmsi)?)?, core_pool: None })
 }
 
 /// Deletes under each of these identities, once.
@@ -42,7 +42,7 @@ pub fn forget_each(
             gutis[..index].iter().flatten().any(|earlier| earlier.s_tmsi == guti.s_tmsi)
         };
         if let Some(guti) = guti.filter(|guti| !repeats(guti)) {
-            records.forget(key_of(system, guti, node), cause, reason, guti.realm);
+            records.forget(key_of(system, guti, node), cause, reason, guti.core_pool);
         }
     }
 }
@@ -50,7 +50,7 @@ pub fn forget_each(
 /// For a message that came out of order.
 pub fn delete(records: &mut Records, message: &Message, pdu: &Pdu<'_>, node: Node, cause: Cause) {
     let system = pdu.protocol.system;
-    records.post.reporter.skipped(About::nobody(system, &cause), Reason::OutOfOrder, None);
+    records.outboxes.reporter.skipped(About::nobody(system, &cause), Reason::OutOfOrder, None);
     if message.role == Role::PathSwitch {
         records.shard.trust().lose_move();
     }
@@ -70,8 +70,9 @@ pub fn delete(records: &mut Records, message: &Message, pdu: &Pdu<'_>, node: Nod
         if request.procedure == Procedure::Other || is_non_3gpp {
             // What the core answers will not be seen either.
             let named = [gutis[0], request.guti].into_iter().flatten();
-            return named
-                .for_each(|guti| records.mark(key_of(system, guti, node), cause, Mark::BLIND));
+            return named.for_each(|guti| {
+                records.mark(key_of(system, guti, node), cause, Invalidation::GUTI_MAY_HAVE_CHANGED)
+            });
         }
         (gutis[1], gutis[2]) = (request.guti, request.additional);
         request.imsi.inspect(|&imsi| {
@@ -82,7 +83,11 @@ pub fn delete(records: &mut Records, message: &Message, pdu: &Pdu<'_>, node: Nod
         records.mark(
             key_of(system, guti, node),
             cause,
-            Mark { unlink: true, realm: guti.realm, ..Mark::forget(Reason::OutOfOrder) },
+            Invalidation {
+                unlink: true,
+                core_pool: guti.core_pool,
+                ..Invalidation::forget(Reason::OutOfOrder)
+            },
         );
     }
 }
@@ -95,7 +100,7 @@ pub fn deliver(delivery: &mut Delivery<'_, '_>, records: &mut Records) {
         delivery,
         false,
         About::nobody(delivery.system(), &cause),
-        &mut records.post.reporter,
+        &mut records.outboxes.reporter,
     );
     if delivery.pdu.has(Field::Nas) {
         delete(records, delivery.message, delivery.pdu, delivery.peers.core, cause);

@@ -3,7 +3,7 @@
 use super::handler::ConnectionHandler;
 use super::unfollowed::{forget_each, key_of, nas_of, s_tmsi_of};
 use super::{identity, setup};
-use crate::cache::{self, Flags, Mark, TunnelChange};
+use crate::cache::{self, Flags, Invalidation, TunnelChange};
 use crate::engine::mail::phone::{Acceptance, Procedure, RecordLink, Seen};
 use crate::engine::observation::{Observation, Observed};
 use crate::engine::sctp::{Delivery, precedes};
@@ -30,9 +30,9 @@ fn deletion(system: System, request: &Request) -> Option<Reason> {
 }
 
 /// TS 23.501 5.4.4.1 deletes at deregistration. TS 23.401 5.11.2 keeps until the next attach.
-pub fn detach_mark(system: System) -> Mark {
+pub fn detach_mark(system: System) -> Invalidation {
     let forget = (system == System::FiveGs).then_some(Reason::Detach);
-    Mark { forget, ..Mark::flags(Flags::DETACHED, Flags::empty()) }
+    Invalidation { forget, ..Invalidation::flags(Flags::DETACHED, Flags::empty()) }
 }
 
 pub fn take_location(handler: &mut ConnectionHandler<'_>, delivery: &mut Delivery<'_, '_>) {
@@ -54,13 +54,13 @@ pub fn initial_message(handler: &mut ConnectionHandler<'_>, delivery: &mut Deliv
         (phone.acceptance, phone.imsi, phone.guti) =
             (Acceptance::Claimed, request.imsi, cache::Guti::Unchanged);
         phone.temporary = request.guti.map(|guti| key_of(system, guti, node));
-        if let Some(Guti { s_tmsi, realm: Some(realm) }) = request.guti {
-            phone.realm = Some(realm);
+        if let Some(Guti { s_tmsi, core_pool: Some(core_pool) }) = request.guti {
+            phone.core_pool = Some(core_pool);
             phone
                 .seen
-                .set(Seen::ROAMS, !handler.topology.serves(node, realm, (s_tmsi >> 32) as u16));
+                .set(Seen::ROAMS, !handler.topology.serves(node, core_pool, (s_tmsi >> 32) as u16));
         } else if request.guti.is_some() {
-            phone.realm = delivery.association.notes.realm;
+            phone.core_pool = delivery.association.notes.core_pool;
         }
         phone.seen.set(
             Seen::AWAITS_CAPABILITY_IN_NAS,
@@ -187,7 +187,7 @@ pub fn nas_transport(handler: &mut ConnectionHandler<'_>, delivery: &mut Deliver
                 handler.records.mark(
                     key_of(system, guti, node),
                     handler.cause,
-                    Mark { realm: guti.realm, ..detach_mark(system) },
+                    Invalidation { core_pool: guti.core_pool, ..detach_mark(system) },
                 );
             }
             // A repeated request says nothing new where the first has already deleted.
@@ -240,14 +240,14 @@ pub fn indication(handler: &mut ConnectionHandler<'_>, delivery: &mut Delivery<'
         handler.connection.indication_tsn = Some(delivery.tsn);
     }
     seek_again(handler);
-    if handler.records.post.reporter.observations.is_some() {
+    if handler.records.outboxes.reporter.observations.is_some() {
         let held = identity::seek(handler)
             .ok()
             .filter(identity::Candidate::is_recognised)
             .and_then(|own| Some(own.record.radio()?.0.clone()));
         let observation =
             Observation { held, ..handler.observation(Observed::Indication, delivery) };
-        handler.records.post.reporter.observe(observation);
+        handler.records.outboxes.reporter.observe(observation);
     }
     if handler.learn(delivery, !is_late) && !is_late {
         handler.write(None, Flags::empty(), Flags::empty(), TunnelChange::None);

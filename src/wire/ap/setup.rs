@@ -72,8 +72,8 @@ fn served_guamis(bits: &mut BitReader<'_>, most: usize) -> Result<Vec<CoreNode>,
     for _ in 0..bits.number(1, 256)?.min(most) {
         let (extended, mut present) = (bits.bit()?, bits.presence(2)?);
         skip_sequence(bits, |guami| {
-            let realm = number(guami.octets(3)?) << 16 | guami.bits(8)?;
-            served.push(CoreNode { realm, code: guami.bits(16)? as u16 });
+            let core_pool = number(guami.octets(3)?) << 16 | guami.bits(8)?;
+            served.push(CoreNode { core_pool, code: guami.bits(16)? as u16 });
             Ok(())
         })?;
         if present.take() {
@@ -97,8 +97,9 @@ fn served_gummeis(bits: &mut BitReader<'_>, most: usize) -> Result<Vec<CoreNode>
     let pools = plmns
         .chunks(3)
         .flat_map(|plmn| groups.chunks(2).map(move |group| number(plmn) << 16 | number(group)));
-    let nodes = pools
-        .flat_map(|realm| codes.iter().map(move |&code| CoreNode { realm, code: code.into() }));
+    let nodes = pools.flat_map(|core_pool| {
+        codes.iter().map(move |&code| CoreNode { core_pool, code: code.into() })
+    });
     Ok(nodes.take(most).collect())
 }
 

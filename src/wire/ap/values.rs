@@ -102,7 +102,7 @@ pub fn paging_index(value: &[u8]) -> Option<u16> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CoreNode {
     /// The PLMN, above the MME group or the AMF region.
-    pub realm: u64,
+    pub core_pool: u64,
     /// The MME code, or the AMF set and pointer.
     pub code: u16,
 }
@@ -111,8 +111,8 @@ pub struct CoreNode {
 pub fn core_node(protocol: &Protocol, value: &[u8]) -> Option<CoreNode> {
     let &[_, p, l, m, a, b, c] = value.first_chunk()?;
     let (group, code) = if protocol.is_ngap() { ([0, a], [b, c]) } else { ([a, b], [0, c]) };
-    let realm = u64::from_be_bytes([0, 0, 0, p, l, m, group[0], group[1]]);
-    Some(CoreNode { realm, code: u16::from_be_bytes(code) })
+    let core_pool = u64::from_be_bytes([0, 0, 0, p, l, m, group[0], group[1]]);
+    Some(CoreNode { core_pool, code: u16::from_be_bytes(code) })
 }
 
 /// The algorithm masks of the UE Security Capabilities IE, 16 bits each behind an extension bit.

@@ -101,7 +101,7 @@ fn message(kind: u8, body: &[u8], uplink: bool, sure: bool) -> Option<Nas> {
 fn guti(value: &[u8]) -> Option<Guti> {
     let mut rest = Octets(value);
     (rest.u8()? & 7 == 6).then_some(())?;
-    Some(Guti { realm: Some(rest.number(5)?), s_tmsi: rest.number(5)? })
+    Some(Guti { core_pool: Some(rest.number(5)?), s_tmsi: rest.number(5)? })
 }
 
 fn named(procedure: Procedure, identity: &[u8]) -> Request {

@@ -93,12 +93,12 @@ fn message(kind: u8, body: &[u8], uplink: bool) -> Option<Nas> {
 /// A 5G-GUTI or a 5G-S-TMSI (TS 24.501 9.11.3.4).
 fn guti(value: &[u8]) -> Option<Guti> {
     let mut rest = Octets(value);
-    let realm = match rest.u8()? & 7 {
+    let core_pool = match rest.u8()? & 7 {
         2 => Some(rest.number(3)? << 16 | rest.number(1)?),
         4 => None,
         _ => return None,
     };
-    Some(Guti { realm, s_tmsi: u64::from(rest.u16()?) << 32 | u64::from(rest.u32()?) })
+    Some(Guti { core_pool, s_tmsi: u64::from(rest.u16()?) << 32 | u64::from(rest.u32()?) })
 }
 
 /// The IMSI of a SUCI under the null scheme.

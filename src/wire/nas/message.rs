@@ -7,7 +7,7 @@ use crate::types::{Imsi, NasCount};
 pub struct Guti {
     pub s_tmsi: u64,
     /// The PLMN, above the MME group or the AMF region.
-    pub realm: Option<u64>,
+    pub core_pool: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -22,7 +22,7 @@ fn random_record(random: &mut Rng, store: &Store) -> Record {
     let facts = Facts {
         flags: Flags::from_bits_truncate(random.u16(..)),
         security: random.bool().then(|| random.u64(..)),
-        realm: random.bool().then(|| random.u64(..1 << 40)),
+        core_pool: random.bool().then(|| random.u64(..1 << 40)),
         area: random.bool().then(|| Area(random.u32(..))),
     };
     let mut tracking = Tracking::default();
@@ -55,15 +55,15 @@ fn random_stream(seed: u64, count: usize, max_octets: usize) -> (Vec<u8>, Vec<Ch
     let mut changes = Vec::new();
     for _ in 0..count {
         let record = random_record(&mut random, &store);
-        let (key, stamp, realm) = (record.key, record.stamp, record.profile.facts().realm);
+        let (key, stamp, core_pool) = (record.key, record.stamp, record.profile.facts().core_pool);
         write(entry(&record));
         write(Entry::Remove { key, stamp });
-        write(Entry::Forget { key, realm, stamp });
+        write(Entry::Forget { key, core_pool, stamp });
         let before = stamp;
         changes.extend([
             Change::Restore(record),
             Change::Remove { key, before: before + 1 },
-            Change::Forget { key, realm, before },
+            Change::Forget { key, core_pool, before },
         ]);
     }
     (octets, changes)

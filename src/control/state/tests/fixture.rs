@@ -22,16 +22,16 @@ fn describe(change: &Change) -> String {
     let record = match change {
         Change::Restore(record) => record,
         Change::Remove { before, .. } => return format!("remove {key} before {before}\n"),
-        Change::Forget { realm, before, .. } => {
-            return format!("forget {key} before {before}, realm {realm:x?}\n");
+        Change::Forget { core_pool, before, .. } => {
+            return format!("forget {key} before {before}, realm {core_pool:x?}\n");
         }
         _ => panic!("{change:?} is never stored"),
     };
     let (facts, link) = (record.profile.facts(), record.link.map(name));
-    let (flags, security, realm) = (facts.flags.bits(), facts.security, facts.realm);
+    let (flags, security, core_pool) = (facts.flags.bits(), facts.security, facts.core_pool);
     let mut text = format!(
         "put {key}, stamp {}, link {link:?}, device {:x}, flags {flags:x}, \
-         security {security:x?}, realm {realm:x?}\n",
+         security {security:x?}, realm {core_pool:x?}\n",
         record.stamp, record.device
     );
     for (kind, octets) in record.profile.capabilities(record.key.system()) {
@@ -75,12 +75,18 @@ fn the_version_2_folder_opens_whole() {
     assert_eq!(facts.len(), 8);
     for system in [System::Eps, System::FiveGs] {
         let last_with = |radio: &[u8]| {
-            let records = changes.iter().filter_map(|change| if let Change::Restore(record) = change { Some(record) } else { None });
+            let records = changes.iter().filter_map(|change| {
+                if let Change::Restore(record) = change { Some(record) } else { None }
+            });
             let mut own = records.filter(|record| record.key.system() == system);
-            own.rfind(|record| record.profile.get(Kind::radio(system)).is_some_and(|held| **held == *radio)).unwrap()
+            own.rfind(|record| {
+                record.profile.get(Kind::radio(system)).is_some_and(|held| **held == *radio)
+            })
+            .unwrap()
         };
-        let [readable, ciphered, nameless] = [&b"\x01readable"[..], b"\x03ciphered", b"\x04no IMSI"].map(last_with);
-        assert!(readable.key.is_imsi() && readable.profile.flags().contains(Flags::SHOWN));
+        let [readable, ciphered, nameless] =
+            [&b"\x01readable"[..], b"\x03ciphered", b"\x04no IMSI"].map(last_with);
+        assert!(readable.key.is_imsi() && readable.profile.flags().contains(Flags::GUTI_CONFIRMED));
         assert!(ciphered.profile.flags().contains(Flags::CIPHERED));
         assert!(ciphered.tracking.count.is_known() && !ciphered.tracking.tunnels.is_empty());
         assert!(nameless.key.is_anonymous());

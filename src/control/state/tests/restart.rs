@@ -49,8 +49,8 @@ fn a_deletion_holds_that_its_owner_never_got() {
         let site = Site::new();
         let mut process = site.start();
         // The other worker's stream comes first in the journal.
-        let (key, realm, stamp) = (key(1), None, process.put(1, "a").stamp + 1);
-        process.journal(0, Entry::Forget { key, realm, stamp }, Origin::Wire);
+        let (key, core_pool, stamp) = (key(1), None, process.put(1, "a").stamp + 1);
+        process.journal(0, Entry::Forget { key, core_pool, stamp }, Origin::Wire);
         process.put(3, "b");
         if commit {
             process.commit();

@@ -26,7 +26,7 @@ impl Cause {
 }
 
 #[derive(Clone, Debug)]
-pub struct Op {
+pub struct RecordCommand {
     pub key: Key,
     pub cause: Cause,
     pub action: Action,
@@ -42,7 +42,7 @@ pub enum Route {
     NoHolder,
 }
 
-impl Op {
+impl RecordCommand {
     #[inline(always)]
     pub fn new(key: Key, cause: Cause, action: Action) -> Self {
         Self { key, cause, action, route: Route::Owner }
@@ -68,7 +68,9 @@ impl Op {
                 let mut update = Update { clear: 1 << kind.part(), ..Update::default() };
                 // The core vouches for a capability that it puts under a temporary identity.
                 update.set.set(Flags::BOUND, !key.is_imsi() && capability.is_some());
-                update.unset.set(Flags::BLIND, key.is_imsi() && capability.is_some());
+                update
+                    .unset
+                    .set(Flags::GUTI_MAY_HAVE_CHANGED, key.is_imsi() && capability.is_some());
                 update.parts[kind.part()] = capability.clone();
                 (now, Action::Update(update))
             }
@@ -90,9 +92,14 @@ impl Op {
             Change::Remove { before, .. } => {
                 (past(before.saturating_sub(1)), Action::Remove { before })
             }
-            Change::Forget { realm, before, .. } => {
-                (past(before), Action::Mark(Mark { realm, before, ..Mark::forget(Reason::Api) }))
-            }
+            Change::Forget { core_pool, before, .. } => (
+                past(before),
+                Action::Invalidation(Invalidation {
+                    core_pool,
+                    before,
+                    ..Invalidation::forget(Reason::Api)
+                }),
+            ),
             Change::Restore(ref record) => {
                 return Self::of_record(
                     record,
@@ -120,7 +127,7 @@ impl Op {
 #[derive(Clone, Debug)]
 pub enum Action {
     Update(Update),
-    Mark(Mark),
+    Invalidation(Invalidation),
     Remove {
         before: Stamp,
     },
@@ -153,7 +160,7 @@ pub enum Action {
 #[derive(Clone, Copy, Debug)]
 pub struct Claim {
     pub alias: Alias,
-    pub realm: Option<u64>,
+    pub core_pool: Option<u64>,
     /// The record that claims it, if one does.
     pub by: Option<Locator>,
     /// The holder gives it up even if it is of another node: too many have the same.
@@ -175,12 +182,12 @@ pub struct Evidence {
     /// 0 if unknown.
     pub device: u64,
     pub security: Option<u64>,
-    pub realm: Option<u64>,
+    pub core_pool: Option<u64>,
 }
 
 /// Whether what the record holds outlives an update.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Basis {
+pub enum MergePolicy {
     /// It does, unless the evidence is against it.
     #[default]
     Continued,
@@ -201,7 +208,7 @@ pub enum Link {
 
 #[derive(Clone, Debug, Default)]
 pub struct Update {
-    pub basis: Basis,
+    pub merge_policy: MergePolicy,
     pub link: Link,
     pub evidence: Evidence,
     /// Each replaces the part that is held.
@@ -225,24 +232,32 @@ impl Update {
 
 /// A change that only takes away, and so is safe on anybody's word.
 #[derive(Clone, Copy, Debug)]
-pub struct Mark {
+pub struct Invalidation {
     /// Deletes the capabilities, for this reason.
     pub forget: Option<Reason>,
     pub set: Flags,
     pub unset: Flags,
     /// Parts the IMSI from its temporary identity.
     pub unlink: bool,
-    /// Leaves out temporary identities of another realm.
-    pub realm: Option<u64>,
+    /// Leaves out temporary identities of another core pool.
+    pub core_pool: Option<u64>,
     /// Leaves out entries that are not older.
     pub before: Stamp,
     /// The TLLI whose owner has passed the mark on, and has reported any deletion.
     pub via: Option<Key>,
 }
 
-impl Mark {
+impl Invalidation {
     pub const fn flags(set: Flags, unset: Flags) -> Self {
-        Self { forget: None, set, unset, unlink: false, realm: None, before: Stamp::MAX, via: None }
+        Self {
+            forget: None,
+            set,
+            unset,
+            unlink: false,
+            core_pool: None,
+            before: Stamp::MAX,
+            via: None,
+        }
     }
 
     pub const fn forget(reason: Reason) -> Self {
@@ -250,9 +265,10 @@ impl Mark {
     }
 
     /// A temporary identity may have been handed out unseen.
-    pub const BLIND: Self = Self::flags(Flags::BLIND, Flags::SHOWN);
+    pub const GUTI_MAY_HAVE_CHANGED: Self =
+        Self::flags(Flags::GUTI_MAY_HAVE_CHANGED, Flags::GUTI_CONFIRMED);
     /// The IMSI's temporary identity is no longer followed.
-    pub const UNLINK: Self = Self { unlink: true, ..Self::BLIND };
+    pub const UNLINK: Self = Self { unlink: true, ..Self::GUTI_MAY_HAVE_CHANGED };
 }
 
 /// Something that a shard did, or refused to do, to one capability.
@@ -268,7 +284,7 @@ pub struct Report<'a> {
 /// Where a shard's work goes on.
 pub trait Effects {
     /// Passes an operation to its key's owner, which may be this shard, later.
-    fn send(&mut self, op: Op);
+    fn send(&mut self, command: RecordCommand);
 
     fn report(&mut self, report: Report<'_>);
 }

@@ -19,13 +19,13 @@ enum Job {
 }
 
 #[derive(Default)]
-pub(super) struct Errands {
+pub(super) struct ControlRequests {
     urgent: Option<(Task, ReplySlot)>,
     bulk: Option<(Job, ReplySlot)>,
     next_step: Stamp,
 }
 
-impl Errands {
+impl ControlRequests {
     /// Called before the rings are read, so that a task comes after all that was sent before it.
     #[inline]
     pub fn collect(&mut self, mailbox: &Mailbox) {
