@@ -141,12 +141,10 @@ fn inline_a_flipped_bit_teaches_nothing() {
         for offset in 14..end {
             let mut damaged = frame.clone();
             damaged[offset] ^= 1 << (offset % 8);
-            assert_eq!(
-                pass(&mut engine, 0, side, &damaged),
-                [],
-                "{offset} of {}",
-                hex::encode(&frame)
-            );
+            // A Gb request that is not answered is counted, and that is all.
+            let mut events = pass(&mut engine, 0, side, &damaged);
+            events.retain(|event| event.reason != Some(capcache::types::Reason::BadChecksum));
+            assert_eq!(events, [], "{offset} of {}", hex::encode(&frame));
         }
         pass(&mut engine, 0, side, &frame);
     }

@@ -92,7 +92,7 @@ impl Faults {
         let finding = |(fault, Evidence { count, examples })| Finding {
             node: node.into(),
             fault,
-            text: self.describe(fault, shortest_omitted.unwrap_or(0)),
+            text: self.describe(fault, count, shortest_omitted.unwrap_or(0)),
             count,
             longest_sent: match fault {
                 Fault::SizeLimit => Some(self.longest_sent),
@@ -105,13 +105,15 @@ impl Faults {
         evidence.into_iter().map(finding).collect()
     }
 
-    fn describe(&self, fault: Fault, shortest_omitted: usize) -> String {
+    fn describe(&self, fault: Fault, count: u64, shortest_omitted: usize) -> String {
         let [sent, cut, omitted] =
             [self.longest_sent, self.longest_cut, shortest_omitted].map(|size| number(size as u64));
         match fault {
             Fault::KeepsNone => format!("keeps no capability, not even one of {omitted} octets"),
+            // One omission may be a deletion for a cause that this link does not show.
             Fault::SizeLimit => format!(
-                "has a size limit: it sends capabilities of up to {sent} octets, and none of {omitted} or more"
+                "{} a size limit: it sends capabilities of up to {sent} octets, and none of {omitted} or more",
+                if count > 1 { "has" } else { "may have" }
             ),
             Fault::Truncates => format!("truncates capabilities to {cut} octets"),
             Fault::Omits => "omits capabilities that it was told".into(),

@@ -9,7 +9,11 @@ pub fn verdict(
     findings: &[Finding],
     not_filled: &[Cause],
 ) -> (Need, String) {
-    let due = counts.setups - counts.setups_rightly_without;
+    // What a core sends in an attach shows nothing of what it keeps.
+    let in_attaches = findings.iter().filter(|finding| finding.fault == Fault::SendsDuringAttach);
+    let due = counts.setups
+        - counts.setups_rightly_without
+        - in_attaches.map(|finding| finding.count).sum::<u64>();
     let lacking = counts.setups_without_capability - counts.setups_rightly_without;
     let gb_gain = counts.gb_answered.saturating_sub(counts.gb_answered_by_core);
     if counts.setups_filled + counts.setups_repaired + counts.pages_filled + gb_gain > 0 {
@@ -43,17 +47,17 @@ pub fn verdict(
     shown.extend((counts.gb_answered_by_core > 0).then(|| {
         format!("answered {}", count(counts.gb_answered_by_core, "RA-CAPABILITY-UPDATE"))
     }));
-    if !shown.is_empty() && lacking <= sent {
+    if !shown.is_empty() && lacking * 10 <= sent {
         return (Need::No, format!("This core does not need capcache: it {}.", list(&shown)));
     }
 
     let sentence = if lacking > 0 {
         format!(
-            "No verdict: {} lacked the capability, but for phones that were not seen to report one; capture for longer.",
+            "No verdict: {} lacked the capability, but for phones that could not be tied to an earlier report; check that the capture has both directions, and capture for longer.",
             count(lacking, "setup")
         )
     } else if counts.setups > 0 {
-        "No verdict: every setup is of an attach, which rightly has no capability; capture service requests too.".into()
+        "No verdict: every setup is of an attach, which shows nothing of what the core keeps; capture service requests too.".into()
     } else {
         "No verdict: there is no context setup or RA-CAPABILITY-UPDATE that shows what the core does.".into()
     };

@@ -172,6 +172,9 @@ pub struct Network {
     pub vlans: Vec<u16>,
 }
 
+/// For each subscriber: its record, and its TLLI or its place in the shared index.
+pub(super) const TABLE_OCTETS: u64 = 112;
+
 impl Config {
     pub fn policy(&self) -> Policy {
         Policy {
@@ -194,6 +197,6 @@ impl Config {
 
     /// The octets that the tables take at `capacity`.
     pub fn table_memory(&self) -> u64 {
-        (self.capacity as u64).saturating_mul(112)
+        (self.capacity as u64).saturating_mul(TABLE_OCTETS)
     }
 }

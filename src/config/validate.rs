@@ -2,7 +2,7 @@
 
 use super::error::{Problem, within};
 use super::machine::Machine;
-use super::settings::{Config, Mode, device};
+use super::settings::{Config, Mode, TABLE_OCTETS, device};
 
 const MAX_WORKERS: usize = 64;
 
@@ -71,8 +71,7 @@ pub fn data_plane(config: &Config, machine: &Machine) -> Result<(), Problem> {
     config.group.as_ref().map(super::Group::access).transpose()?;
     if config.table_memory() > machine.memory / 10 * 9 {
         let gib = |octets: u64| octets as f64 / f64::from(1 << 30);
-        let fits =
-            machine.memory / 10 * 9 / (config.table_memory() / config.capacity as u64).max(104);
+        let fits = machine.memory / 10 * 9 / TABLE_OCTETS;
         let cause = format!(
             "{} subscribers need {:.1} GiB of memory, and there are {:.1} GiB",
             config.capacity,

@@ -59,7 +59,7 @@ described! {
         SctpAuth = "sctp_auth", "The chunk is under SCTP-AUTH.";
         Fragmented = "fragmented", "The message arrived in IP or SCTP fragments.";
         WouldNotFit = "would_not_fit", "The grown packet would exceed one IP datagram, or the MTU where fragments are forbidden.";
-        UnsupportedHeader = "unsupported_header", "The Gb request came under MPLS labels, which do not lead back.";
+        UnsupportedHeader = "unsupported_header", "Always zero: IP options and extension headers are carried over.";
         Disabled = "disabled", "The configuration switches this off, or the appliance is a tap.";
         DryRun = "dry_run", "The message would have been enriched.";
         MplsLabels = "mpls_labels", "The Gb request came under MPLS labels, which do not lead back to its sender.";

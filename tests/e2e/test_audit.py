@@ -78,6 +78,14 @@ def test_attaches_alone_give_no_verdict(link, wire):
     assert (totals(wire)["need"], totals(wire)["findings"]) == ("unknown", [])
 
 
+def test_many_setups_of_strangers_without_the_capability_give_no_verdict(link, wire):
+    link.register(phone := Phone())
+    for number in range(10):
+        call(link, phone, capability=phone.capability)
+        call(link, Phone(tmsi=0xC0FFEE00 + number))
+    assert totals(wire)["need"] == "unknown"
+
+
 def test_a_size_limit(link, wire):
     phones = {size: Phone(capability=octets(size)) for size in (3000, 300, 900, 1100)}
     frames = []

@@ -351,3 +351,24 @@ def test_no_record_goes_without_an_event(link, wire):
     # If the record has lasted, the next attach deletes it.
     link.register(phone, report=False)
     assert len(wire.events("deleted", imsi=phone.imsi, kind=link.KIND)) == 1
+
+
+def test_a_report_after_a_gap_vouches_only_for_its_own_access(link, system, wire):
+    narrow = system(wire, Path(ran="10.0.0.2"), nb_iot=True)
+    phone = link.known()
+    phone.capability = octets(50)
+    narrow.service(phone, masked=True, report=True)
+    phone.count += 2
+    narrow.service(phone, masked=True, report=True)
+    assert link.service(phone, masked=True).supplied() is None
+
+
+def test_a_gap_on_a_connection_ends_the_filling_of_pages(link):
+    phone = link.known(paging=octets(8))
+    ue = link.request_service(phone)
+    ue.context_setup(masked=True)
+    phone.count += 2
+    ue.uplink(link.nas.protect(phone, link.nas.complete()))
+    ue.release()
+    page = link.page(phone)
+    assert page.deliveries()[0].data == page.pdu

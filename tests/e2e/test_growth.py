@@ -3,6 +3,7 @@
 import pytest
 from kit import CORE, RAN, Path, Phone, octets
 from kit.link import CANNOT_DECODE, PHONE_LOST
+from scapy.layers.sctp import SCTPChunkAbort
 
 pytestmark = pytest.mark.parametrize("replay_workers", [1, 4])
 SMALL, LARGE = 300, 5000
@@ -256,3 +257,58 @@ def test_max_octets_overall_and_for_listed_nodes(link, system, wire):
         [False, False, False],
     ]
     assert setups[0][2].miss() == setups[1][1].miss() == "above_max_octets"
+
+
+def aborted(ue):
+    link = ue.link
+    link.sctp.sack(RAN)
+    link.sctp.send(RAN, SCTPChunkAbort())
+    link.wire.wait(3)
+    link.sctp.reset()
+    link.sctp.handshake()
+    link.setup()
+
+
+def released_at_once(ue):
+    ue.link.sctp.sack(RAN)
+    ue.send(RAN, "UEContextReleaseRequest", {ue.link.CAUSE: CANNOT_DECODE})
+    ue.release()
+
+
+def lost_while_the_phone_speaks(ue):
+    ue.uplink(ue.link.nas.protect(ue.phone, ue.link.nas.complete()))
+    lost(ue)
+
+
+@pytest.mark.parametrize("harm", [aborted, released_at_once, lost_while_the_phone_speaks])
+def test_harm_without_a_failure_is_not_repeated_either(link, harm):
+    calls = []
+    for _ in range(4):
+        link.register(phone := Phone(capability=octets(LARGE)))
+        ue = unanswered(link, phone)
+        calls.append((ue.setup, phone))
+        harm(ue)
+        link.wire.wait(2)
+    assert [filled(*each) for each in calls] == [True, True, False, False]
+
+
+def test_an_error_indication_without_ids_blames_the_largest_message(link):
+    (large,), (small,) = phones(link, 13000), phones(link, SMALL)
+    call(link, small)
+    refused, other = unanswered(link, large), unanswered(link, small)
+    link.sctp.sack(RAN)
+    link.send(RAN, "ErrorIndication", {link.CAUSE: ("protocol", "transfer-syntax-error")})
+    answer(other)
+    refused.release()
+    later = [(call(link, phone), phone) for phone in (small, large)]
+    assert [filled(*each) for each in later] == [True, False]
+
+
+def test_radio_failures_do_not_join_a_back_off_from_fragments(link):
+    (large,), small = phones(link, LARGE), phones(link, SMALL, 3)
+    call(link, small[0])
+    suffer(link, large, lost, 2)
+    link.wire.wait(65)
+    for phone in small[1:]:
+        suffer(link, phone, failed_on_the_air)
+    assert filled(call(link, small[0]), small[0])

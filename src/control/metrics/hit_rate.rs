@@ -4,7 +4,7 @@ use crate::engine::{Counters, Outcome};
 use crate::types::{Reason, System};
 
 /// Why a capability that was wanted, and that the rules allow, is not supplied.
-pub const MISSES: [Reason; 25] = [
+pub const MISSES: [Reason; 26] = [
     Reason::NoIdentity,
     Reason::UnknownSubscriber,
     Reason::NoCapability,
@@ -21,6 +21,7 @@ pub const MISSES: [Reason; 25] = [
     Reason::Fragmented,
     Reason::WouldNotFit,
     Reason::UnsupportedHeader,
+    Reason::MplsLabels,
     Reason::CoreOmitted,
     Reason::CutOff,
     Reason::SequenceGap,

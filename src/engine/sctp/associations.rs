@@ -2,6 +2,7 @@
 //! searches by path and by verification tag. None needs its handshake seen.
 
 use super::association::{Association, Half, MOST_FLOWS};
+use super::growth::Growth;
 use super::route::Route;
 use super::steering::Steering;
 use crate::cache::{Hash, Index, Seed};
@@ -46,6 +47,8 @@ pub struct Associations {
     me: usize,
     serial: u32,
     pub evicted: u64,
+    /// Of those that have ended with grown messages under way.
+    pub ended: Vec<Growth>,
     /// When one with UE connections was last given up that may well go on.
     pub last_abandoned: Stamp,
 }
@@ -64,6 +67,7 @@ impl Associations {
             me,
             serial: 0,
             evicted: 0,
+            ended: Vec::new(),
             last_abandoned: 0,
         }
     }
@@ -263,6 +267,9 @@ impl Associations {
                 self.tags.remove(tag.0, half);
                 self.steering.withdraw(tag, self.me);
             }
+        }
+        if !association.growth.is_idle() {
+            self.ended.push(association.growth);
         }
     }
 

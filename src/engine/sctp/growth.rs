@@ -129,7 +129,7 @@ impl Growth {
         started
     }
 
-    /// A failure without a key is taken for that of the latest message. Gives the number of back-offs that this starts.
+    /// A failure without a key is taken for that of the largest message. Gives the number of back-offs that this starts.
     #[inline]
     pub fn note_answer(
         &mut self,
@@ -139,7 +139,14 @@ impl Growth {
         now: Stamp,
     ) -> u64 {
         let key = key.or_else(|| {
-            Some(self.open.iter().chain(&self.last_closed).max_by_key(|grown| grown.sent)?.key)
+            let recent = self.last_closed.iter().filter(|last| now < last.sent + SECOND);
+            Some(
+                self.open
+                    .iter()
+                    .chain(recent)
+                    .max_by_key(|grown| (grown.size.added, grown.sent))?
+                    .key,
+            )
         });
         if let Answer::Failure { .. } = answer
             && !self.open.iter().any(|grown| Some(grown.key) == key)
@@ -155,18 +162,33 @@ impl Growth {
             };
             match answer {
                 _ if Some(grown.key) != key => return (false, false),
-                Answer::Reply => return (true, false),
+                // It may have crossed a setup that was lost.
+                Answer::Reply => return (!grown.awaits_answer, false),
                 Answer::Success => node.note_success(grown.size, true),
                 Answer::Failure { harm: kind, is_vague } => {
                     node.note_success(grown.size, false);
                     harm(kind, is_vague);
                 }
-                // A core that releases at once has changed its mind, and one that waited has given up.
-                Answer::Release if grown.awaits_answer && now >= grown.sent + SECOND => {
+                // At once, and after a size that the node has answered before, the core has only changed its mind.
+                Answer::Release
+                    if grown.awaits_answer
+                        && (now >= grown.sent + SECOND || !node.has_proven(grown.size)) =>
+                {
                     harm(Harm::Unanswered, false)
                 }
                 Answer::Release => return (true, grown.awaits_answer),
             }
+            (false, true)
+        });
+        started
+    }
+
+    /// The association has ended, perhaps of a grown message. Gives the number of back-offs that this starts.
+    pub(super) fn end(&mut self, nodes: &RadioNodes, now: Stamp) -> u64 {
+        let mut started = 0;
+        self.settle_each(nodes, |grown, node| {
+            started +=
+                u64::from(node.note_harm(grown.size, Harm::Unanswered, false, grown.sent, now));
             (false, true)
         });
         started

@@ -90,7 +90,7 @@ pub struct RadioNode {
 
 impl RadioNode {
     #[inline]
-    fn has_proven(&self, size: Size) -> bool {
+    pub(super) fn has_proven(&self, size: Size) -> bool {
         let proven = self.proven.load(Relaxed);
         size.added <= proven >> 1 && (proven & 1 != 0 || !size.is_fragmented)
     }
@@ -199,7 +199,9 @@ impl RadioNode {
                 .strike
                 .is_some_and(|strike| sent > strike.at && now < strike.at + SUSPICION);
             let fails_trial = former.is_some_and(|former| !former.allows(size));
-            if harm != Harm::Refused && !is_second && !fails_trial {
+            // A node that cannot take large messages has its accidents with the others too.
+            let is_accident = former.is_some() && size.added <= history.answered;
+            if harm != Harm::Refused && !fails_trial && (!is_second || is_accident) {
                 history.strike = Some(Strike { at: now, harm, size });
                 return false;
             }

@@ -573,6 +573,10 @@ impl Transport {
 
     /// Looks at up to `count` of each kind of state. An association that was last seen `before` goes.
     pub fn expire(&mut self, count: usize, before: Stamp, records: &mut Records) {
+        for mut growth in self.associations.ended.drain(..) {
+            records.outboxes.reporter.counters[Counter::BackOffs] +=
+                growth.end(&self.radio_nodes, records.now);
+        }
         for place in self.associations.slab.round(count) {
             match self.associations.slab.get_mut(place) {
                 Some(association) if association.last_seen < before => {

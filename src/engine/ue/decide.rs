@@ -315,9 +315,10 @@ pub fn decide<'a>(
         held.radio().is_some()
     };
     let age = Tracking::seconds(occasion.now).saturating_sub(record.tracking.reported);
-    let can_be_refreshed = occasion.carrier == Carrier::ContextSetup
-        && !occasion.is_truncated
-        && policy.refresh_s != 0;
+    let can_be_refreshed =
+        matches!(occasion.carrier, Carrier::ContextSetup | Carrier::ConnectionEstablishment)
+            && !occasion.is_truncated
+            && policy.refresh_s != 0;
     match occasion.withheld {
         _ if !is_held => Err(Reason::NoCapability),
         _ if occasion.shows_deletion(record, evidence) => Err(Reason::CoreOmitted),

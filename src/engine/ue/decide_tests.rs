@@ -215,6 +215,7 @@ fn the_message_the_record_and_the_policy_may_each_forbid() {
         ("it is 17 hours old",         |c| c.occasion.now += DAY * 17 / 24, Ok(())),
         ("it is a day old",            |c| c.occasion.now += DAY, Err(Refresh)),
         ("... in a Check",             |c| (c.occasion.now, c.occasion.carrier) = (11 * DAY, Carrier::Check), Ok(())),
+        ("... in control-plane CIoT",  |c| (c.occasion.now, c.occasion.carrier) = (11 * DAY, Carrier::ConnectionEstablishment), Err(Refresh)),
         ("a tap",                      |c| c.occasion.is_tap = true, Err(Disabled)),
         ("switched off",               |c| c.policy.context_setup = false, Err(Disabled)),
     ]);

@@ -300,7 +300,7 @@ impl ConnectionHandler<'_> {
     /// A radio capability that waits in the connection shows its area's access, and whose a likely record is.
     pub fn weigh_report(&mut self) {
         let Connection { pending, phone, .. } = &mut *self.connection;
-        let Some(pending) = pending.as_ref().filter(|_| phone.acceptance == Acceptance::Accepted)
+        let Some(pending) = pending.as_mut().filter(|_| phone.acceptance == Acceptance::Accepted)
         else {
             return;
         };
@@ -315,6 +315,17 @@ impl ConnectionHandler<'_> {
         }
         if let Some(radio) = radio.filter(|_| phone.device != 0) {
             self.statistics.is_shared(phone.device, radio);
+        }
+        // After a gap, a report says nothing of the other access's copy, which may have changed unseen.
+        if radio.is_some()
+            && (matches!(phone.record, RecordLink::Likely { .. })
+                || phone.seen.contains(Seen::COUNT_GAP))
+        {
+            pending.clear |= if pending.parts[RADIO].is_some() {
+                3 << NB_IOT_RADIO
+            } else {
+                (1 << NB_IOT_RADIO) - 1
+            };
         }
         if let RecordLink::Likely { key, if_as_held } = phone.record {
             if same_as_held.is_some() || !if_as_held {

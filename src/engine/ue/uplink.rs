@@ -144,7 +144,7 @@ fn count(handler: &mut ConnectionHandler<'_>, header: SecurityHeader) {
         if !phone.count.is_known() && phone.acceptance == Acceptance::Unknown {
             phone.request_count = header.count;
         } else if phone.count.is_known() && !header.count.follows(phone.count) {
-            phone.seen |= Seen::COUNT_GAP;
+            (phone.seen, phone.guti) = (phone.seen | Seen::COUNT_GAP, cache::Guti::MayHaveChanged);
         }
         phone.count = header.count.completed_by(phone.count);
     }
