@@ -15,6 +15,7 @@ pub mod chunk {
     pub const INIT_ACK: u8 = 2;
     pub const SACK: u8 = 3;
     pub const ABORT: u8 = 6;
+    pub const COOKIE_ECHO: u8 = 10;
     pub const COOKIE_ACK: u8 = 11;
     pub const SHUTDOWN_COMPLETE: u8 = 14;
     pub const AUTH: u8 = 15;

@@ -199,6 +199,24 @@ def test_what_the_peers_discard_ends_no_connection(link, stray):
     assert link.service(phone).supplied() == phone.capability
 
 
+@pytest.mark.parametrize("after", ["SCTPChunkInitAck", "SCTPChunkCookieEcho"])
+def test_a_second_init_ack_is_not_the_one_that_is_echoed(system, wire, after):
+    link = system(wire, start=False)
+    send = link.sctp.send
+
+    def send_with_a_second(side, *chunks, **options):
+        sent = send(side, *chunks, **options)
+        if type(chunks[0]).__name__ == after:
+            send(CORE, SCTPChunkInitAck(init_tag=7, a_rwnd=65536))
+        return sent
+
+    link.sctp.send = send_with_a_second
+    link.sctp.handshake()
+    link.setup()
+    link.register(phone := Phone())
+    assert link.service(phone).supplied() == phone.capability
+
+
 @pytest.mark.parametrize("host", range(1, 4))
 def test_joined_midway_with_another_primary_path_each_way(system, wire, host):
     link = system(wire, start=False)

@@ -26,6 +26,8 @@ struct Handshake {
     path: u64,
     /// That of the packets toward the sender of the INIT ACK.
     tag: Option<Hash>,
+    /// Whether a COOKIE ECHO has shown it.
+    is_echoed: bool,
     /// By sender.
     windows: [Option<u32>; 2],
     addresses: [SmallVec<[Address; 3]>; 2],
@@ -211,10 +213,20 @@ impl Associations {
         if handshake.path != route.ends {
             *handshake = Handshake { path: route.ends, ..Handshake::default() };
         }
-        handshake.tag = reverse_tag.or(handshake.tag);
+        handshake.is_echoed &= reverse_tag.is_some();
+        handshake.tag = reverse_tag.filter(|_| !handshake.is_echoed).or(handshake.tag);
         handshake.windows[route.sender] = chunk.window();
         handshake.addresses[route.sender] =
             chunk.addresses().filter(|_| is_believed).take(MOST_FLOWS / 2).collect();
+    }
+
+    /// RFC 9260 5.2.3: a repeated INIT draws several INIT ACKs, each with a tag of its own, and one is echoed.
+    #[cold]
+    pub fn note_cookie_echo(&mut self, route: &Route) {
+        let handshake = &mut self.handshakes[route.ends as usize % HANDSHAKES];
+        if handshake.path == route.ends {
+            (handshake.tag, handshake.is_echoed) = (Some(route.tag), true);
+        }
     }
 
     /// A COOKIE ACK shows an association, and with its INIT ACK both of its tags.

@@ -280,6 +280,7 @@ impl Transport {
                 chunk::INIT | chunk::INIT_ACK | chunk::ABORT | chunk::SHUTDOWN_COMPLETE => {
                     return self.read_last_chunk(arrival, half, &chunk);
                 }
+                chunk::COOKIE_ECHO => self.associations.note_cookie_echo(&self.route(arrival)),
                 chunk::COOKIE_ACK => {
                     half = self.associations.end_handshake(&self.route(arrival), records.now)
                 }
