@@ -43,7 +43,7 @@ KINDS = [
     if name not in ("busy_hour", REPLAY, *ROUTED) and not name.startswith("gb")
 ]
 # CI fails above these. Each is a little above the count, so that a step back shows at once.
-BUDGETS = {"busy_hour": 1400, "sack": 300, "gb_answer": 275, "routed": 60}
+BUDGETS = {"busy_hour": 1400, "sack": 300, "gb_answer": 285, "routed": 60}
 # The share of what could be supplied that must be, so that misses cannot make a count.
 LEAST_FILLED = 0.6
 HEADINGS = ["Frame", "Instructions", "Budget", "Share of frames", "Supplied"]

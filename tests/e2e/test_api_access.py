@@ -199,4 +199,6 @@ def test_head_a_final_slash_and_a_wrong_method_are_answered_on_every_route(api):
             assert refused.problem == (405, "method_not_allowed"), path
             assert set(refused.headers["Allow"].lower().split(", ")) == set(methods)
             with api.open("HEAD", path) as response:
-                assert response.status == (200 if "get" in methods else 405), path
+                # Only a tap audits.
+                served = 409 if template == "/v1/audit" else 200
+                assert response.status == (served if "get" in methods else 405), path

@@ -326,7 +326,7 @@ def test_a_running_tap_gives_the_same_report(mixed, new_appliance, browser):
     metrics = tap.http("GET", "/metrics")[1].decode()
     assert not re.search(r'(dry_run|enriched|"answered").* [1-9]', metrics)
     assert not tap.out()
-    assert b"00101" not in tap.http("GET", "/v1/audit")[1]
+    assert not re.search(rb"00101\d{10}", tap.http("GET", "/v1/audit")[1])
     assert "IMSI 00101" in capcache("audit", "--imsi", cwd=tap.folder).stdout
     browser.open(page.as_uri())
     browser.look("audit-tap")

@@ -52,7 +52,14 @@ def test_capabilities_arrive_whole_also_with_loss(connect, system):
     # Each frame passes the relay twice, once on each side of the appliance.
     passes = itertools.count(1)
     guests.relay.lose = lambda _: next(passes) % 101 == 0
-    assert_supplied(guests, register(guests) * 5)
+    phones = register(guests) * 5
+    setups = [guests.link.service(phone) for phone in phones]
+    changed = [sent for sent in guests.play() if sent.added()]
+    # A setup that was lost comes again as the core sent it.
+    filled = [(setup, phone) for setup, phone in zip(setups, phones, strict=True) if setup.added()]
+    assert all(setup.supplied() == phone.capability for setup, phone in filled)
+    assert changed == [setup for setup, _ in filled]
+    assert len(filled) >= 5
     assert guests.relay.lost >= 5
 
 

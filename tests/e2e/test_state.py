@@ -210,7 +210,7 @@ def test_damage_is_named_and_left_untouched_while_frames_flow(stopped, state, pa
     (file,) = state.glob(pattern)
     whole = file.read_bytes()
     damaged = bytearray(whole)
-    damaged[at] ^= 2
+    damaged[at] ^= 1
     file.write_bytes(damaged)
     before = contents(state)
 

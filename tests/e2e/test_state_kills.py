@@ -23,6 +23,7 @@ SEED = int(os.environ.get("CAPCACHE_SEED", "1"))
 KINDS = ["eps", "eps-paging", "5gs"]
 # Subscribers that only make snapshots and loading last long enough to be hit.
 CROWD = 20_000
+CROWDS_CAPABILITY = bytes.fromhex("129195800000")
 
 
 class Model:
@@ -86,7 +87,9 @@ class Wire(Model):
         self.phones = {(link, n): Phone() for link in (S1, Gb) for n in range(6)}
         # Each phone as it was before its last deletion, under the identity that it had then.
         self.deleted = {}
-        self.crowd = [teaching(0xC800_0000 | n, f"00103{n:010}", bytes(6)) for n in range(CROWD)]
+        self.crowd = [
+            teaching(0xC800_0000 | n, f"00103{n:010}", CROWDS_CAPABILITY) for n in range(CROWD)
+        ]
 
     def pour(self, frames):
         for frame in frames:
@@ -135,7 +138,7 @@ class Wire(Model):
             self.appliance.forget()
             assert (gb.ask(phone.tmsi) if link is Gb else s1.service(phone)).supplied() is None
         for n in self.random.sample(range(CROWD), 10):
-            assert get(self.appliance, f"00103{n:010}", "gprs") == bytes(6)
+            assert get(self.appliance, f"00103{n:010}", "gprs") == CROWDS_CAPABILITY
 
 
 def until_killed(load, killed):

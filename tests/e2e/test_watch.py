@@ -66,7 +66,7 @@ def test_the_workers_stop_reporting_when_the_last_watcher_is_killed(api):
 
 def test_a_watcher_that_does_not_read_is_told_what_it_lost(api):
     phone, count, answered, lost = Phone(), 12_000, 0, 0
-    api.put(phone.imsi, "gprs", bytes(255))
+    api.put(phone.imsi, "gprs", b"\x01" * 255)
     api.bind(phone.imsi, "tlli-c0000001")
     with api.open("GET", "/v1/events") as lines:
         ask_often(api.appliance, 0xC000_0001, count)

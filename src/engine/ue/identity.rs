@@ -336,8 +336,10 @@ fn accept_unrecognised(
     let withheld = handler.records.shard.withheld(&record);
     let reason = evidence.recognises(&record).err().or(withheld).unwrap_or(Reason::LinkNotShown);
     let held = record.radio().map(|(radio, access)| (radio.content_hash(), access));
+    // After a crash there is no count, but an equal report tells a phone from others of its model.
+    let is_told_by_its_report = !record.tracking.count.is_known() && evidence.device_is_shared;
     let both_have_tunnels = !evidence.tunnels.is_empty() && !record.tracking.tunnels.is_empty();
-    let keeps_tunnel = (both_have_tunnels && (names || follows))
+    let keeps_tunnel = (both_have_tunnels && (names || follows || is_told_by_its_report))
         .then(|| record.tracking.tunnels.shares_one_with(evidence.tunnels));
     let phone = handler.phone();
     (phone.held, phone.keeps_tunnel) = (held, keeps_tunnel);
