@@ -283,7 +283,7 @@ class Appliance(Wired):
         """Waits until no snapshot is being written, or is needed after an overrun."""
         # The journal is committed, and a snapshot begun, within this time.
         time.sleep(0.5)
-        busy = re.compile(rb"^capcache_(state_snapshot_running|alarm\S*) 1", re.MULTILINE)
+        busy = re.compile(rb'^capcache_(state_snapshot_running|alarm\S*"state_\S*) 1', re.MULTILINE)
         wait_for(lambda: not busy.search(self.get("/metrics") or b""), "the state", pause=0.2)
 
     def get(self, path: str) -> bytes | None:

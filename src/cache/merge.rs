@@ -81,6 +81,7 @@ pub(super) fn merge<'a>(
 
     let facts = &mut draft.facts;
     facts.flags = (facts.flags - stale - update.unset) | update.set;
+    facts.gateway = update.gateway.or(facts.gateway);
     facts.security = update.evidence.security.or(facts.security);
     // A binding names no core pool, and one left from a former identity would keep deletions out.
     facts.core_pool = update

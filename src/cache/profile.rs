@@ -56,6 +56,8 @@ pub struct Facts {
     pub core_pool: Option<u64>,
     /// Where the radio capability was learned, if it was not known whether that area is NB-IoT.
     pub area: Option<Area>,
+    /// A hash of its first tunnel's address. Tunnels of two gateways may have the same 32 bits.
+    pub gateway: Option<u32>,
 }
 
 /// A set of capabilities with its facts. It never changes; a change makes another.
@@ -136,10 +138,11 @@ pub(super) struct Draft<'a> {
 
 impl Draft<'_> {
     pub fn content_hash(&self) -> u64 {
-        let Facts { flags, security, core_pool, area } = self.facts;
+        let Facts { flags, security, core_pool, area, gateway } = self.facts;
         let mut hash = fold(
             security.unwrap_or(1)
                 ^ area.map_or(0, |area| u64::from(area.0) << 7)
+                ^ u64::from(gateway.unwrap_or(0)) << 31
                 ^ 0x9e37_79b9_7f4a_7c15,
             (core_pool.unwrap_or(1) << 16 | u64::from(flags.bits())) ^ 0xc2b2_ae3d_27d4_eb4f,
         );

@@ -221,6 +221,7 @@ pub struct Update {
     pub cell: u64,
     /// On S1 and N2: where the radio capability passed, if that may be NB-IoT.
     pub area: Option<Area>,
+    pub gateway: Option<u32>,
     pub track: Option<Track>,
 }
 

@@ -24,6 +24,7 @@ pub fn judge(server: &Server, record: &Record) -> Value {
         // The next context setup of the record's own phone, with nothing missed before it.
         let at_best = Evidence {
             device: found.device,
+            gateway_address: found.profile.facts().gateway.unwrap_or_default(),
             tunnels: found.tracking.tunnels,
             is_followed: found.tracking.count.is_known(),
             ..by_identity

@@ -50,7 +50,8 @@ fn offer(
         content = Content {
             link: if key.is_imsi() { note.link } else { Some(key) },
             device: note.device,
-            facts: profile.facts(),
+            // Tunnels stay with their appliance.
+            facts: crate::cache::Facts { gateway: None, ..profile.facts() },
             parts: profile.parts().each_ref().map(|part| part.as_ref().map(digest)),
         };
     }

@@ -36,11 +36,11 @@ fn key(octets: &mut Octets<'_>) -> Result<Key, Fault> {
     Key::from_id(id, Node(node)).ok_or(Fault::Record("an impossible identity"))
 }
 
-/// Which of the next three fields follow.
+/// Which of the next fields follow.
 #[inline]
-fn present(octets: &mut Octets<'_>) -> Result<[bool; 3], Fault> {
+fn present<const N: usize>(octets: &mut Octets<'_>) -> Result<[bool; N], Fault> {
     match octets.u8()? {
-        bits @ 0..=7 => Ok([1, 2, 4].map(|bit| bits & bit != 0)),
+        bits if bits >> N == 0 => Ok(std::array::from_fn(|at| bits >> at & 1 != 0)),
         _ => Err(Fault::Record("an unknown field")),
     }
 }
@@ -55,7 +55,7 @@ fn word_if(present: bool, octets: &mut Octets<'_>) -> Result<Option<u64>, Fault>
 fn facts(octets: &mut Octets<'_>) -> Result<(Facts, u8), Fault> {
     let flags = Flags::from_bits(octets.u16()?).ok_or(Fault::Record("an unknown flag"))?;
     let held = octets.u8()?;
-    let [security, core_pool, area] = present(octets)?;
+    let [security, core_pool, area, gateway] = present(octets)?;
     let (security, core_pool) = (word_if(security, octets)?, word_if(core_pool, octets)?);
     Ok((
         Facts {
@@ -63,6 +63,7 @@ fn facts(octets: &mut Octets<'_>) -> Result<(Facts, u8), Fault> {
             security,
             core_pool,
             area: area.then(|| octets.u32().map(Area)).transpose()?,
+            gateway: gateway.then(|| octets.u32()).transpose()?,
         },
         held,
     ))
@@ -129,7 +130,7 @@ fn record<'a>(octets: &mut Octets<'a>) -> Result<Raw<'a>, Fault> {
         tag::FORGET => Raw::Deletion(Change::Forget {
             key: key(octets)?,
             before: octets.u64()?,
-            core_pool: word_if(present(octets)?[0], octets)?,
+            core_pool: word_if(present::<1>(octets)?[0], octets)?,
         }),
         _ => return Err(Fault::Record("an unknown type")),
     })

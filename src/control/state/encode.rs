@@ -49,10 +49,10 @@ impl Draft {
         }
     }
 
-    /// Says which of the next three fields follow.
+    /// Says which of the next fields follow.
     #[inline]
-    fn present(&mut self, [first, second, third]: [bool; 3]) -> &mut Self {
-        self.add([u8::from(first) | u8::from(second) << 1 | u8::from(third) << 2])
+    fn present<const N: usize>(&mut self, fields: [bool; N]) -> &mut Self {
+        self.add([fields.into_iter().rev().fold(0, |bits, field| bits << 1 | u8::from(field))])
     }
 
     #[inline]
@@ -127,7 +127,7 @@ impl Encoder {
             Entry::Forget { key, core_pool, stamp } => {
                 let mut draft = Draft::new(tag::FORGET);
                 draft.key(key).word(stamp);
-                out(draft.present([core_pool.is_some(), false, false]).word(core_pool).finish());
+                out(draft.present([core_pool.is_some()]).word(core_pool).finish());
             }
         }
     }
@@ -137,10 +137,15 @@ impl Encoder {
         let (facts, parts) = (profile.facts(), profile.parts());
         let held = (0..PARTS).fold(0, |held, at| held | u8::from(parts[at].is_some()) << at);
         draft.add(facts.flags.bits().to_le_bytes()).add([held]);
-        draft.present([facts.security.is_some(), facts.core_pool.is_some(), facts.area.is_some()]);
+        draft.present([
+            facts.security.is_some(),
+            facts.core_pool.is_some(),
+            facts.area.is_some(),
+            facts.gateway.is_some(),
+        ]);
         draft.word(facts.security).word(facts.core_pool);
-        if let Some(area) = facts.area {
-            draft.add(area.0.to_le_bytes());
+        for hash in [facts.area.map(|area| area.0), facts.gateway].into_iter().flatten() {
+            draft.add(hash.to_le_bytes());
         }
         for blob in parts.iter().flatten() {
             draft.add(self.number(blob, out).to_le_bytes());

@@ -36,6 +36,8 @@ pub struct Evidence {
     pub is_followed: bool,
     pub tunnels: Tunnels,
     pub gateway: Gateway,
+    /// A hash of that gateway's address.
+    pub gateway_address: u32,
     /// The UE Identity Index of an S1 page.
     pub paging_index: Option<u16>,
 }
@@ -142,7 +144,10 @@ impl Evidence {
         let is_shown = match self.has_tunnel_of(record) {
             Some(true) if same_identity => true,
             Some(true) => {
-                same_device && guti != Guti::Unchanged && (keeps_tunnels || !self.device_is_shared)
+                record.profile.facts().gateway == Some(self.gateway_address)
+                    && same_device
+                    && guti != Guti::Unchanged
+                    && (keeps_tunnels || !self.device_is_shared)
             }
             Some(false) if same_identity => return Err(Reason::TunnelDiffers),
             Some(false) => false,

@@ -43,6 +43,7 @@ impl Case {
             count: NasCount::new(8),
             tunnels: tunnel(1),
             gateway: Gateway::Keeps,
+            gateway_address: 1,
             ..Evidence::default()
         };
         let (flags, guti, occasion) = (
@@ -96,8 +97,13 @@ impl Case {
     fn decision(&self) -> Result<(), Reason> {
         let (store, mut parts) = (Store::new(1 << 20), Parts::default());
         [parts[0], parts[1]] = [&b"radio"[..], b"paging"].map(|octets| store.intern(octets).ok());
-        let facts =
-            Facts { flags: self.flags, security: Some(0xe000), core_pool: Some(POOL), area: None };
+        let facts = Facts {
+            flags: self.flags,
+            security: Some(0xe000),
+            core_pool: Some(POOL),
+            area: None,
+            gateway: Some(1),
+        };
         let mut tracking = Tracking {
             tunnels: tunnel(1),
             count: NasCount::new(7),
@@ -145,6 +151,7 @@ fn under_ciphering_the_count_follows_and_two_things_match() {
         ("another tunnel",             |c| c.evidence.tunnels = tunnel(2), Err(TunnelDiffers)),
         ("... where tunnels change",   |c| (c.evidence.tunnels, c.evidence.gateway) = (tunnel(2), Gateway::Changes), Ok(())),
         ("a tunnel met there by luck", |c| c.new_identity().evidence.gateway = Gateway::Changes, Err(LinkNotShown)),
+        ("... or at another gateway",  |c| c.new_identity().evidence.gateway_address = 2, Err(LinkNotShown)),
         ("no GUTI can have been sent", |c| c.new_identity().guti = Guti::Unchanged, Err(LinkNotShown)),
     ]);
 }

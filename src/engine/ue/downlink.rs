@@ -98,12 +98,14 @@ pub fn take_evidence(
 #[inline]
 pub fn handle(handler: &mut ConnectionHandler<'_>, delivery: &mut Delivery<'_, '_>) {
     let (role, pdu) = (delivery.message.role, delivery.pdu);
-    let bearers = Bearers::of(pdu);
+    let (bearers, former_gateway) = (Bearers::of(pdu), handler.connection.phone.gateway);
     let tunnels = take_evidence(handler, delivery, &bearers);
     if needs_record(role, pdu, matches!(handler.connection.phone.record, RecordLink::Own(_)))
         || !pdu.is_whole
     {
         handle_with_record(handler, delivery, &bearers, tunnels);
+    } else if handler.connection.phone.gateway != former_gateway {
+        handler.write(None, Flags::empty(), Flags::empty(), tunnels);
     } else if tunnels != TunnelChange::None {
         handler.track(tunnels, None);
     }
@@ -232,6 +234,7 @@ fn is_up_to_date(handler: &ConnectionHandler<'_>, record: &Found, set: Flags) ->
         && facts.flags.contains(set)
         && !phone.seen.contains(Seen::STALE_RECORD)
         && facts.flags.contains(Flags::NB_IOT) == (phone.access == Access::NbIot)
+        && (facts.gateway.is_some() || phone.tunnels.is_empty())
         && (phone.device == 0 || record.device != 0)
         && (phone.security.is_none() || facts.security.is_some())
         && (record.node == handler.connection.node || record.node == Node::ANY)

@@ -59,6 +59,7 @@ pub fn evidence(
             && phone.count == record.tracking.count,
         tunnels: phone.tunnels,
         gateway: statistics.gateway(phone.gateway),
+        gateway_address: phone.gateway,
         paging_index: None,
     };
     // The answer costs a cache miss, and the usual setup does not depend on it.
@@ -508,6 +509,7 @@ impl ConnectionHandler<'_> {
             core_pool: phone.core_pool,
         };
         let area = if let Access::Like(area) = access { Some(area) } else { None };
+        let gateway = (!phone.tunnels.is_empty()).then_some(phone.gateway);
         let merge_policy = if is_fresh { MergePolicy::Fresh } else { MergePolicy::Continued };
         let mut update = Update {
             merge_policy,
@@ -516,6 +518,7 @@ impl ConnectionHandler<'_> {
             set,
             unset,
             area,
+            gateway,
             track: Some(self.tracking(tunnels)),
             ..Update::default()
         };

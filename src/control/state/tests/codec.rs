@@ -23,6 +23,7 @@ fn random_record(random: &mut Rng, store: &Store) -> Record {
         flags: Flags::from_bits_truncate(random.u16(..)),
         security: random.bool().then(|| random.u64(..)),
         core_pool: random.bool().then(|| random.u64(..1 << 40)),
+        gateway: random.bool().then(|| random.u32(..)),
         area: random.bool().then(|| Area(random.u32(..))),
     };
     let mut tracking = Tracking::default();

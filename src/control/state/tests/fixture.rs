@@ -89,8 +89,9 @@ fn the_version_2_folder_opens_whole() {
         assert!(readable.key.is_imsi() && readable.profile.flags().contains(Flags::GUTI_CONFIRMED));
         assert!(ciphered.profile.flags().contains(Flags::CIPHERED));
         assert!(ciphered.tracking.count.is_known() && !ciphered.tracking.tunnels.is_empty());
+        assert!(ciphered.profile.facts().gateway.is_some());
         assert!(nameless.key.is_anonymous());
         assert_eq!(nameless.link.map(|link| link.id() as u32), Some(0xc000_1234));
-        assert_eq!(nameless.profile.facts().area.is_some(), system == System::Eps);
+        assert!(nameless.profile.facts().area.is_some());
     }
 }
