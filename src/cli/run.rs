@@ -4,15 +4,17 @@ use super::check::{self, Args};
 use crate::config::{Config, Level, Machine};
 use crate::control::{self, Board, Service};
 use crate::engine::{Counter, Counters, Gauge, Outcome};
-use crate::runtime::{Handle, Nic, Startup, Workers};
+use crate::router::RouterStatus;
+use crate::runtime::{BypassWatch, Handle, Nic, Startup, Workers};
 use crate::types::System;
 use anyhow::Result;
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use std::io::Write;
 use std::process::ExitCode;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::{sync::Arc, time::Duration};
+use std::time::{Duration, Instant};
 
 const TICK: Duration = Duration::from_millis(100);
 
@@ -35,9 +37,16 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         log::info!("running on cores {:?}, for {} subscribers", config.dpdk.cores, config.capacity);
         notify(NotifyState::Ready);
     }
+    let mut bypass = BypassWatch::new(Duration::from_secs(config.journal.max_gap_s));
     while outcome.is_ok() && !stop.load(Relaxed) {
         std::thread::sleep(TICK);
-        watch(&mut workers, &mut nic, &board);
+        let router = watch(&mut workers, &mut nic, &board);
+        // In a group, the way round this appliance leads through another.
+        if config.group.is_none()
+            && router.is_some_and(|router| bypass.has_missed_too_much(&router, Instant::now()))
+        {
+            distrust(workers.handle(), &mut services);
+        }
         notify(NotifyState::Watchdog);
         if reload.swap(false, Relaxed) {
             reload_policy(args, &mut config, workers.handle(), &board);
@@ -57,15 +66,23 @@ pub fn run(args: &Args) -> Result<ExitCode> {
 }
 
 /// Ends the process if a worker or a port is dead, and otherwise passes their state on.
-fn watch(workers: &mut Workers, nic: &mut Nic, board: &Board) {
+fn watch(workers: &mut Workers, nic: &mut Nic, board: &Board) -> Option<RouterStatus> {
     let hardware = workers.check().and_then(|()| nic.check()).unwrap_or_else(|error| {
         // Nothing may wait for either. The journal's ring outlives the process.
         log::error!("{error}; ending, so as to be restarted");
         std::process::exit(1)
     });
+    let router = hardware.router.clone();
     workers.set_hardware(hardware);
     workers.set_shedding(nic.is_overloaded());
     nic.alarms().for_each(|(name, cause)| board.set_alarm(name, cause));
+    router
+}
+
+fn distrust(handle: &Handle, services: &mut [Box<dyn Service>]) {
+    log::warn!("traffic has gone round for more than journal.max_gap_s; the cache is unconfirmed");
+    handle.trust().distrust_before(handle.clock().now());
+    services.iter_mut().for_each(|service| service.note_missed_traffic());
 }
 
 fn stop_services(services: &mut [Box<dyn Service>]) {

@@ -7,6 +7,9 @@ pub trait Service {
     /// Called once the workers run. It returns promptly, and goes on in threads of its own.
     fn start(&mut self, handle: &Handle) -> anyhow::Result<()>;
 
+    /// Called once the records have been made unconfirmed, because traffic has passed unseen.
+    fn note_missed_traffic(&mut self) {}
+
     /// Called while the workers still run, to end what needs them.
     fn wind_down(&mut self) {}
 

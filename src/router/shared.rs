@@ -19,6 +19,8 @@ pub struct GatewayStatus {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct RouterStatus {
     pub gateways: Vec<GatewayStatus>,
+    /// For IPv4 and for IPv6: whether it is configured, and cannot be forwarded just now.
+    pub refuses_ping: [bool; 2],
     /// The hosts in the neighbour table.
     pub neighbours: usize,
     /// By [`RouterEvent`].
@@ -79,6 +81,9 @@ impl Shared {
         }
         RouterStatus {
             gateways,
+            refuses_ping: [0, 1].map(|family| {
+                self.interfaces[0].subnets[family].is_some() && !self.forwards(family)
+            }),
             neighbours: self.hosts.load(Relaxed),
             events: std::array::from_fn(|index| self.counters.get(RouterEvent::ALL[index])),
         }

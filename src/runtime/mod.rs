@@ -1,5 +1,6 @@
 //! Workers, the rings between them, and the drivers that feed them: ports or captures.
 
+mod bypass;
 mod clock;
 mod control_requests;
 mod handle;
@@ -19,6 +20,7 @@ mod startup;
 mod worker;
 mod workers;
 
+pub use bypass::BypassWatch;
 pub use clock::Clock;
 pub use handle::{Cursor, Handle, Hardware, PortStatus, Stopped, Subscriber};
 #[cfg(feature = "dpdk")]

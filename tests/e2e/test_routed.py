@@ -81,9 +81,11 @@ class Network(Routers):
 def new_network(new_appliance, new_host):
     with contextlib.ExitStack() as stack:
 
-        def make(routed=SIDES, **dpdk):
+        def make(routed=SIDES, settings=None, **dpdk):
             dpdk["cores"] = [max(os.sched_getaffinity(0))] * 2
-            appliance = new_appliance(mode="routed", routed=routed, api=SOCKET, dpdk=dpdk)
+            appliance = new_appliance(
+                mode="routed", routed=routed, api=SOCKET, dpdk=dpdk, **settings or {}
+            )
             routers = appliance.hosts
             if "vlan" in routed[RAN]:
                 routers, access = {side: new_host() for side in OTHER}, {}
@@ -265,6 +267,29 @@ def test_a_tracked_route_is_the_bypass(new_network):
 
     appliance.stop(signal.SIGKILL)
     assert crosses_in(2, "bypass")
+
+
+def test_a_long_bypass_leaves_the_cache_unconfirmed(new_network):
+    network = new_network(settings={"state": "state", "journal": {"max_gap_s": 3}})
+    appliance, gb, phone = network.appliance, Gb(network), Phone()
+    gb.attach(phone)
+    assert gb.ask(phone.tmsi).supplied() == (phone.imsi, phone.gprs)
+
+    network.routers[CORE].run("sysctl", "net.ipv4.conf.eth0.arp_ignore=8")
+    wait_for(lambda: "gone round" in appliance.log.read_text(), "the warning")
+    assert gb.ask(phone.tmsi).supplied() is None
+    # A restart does not forget it.
+    assert appliance.stop() == 0
+    network.routers[CORE].run("sysctl", "net.ipv4.conf.eth0.arp_ignore=0")
+    appliance.configure(journal={"max_gap_s": 600})
+    appliance.start(wait=False)
+    network.wait_until_tracked()
+    wait_for(lambda: appliance.http("GET", "/readyz")[0] == 200, "the state to load")
+    stored = appliance.http("GET", f"/v1/subscribers/imsi-{phone.imsi}/capabilities/gprs")
+    assert stored[1] == phone.gprs
+    assert gb.ask(phone.tmsi).supplied() is None
+    gb.attach(phone)
+    assert gb.ask(phone.tmsi).supplied() == (phone.imsi, phone.gprs)
 
 
 @pytest.mark.parametrize(

@@ -48,6 +48,8 @@ pub struct Keeper {
     board: Board,
     config: Config,
     commits: AtomicU64,
+    /// The next write puts the disk in doubt. Whoever sets this must not wait for the disk.
+    pub has_missed_traffic: AtomicBool,
     /// Ends what needs the workers.
     pub winding_down: AtomicBool,
     pub stopping: AtomicBool,
@@ -66,6 +68,7 @@ impl Keeper {
             board: board.clone(),
             config: config.clone(),
             commits: AtomicU64::new(0),
+            has_missed_traffic: AtomicBool::new(false),
             winding_down: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
         }
@@ -93,6 +96,9 @@ impl Keeper {
         let mut disk = self.disk();
         if let Some(damage) = &disk.damage {
             return Err(damage.clone());
+        }
+        if self.has_missed_traffic.swap(false, Relaxed) {
+            disk.writer.raise_doubt();
         }
         let done = step(&mut disk.writer);
         let done = done.map_err(|cause| format!("cannot write to {}: {cause}", self.folder));

@@ -43,6 +43,10 @@ impl Service for State {
         Ok(())
     }
 
+    fn note_missed_traffic(&mut self) {
+        self.keeper.has_missed_traffic.store(true, Relaxed);
+    }
+
     fn wind_down(&mut self) {
         self.keeper.winding_down.store(true, Relaxed);
         if let Some(thread) = self.keeping.take() {
