@@ -51,8 +51,17 @@ fn main() -> anyhow::Result<()> {
     #[global_allocator]
     static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-    let mut report = load::instructions::busy_hour(true, None)?;
-    report.append(&mut load::instructions::gb()?);
+    let is_given = |word: &str| std::env::args().any(|argument| argument == word);
+    let mut report = load::instructions::Report::new();
+    if is_given("--busy-hour") {
+        report.append(&mut load::instructions::busy_hour(true, None)?);
+    }
+    if is_given("--gb") {
+        report.append(&mut load::instructions::gb()?);
+    }
+    if is_given("routing") {
+        report.append(&mut load::routing::instructions()?);
+    }
     println!("{}", serde_json::to_string(&report)?);
     Ok(())
 }

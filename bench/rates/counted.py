@@ -52,13 +52,10 @@ def count_instructions(words: list[str]) -> bool:
     more = f"{PROFILE_HELP}\n\nExits with 1 if an answer is wrong or a row exceeds its budget."
     parser = parser_for("instructions", instructions.__doc__, instructions.TITLES, more)
     parser.add_argument("--profile", action="store_true", help="list the rows' functions instead")
-    parser.add_argument(
-        "--budgeted", action="store_true", help="only the engine's rows with a budget"
-    )
+    parser.add_argument("--budgeted", action="store_true", help="only the rows with a budget")
     arguments = parse(parser, words, instructions.TITLES)
     if arguments.budgeted:
-        budgeted = instructions.BUDGETS.keys() - instructions.ROUTED
-        arguments.rows = [name for name in arguments.rows if name in budgeted]
+        arguments.rows = [name for name in arguments.rows if name in instructions.BUDGETS]
     if arguments.profile:
         for name in arguments.rows:
             if name != instructions.REPLAY:

@@ -1,7 +1,8 @@
 //! An owned frame.
 
 use capcache_dpdk_sys as sys;
-use std::{ptr::NonNull, slice};
+use std::ptr::{self, NonNull};
+use std::{mem::offset_of, slice};
 
 /// A frame in one or more segments, which go back to their pool on drop.
 #[repr(transparent)]
@@ -103,40 +104,82 @@ impl Mbuf {
     #[inline(always)]
     #[must_use]
     pub fn set_len(&mut self, len: usize) -> bool {
-        let fits = self.is_contiguous() && len <= self.room_mut().len();
-        if fits {
-            let raw = self.raw_mut();
-            (raw.data_len, raw.pkt_len) = (len as u16, len as u32);
+        self.rewrite(|_| Some(len))
+    }
+
+    /// Lets `write` use [`Mbuf::room_mut`], and takes the length that it gives. False if it gives
+    /// none or too much, and without calling it if the frame is chained.
+    #[inline(always)]
+    #[must_use]
+    pub fn rewrite(&mut self, write: impl FnOnce(&mut [u8]) -> Option<usize>) -> bool {
+        if !self.is_contiguous() {
+            return false;
         }
-        fits
+        let room = self.room_mut();
+        let Some(len) = write(room).filter(|&len| len <= room.len()) else { return false };
+        let raw = self.raw_mut();
+        (raw.data_len, raw.pkt_len) = (len as u16, len as u32);
+        true
     }
 
     /// Moves the frame's start back into the headroom. False, with no change, if it lacks the room.
     #[inline]
     #[must_use]
     pub fn prepend(&mut self, count: usize) -> bool {
-        let fits = count <= self.headroom();
-        if fits {
-            let raw = self.raw_mut();
-            raw.data_off -= count as u16;
-            raw.data_len += count as u16;
-            raw.pkt_len += count as u32;
+        self.prepend_if(count, |_| true)
+    }
+
+    /// As [`Mbuf::prepend`], if `accept` agrees. It is given the first segment as it would be.
+    #[inline(always)]
+    #[must_use]
+    pub fn prepend_if(&mut self, count: usize, accept: impl FnOnce(&mut [u8]) -> bool) -> bool {
+        let Some(offset) = self.headroom().checked_sub(count) else { return false };
+        let raw = self.raw_mut();
+        let len = usize::from(raw.data_len).wrapping_add(count);
+        // SAFETY: as in `data_mut`, and the headroom is of the same buffer.
+        let is_accepted = accept(unsafe {
+            slice::from_raw_parts_mut(raw.buf_addr.cast::<u8>().add(offset), len)
+        });
+        if is_accepted {
+            self.move_start((count as i32).wrapping_neg());
         }
-        fits
+        is_accepted
     }
 
     /// Removes octets from the start. False, with no change, if the first segment has fewer.
     #[inline]
     #[must_use]
     pub fn trim_front(&mut self, count: usize) -> bool {
-        let fits = count <= self.data().len();
-        if fits {
-            let raw = self.raw_mut();
-            raw.data_off += count as u16;
-            raw.data_len -= count as u16;
-            raw.pkt_len -= count as u32;
+        self.trim_front_if(count, |_| true)
+    }
+
+    /// As [`Mbuf::trim_front`], if `accept` agrees. It is given the first segment as it is.
+    #[inline(always)]
+    #[must_use]
+    pub fn trim_front_if(&mut self, count: usize, accept: impl FnOnce(&mut [u8]) -> bool) -> bool {
+        let data = self.data_mut();
+        let is_accepted = accept(data) && count <= data.len();
+        if is_accepted {
+            self.move_start(count as i32);
         }
-        fits
+        is_accepted
+    }
+
+    /// The new start must lie in the headroom or the first segment.
+    #[inline(always)]
+    fn move_start(&mut self, by: i32) {
+        const LENGTHS: usize = offset_of!(sys::capcache_mbuf, pkt_len);
+        const { assert!(offset_of!(sys::capcache_mbuf, data_len) == LENGTHS + 4) };
+        const { assert!(cfg!(target_endian = "little")) };
+        let raw = self.raw_mut();
+        raw.data_off = raw.data_off.wrapping_add(by as u16);
+        // One subtraction changes `pkt_len` and `data_len`. Both stay in range, so nothing carries.
+        let both = i64::from(by).wrapping_mul(1 << 32 | 1);
+        // SAFETY: these eight octets are integers of the mbuf that `raw` borrows.
+        unsafe {
+            let lengths = ptr::from_mut(raw).byte_add(LENGTHS).cast::<i64>();
+            lengths.write_unaligned(lengths.read_unaligned().wrapping_sub(both));
+        }
     }
 
     /// Starts to load the frame's first cache line.

@@ -9,11 +9,16 @@ pub trait Buffer: Sized {
     /// The first segment.
     fn octets(&mut self) -> &mut [u8];
 
-    /// Removes octets from the start, if the first segment has them.
-    fn shrink_front(&mut self, count: usize);
+    /// Removes octets from the start, if the first segment has them and `accept` agrees on seeing it.
+    fn shrink_front_if(&mut self, count: usize, accept: impl FnOnce(&mut [u8]) -> bool) -> bool;
 
-    /// Adds octets at the start. False, with no change, if there is no room.
-    fn grow_front(&mut self, count: usize) -> bool;
+    /// Adds octets at the start, if there is room and `accept` agrees on seeing the longer segment.
+    fn grow_front_if(&mut self, count: usize, accept: impl FnOnce(&mut [u8]) -> bool) -> bool;
+
+    #[inline(always)]
+    fn shrink_front(&mut self, count: usize) {
+        self.shrink_front_if(count, |_| true);
+    }
 }
 
 impl Buffer for Vec<u8> {
@@ -28,12 +33,20 @@ impl Buffer for Vec<u8> {
         self
     }
 
-    fn shrink_front(&mut self, count: usize) {
-        self.drain(..count.min(self.len()));
+    fn shrink_front_if(&mut self, count: usize, accept: impl FnOnce(&mut [u8]) -> bool) -> bool {
+        let is_accepted = accept(self) && count <= self.len();
+        if is_accepted {
+            self.drain(..count);
+        }
+        is_accepted
     }
 
-    fn grow_front(&mut self, count: usize) -> bool {
+    fn grow_front_if(&mut self, count: usize, accept: impl FnOnce(&mut [u8]) -> bool) -> bool {
         self.splice(..0, std::iter::repeat_n(0, count));
-        true
+        let is_accepted = accept(self);
+        if !is_accepted {
+            self.drain(..count);
+        }
+        is_accepted
     }
 }

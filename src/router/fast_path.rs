@@ -25,11 +25,14 @@ mod v6 {
     pub const HEADER: usize = 40;
 }
 
-/// By first octet, whether every IPv4 address that starts so may be forwarded.
-static ORDINARY_V4: [bool; 256] = {
-    let (mut table, mut octet) = ([false; 256], 1);
+/// By an IPv4 address's first octet, the TTL at or below which its packets take the slow path. That
+/// is any TTL, unless every address that starts so may be forwarded.
+const SLOW_TTLS: [u8; 256] = {
+    let (mut table, mut octet) = ([u8::MAX; 256], 1);
     while octet < 224 {
-        table[octet] = octet != 127 && octet != 169;
+        if octet != 127 && octet != 169 {
+            table[octet] = LOW_HOP_LIMIT;
+        }
         octet += 1;
     }
     table
@@ -49,15 +52,15 @@ fn at<const N: usize>(octets: &[u8], offset: usize) -> [u8; N] {
 
 /// The number of frames at the front for which `step` succeeds. The loop is unrolled.
 #[inline(always)]
-fn run_length<B>(frames: &mut [B], step: impl Fn(&mut B) -> Option<()>) -> usize {
+fn run_length<B>(frames: &mut [B], step: impl Fn(&mut B) -> bool) -> usize {
     let (fours, rest) = frames.as_chunks_mut::<4>();
     for (index, [a, b, c, d]) in fours.iter_mut().enumerate() {
-        let Some(()) = step(a) else { return 4 * index };
-        let Some(()) = step(b) else { return 4 * index + 1 };
-        let Some(()) = step(c) else { return 4 * index + 2 };
-        let Some(()) = step(d) else { return 4 * index + 3 };
+        let true = step(a) else { return 4 * index };
+        let true = step(b) else { return 4 * index + 1 };
+        let true = step(c) else { return 4 * index + 2 };
+        let true = step(d) else { return 4 * index + 3 };
     }
-    4 * fours.len() + rest.iter_mut().map_while(step).count()
+    4 * fours.len() + rest.iter_mut().map(step).take_while(|&is_done| is_done).count()
 }
 
 /// RFC 1624. `header` is an IPv4 header whose TTL is not zero.
@@ -82,37 +85,42 @@ fn v6_subnet(interface: &Interface) -> Option<[u128; 2]> {
 }
 
 /// Recognises the packets that arrive on one side and only need their hop limit lowered.
-#[derive(Clone, Copy)]
 pub struct Ingress {
     /// In the high 48 bits.
     mac: u64,
     is_tagged: bool,
-    /// What follows the MAC addresses, up to the IP version, under [`Self::mask`].
-    v4_start: u64,
-    v6_start: u64,
+    /// What follows the MAC addresses, up to the IP version, and the bits of it that count.
+    v4_start: [u64; 2],
+    v6_start: [u64; 2],
     longest: usize,
     own_v4: [u32; 2],
     own_v6: [u128; 2],
+    /// [`SLOW_TTLS`], where the loop needs no other register to reach it.
+    slow_ttls: [u8; 256],
 }
 
 impl Ingress {
     pub fn new(interfaces: &[Interface; 2], side: usize) -> Self {
         let (here, there) = (&interfaces[side], &interfaces[1 - side]);
-        let start = |family: usize, [high, low]: [u8; 2], version: u8| {
+        let start = |family: usize, [high, low]: [u8; 2], [version, version_mask]: [u8; 2]| {
             let untagged = u64::from_le_bytes([high, low, version, 0, 0, 0, 0, 0]);
             let tag = u32::from_le_bytes(at(&here.header(here.mac), ETHER_TYPE));
             let start = here.vlan.map_or(untagged, |_| untagged << 32 | u64::from(tag));
             // No masked word is all ones.
-            here.subnets[family].map_or(u64::MAX, |_| start)
+            [
+                here.subnets[family].map_or(u64::MAX, |_| start),
+                Self::mask(here.tag_len(), version_mask),
+            ]
         };
         Self {
             mac: u64::from_le_bytes(at(&here.header(here.mac), 0)) << 16,
             is_tagged: here.vlan.is_some(),
-            v4_start: start(0, IPV4, 0x45),
-            v6_start: start(1, IPV6, 0x60),
+            v4_start: start(0, IPV4, [0x45, 0xff]),
+            v6_start: start(1, IPV6, [0x60, 0xf0]),
             longest: ETHERNET + here.tag_len() + there.mtu,
             own_v4: [here, there].map(|side| v4_subnet(side).unwrap_or_default()[0]),
             own_v6: [here, there].map(|side| v6_subnet(side).unwrap_or_default()[0]),
+            slow_ttls: SLOW_TTLS,
         }
     }
 
@@ -125,27 +133,39 @@ impl Ingress {
     /// Takes the ordinary packets at the front, and gives their number.
     #[inline]
     pub fn take(&self, frames: &mut [impl Buffer]) -> usize {
-        if self.is_tagged { self.take_run::<TAG>(frames) } else { self.take_run::<0>(frames) }
+        if self.is_tagged { self.take_runs::<TAG>(frames) } else { self.take_runs::<0>(frames) }
+    }
+
+    /// A loop for IPv4 alone is shorter, so it goes as far as it can.
+    #[inline(always)]
+    fn take_runs<const TAG_LEN: usize>(&self, frames: &mut [impl Buffer]) -> usize {
+        match self.take_run::<TAG_LEN, false>(frames) {
+            all if all == frames.len() => all,
+            some => some + self.take_run::<TAG_LEN, true>(&mut frames[some..]),
+        }
     }
 
     #[inline(never)]
-    fn take_run<const TAG_LEN: usize>(self, frames: &mut [impl Buffer]) -> usize {
+    fn take_run<const TAG_LEN: usize, const WITH_V6: bool>(
+        &self,
+        frames: &mut [impl Buffer],
+    ) -> usize {
         run_length(
             frames,
             #[inline(always)]
             |frame| {
-                self.take_one::<TAG_LEN>(frame.octets())?;
-                if TAG_LEN > 0 {
-                    // The EtherType is then in its place, and nothing reads what comes before.
-                    frame.shrink_front(TAG_LEN);
-                }
-                Some(())
+                // The EtherType is then in its place, and nothing reads what comes before.
+                frame.shrink_front_if(
+                    TAG_LEN,
+                    #[inline(always)]
+                    |octets| self.take_one::<TAG_LEN, WITH_V6>(octets).is_some(),
+                )
             },
         )
     }
 
     #[inline(always)]
-    fn take_one<const TAG_LEN: usize>(&self, frame: &mut [u8]) -> Option<()> {
+    fn take_one<const TAG_LEN: usize, const WITH_V6: bool>(&self, frame: &mut [u8]) -> Option<()> {
         let ip = ETHERNET + TAG_LEN;
         if frame.len() < ip + v4::HEADER
             || frame.len() > self.longest
@@ -153,23 +173,27 @@ impl Ingress {
         {
             return None;
         }
-        let start = u64::from_le_bytes(at(frame, ETHER_TYPE));
-        if start & Self::mask(TAG_LEN, 0xff) == self.v4_start {
+        let starts = |frame: &[u8], [start, mask]: [u64; 2]| {
+            u64::from_le_bytes(at(frame, ETHER_TYPE)) & mask == start
+        };
+        if starts(frame, self.v4_start) {
             let header = &mut frame[ip..ip + v4::HEADER];
             let destination = u32::from_ne_bytes(at(header, v4::DESTINATION));
-            let is_ordinary = ORDINARY_V4[usize::from(header[v4::SOURCE])]
-                & ORDINARY_V4[usize::from(header[v4::DESTINATION])]
+            let slow_ttl = |address: usize| self.slow_ttls[usize::from(header[address])];
+            let is_ordinary = header[v4::TTL] > slow_ttl(v4::SOURCE) | slow_ttl(v4::DESTINATION)
                 && destination != self.own_v4[0]
-                && destination != self.own_v4[1];
-            // The TTL, the protocol and the checksum. One that would wrap takes the slow path.
+                && destination != self.own_v4[1]
+                // A checksum that would wrap takes the slow path.
+                && u16::from_le_bytes(at(header, v4::CHECKSUM)) < 0xfffe;
+            is_ordinary.then_some(())?;
+            // The TTL, the protocol and the checksum.
             let word = u32::from_le_bytes(at(header, v4::TTL));
-            (is_ordinary && word as u8 > LOW_HOP_LIMIT && word < 0xfffe_0000).then_some(())?;
-            header[v4::TTL..][..4].copy_from_slice(&(word + 0x1_0000 - 1).to_le_bytes());
+            header[v4::TTL..][..4].copy_from_slice(&(word + 0xffff).to_le_bytes());
             return Some(());
         }
+        (WITH_V6 && starts(frame, self.v6_start)).then_some(())?;
         let header = frame.get_mut(ip..ip + v6::HEADER)?;
-        let is_ordinary = start & Self::mask(TAG_LEN, 0xf0) == self.v6_start
-            && header[v6::HOP_LIMIT] > LOW_HOP_LIMIT
+        let is_ordinary = header[v6::HOP_LIMIT] > LOW_HOP_LIMIT
             && is_ordinary_v6(header[v6::SOURCE])
             && is_ordinary_v6(header[v6::DESTINATION])
             && !self.own_v6.contains(&u128::from_ne_bytes(at(header, v6::DESTINATION)));
@@ -203,44 +227,57 @@ impl Egress {
     /// Addresses such packets at the front, and gives their number.
     #[inline]
     pub fn address(&self, frames: &mut [impl Buffer]) -> usize {
-        if self.is_tagged { self.address_run::<TAG>(frames) } else { self.address_run::<0>(frames) }
+        if self.is_tagged {
+            self.address_runs::<TAG>(frames)
+        } else {
+            self.address_runs::<0>(frames)
+        }
+    }
+
+    /// As [`Ingress::take_runs`].
+    #[inline(always)]
+    fn address_runs<const TAG_LEN: usize>(&self, frames: &mut [impl Buffer]) -> usize {
+        match self.address_run::<TAG_LEN, false>(frames) {
+            all if all == frames.len() => all,
+            some => some + self.address_run::<TAG_LEN, true>(&mut frames[some..]),
+        }
     }
 
     #[inline(never)]
-    fn address_run<const TAG_LEN: usize>(self, frames: &mut [impl Buffer]) -> usize {
+    fn address_run<const TAG_LEN: usize, const WITH_V6: bool>(
+        &self,
+        frames: &mut [impl Buffer],
+    ) -> usize {
         run_length(
             frames,
             #[inline(always)]
-            |frame| self.address_one::<TAG_LEN>(frame),
+            |frame| {
+                frame.grow_front_if(
+                    TAG_LEN,
+                    #[inline(always)]
+                    |octets| self.address_one::<TAG_LEN, WITH_V6>(octets).is_some(),
+                )
+            },
         )
     }
 
+    /// The frame has room for its tag.
     #[inline(always)]
-    fn address_one<const TAG_LEN: usize>(&self, frame: &mut impl Buffer) -> Option<()> {
-        let octets = frame.octets();
-        let fixed = octets.first_chunk::<{ ETHERNET + v4::HEADER }>()?;
-        if fixed[ETHER_TYPE] == IPV4[0] {
-            let destination = u32::from_ne_bytes(at(fixed, ETHERNET + v4::DESTINATION));
-            (destination & self.slow_v4[1] != self.slow_v4[0]).then_some(())?;
-            return put_header::<TAG_LEN>(frame, &self.headers[0]);
+    fn address_one<const TAG_LEN: usize, const WITH_V6: bool>(
+        &self,
+        frame: &mut [u8],
+    ) -> Option<()> {
+        let (link, ip) = (ETHER_TYPE + TAG_LEN, ETHERNET + TAG_LEN);
+        if frame.len() < ip + v4::HEADER {
+            return None;
+        } else if frame[link] == IPV4[0] {
+            let destination = u32::from_ne_bytes(at(frame, ip + v4::DESTINATION));
+            return (destination & self.slow_v4[1] != self.slow_v4[0])
+                .then(|| frame[..link].copy_from_slice(&self.headers[0][..link]));
         }
-        let fixed = octets.first_chunk::<{ ETHERNET + v6::HEADER }>()?;
-        let destination = u128::from_ne_bytes(at(fixed, ETHERNET + v6::DESTINATION));
-        (destination & self.slow_v6[1] != self.slow_v6[0]).then_some(())?;
-        put_header::<TAG_LEN>(frame, &self.headers[1])
+        let header = frame.get(ip..ip + v6::HEADER).filter(|_| WITH_V6)?;
+        let destination = u128::from_ne_bytes(at(header, v6::DESTINATION));
+        (destination & self.slow_v6[1] != self.slow_v6[0])
+            .then(|| frame[..link].copy_from_slice(&self.headers[1][..link]))
     }
-}
-
-/// Replaces what precedes the EtherType of an untagged frame. None if there is no room for the tag.
-#[inline(always)]
-pub fn put_header<const TAG_LEN: usize>(
-    frame: &mut impl Buffer,
-    header: &[u8; ETHER_TYPE + TAG],
-) -> Option<()> {
-    (TAG_LEN == 0 || frame.grow_front(TAG_LEN)).then_some(())?;
-    frame
-        .octets()
-        .get_mut(..ETHER_TYPE + TAG_LEN)?
-        .copy_from_slice(&header[..ETHER_TYPE + TAG_LEN]);
-    Some(())
 }

@@ -2,9 +2,9 @@
 
 use super::buffer::Buffer;
 use super::counters::RouterEvent;
-use super::fast_path::{Egress, put_header};
+use super::fast_path::Egress;
 use super::inspect::{Claim, Packet, Problem};
-use super::interface::{ETHER_TYPE, ETHERNET, IPV4, Mac, TAG, family};
+use super::interface::{ETHER_TYPE, ETHERNET, IPV4, Mac, family};
 use super::neighbours::{MOST_HOSTS, NextHop};
 use super::responder::{Responder, Sender};
 use super::shared::Shared;
@@ -90,15 +90,15 @@ impl<B: Buffer> Resolver<B> {
             self.waiting.push_back(Waiting { hop, since: responder.now, frame });
             return None;
         };
-        let header = interface.header(mac);
-        let done = match interface.vlan {
-            Some(_) => put_header::<TAG>(&mut frame, &header),
-            None => put_header::<0>(&mut frame, &header),
-        };
-        if done.is_none() {
+        let (header, len) = (interface.header(mac), ETHER_TYPE + interface.tag_len());
+        let is_addressed = frame.grow_front_if(interface.tag_len(), |octets| {
+            octets[..len].copy_from_slice(&header[..len]);
+            true
+        });
+        if !is_addressed {
             counters.count(RouterEvent::NoBuffer);
         }
-        done.map(|()| frame)
+        is_addressed.then_some(frame)
     }
 
     fn look_up(&mut self, hop: NextHop, shared: &Shared, responder: &mut Responder) -> Option<Mac> {

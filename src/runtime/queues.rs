@@ -34,7 +34,7 @@ impl Frame for Mbuf {
 
     #[inline(always)]
     fn rewrite(&mut self, write: impl FnOnce(&mut [u8]) -> Option<usize>) -> bool {
-        Mbuf::is_contiguous(self) && write(self.room_mut()).is_some_and(|len| self.set_len(len))
+        Mbuf::rewrite(self, write)
     }
 
     #[inline(always)]
@@ -73,13 +73,13 @@ impl Buffer for Mbuf {
     }
 
     #[inline(always)]
-    fn shrink_front(&mut self, count: usize) {
-        let _ = self.trim_front(count);
+    fn shrink_front_if(&mut self, count: usize, accept: impl FnOnce(&mut [u8]) -> bool) -> bool {
+        self.trim_front_if(count, accept)
     }
 
     #[inline(always)]
-    fn grow_front(&mut self, count: usize) -> bool {
-        self.prepend(count)
+    fn grow_front_if(&mut self, count: usize, accept: impl FnOnce(&mut [u8]) -> bool) -> bool {
+        self.prepend_if(count, accept)
     }
 }
 
