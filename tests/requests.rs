@@ -16,8 +16,10 @@ fn tagged(frame: &[u8], tags: &[u8]) -> Vec<u8> {
     [&frame[..12], tags, &frame[12..]].concat()
 }
 
-/// Gives an untagged request a right IP checksum, and a right UDP checksum or none.
+/// Gives an untagged frame a right IP checksum, and a right UDP checksum or none.
 fn seal(frame: &mut [u8], with_udp: bool) {
+    // A request is padded to Ethernet's least length.
+    let end = if frame.len() == 60 { 56 } else { frame.len() };
     let checksum = |octets: &[u8]| {
         let word = |pair: &[u8]| u32::from(pair[0]) << 8 | u32::from(*pair.get(1).unwrap_or(&0));
         (!((octets.chunks(2).map(word).sum::<u32>() % 0xffff) as u16)).to_be_bytes()
@@ -26,7 +28,7 @@ fn seal(frame: &mut [u8], with_udp: bool) {
     let header = checksum(&frame[14..34]);
     frame[24..26].copy_from_slice(&header);
     if with_udp {
-        let datagram = checksum(&[&[0, 17], &frame[38..40], &frame[26..56]].concat());
+        let datagram = checksum(&[&[0, 17], &frame[38..40], &frame[26..end]].concat());
         frame[40..42].copy_from_slice(&datagram);
     }
 }
@@ -172,6 +174,51 @@ fn any_damaged_request_fares_as_on_the_general_path() {
         });
         let [answered, forwarded] = compare_paths(tags, bursts);
         assert!(forwarded > 150 && answered > bits * (RUN - 1) + 100, "{answered} and {forwarded}");
+    }
+}
+
+/// Each bit of a UNITDATA is flipped in the same ways, and an intact one and a request follow it.
+#[test]
+fn any_damaged_unitdata_teaches_what_it_does_on_the_general_path() {
+    let sealings = [None, Some(true), Some(false)];
+    for ((tags, side), sealing) in TAGS
+        .into_iter()
+        .flat_map(|tags| [Side::Ran, Side::Core].map(|side| (tags, side)))
+        .flat_map(|case| sealings.map(|sealing| (case, sealing)))
+    {
+        let mut labs = [Detail::Off, Detail::Events].map(|detail| {
+            let mut lab = Lab::with_tags(1, 32, tags);
+            lab.engines[0].set_detail(detail);
+            lab
+        });
+        let pdu = |gb: &mut Gb, subscriber| {
+            tagged(
+                if side == Side::Ran { gb.uplink(subscriber) } else { gb.unitdata(subscriber, 0) },
+                tags,
+            )
+        };
+        let mut answers = 0;
+        for bit in 0..8 * pdu(&mut labs[0].gb, 0).len() {
+            let subscriber = bit as u32 % KNOWN;
+            let intact = pdu(&mut labs[0].gb, subscriber);
+            let mut damaged = intact.clone();
+            damaged[bit / 8] ^= 1 << (bit % 8);
+            sealing.inspect(|&with_udp| seal(&mut damaged[tags.len()..], with_udp));
+            let [short, general] = labs.each_mut().map(|lab| {
+                let request = tagged(&lab.gb.request(subscriber), tags);
+                lab.now += 700_000;
+                for frame in [&damaged, &intact] {
+                    lab.turn(0, side, vec![frame.clone()], false);
+                    lab.turn(0, Side::Ran, vec![request.clone()], false);
+                }
+                lab.engines[0].events().clear();
+                let frames = [&mut lab.out.to_ran, &mut lab.out.to_core].map(std::mem::take);
+                (frames, lab.engines[0].counters())
+            });
+            assert_eq!(short, general, "{damaged:x?}");
+            answers += short.0[0].iter().filter(|frame| frame[46 + tags.len()] == 9).count();
+        }
+        assert!(answers > 1000, "{answers}");
     }
 }
 

@@ -7,6 +7,7 @@ use capcache::load::calls::{self, Calls};
 use capcache::load::gb::Gb;
 use capcache::load::in_process::InProcess;
 use capcache::load::{Pace, Population, Script, Tally, Traffic, drive};
+use capcache::memory::widest;
 use capcache::types::{Key, Node, System};
 use criterion::Criterion;
 use std::cell::LazyCell;
@@ -65,7 +66,17 @@ pub fn stages(criterion: &mut Criterion) {
                     *node,
                 );
                 let mut probes = [(Probe::new(key, shard.hash(key), *node), false)];
-                shard.probe_each(&mut probes, |(probe, _)| probe, |item, _, _| item.1 = true);
+                widest(
+                    #[inline(always)]
+                    |wide| {
+                        shard.probe_each(
+                            wide,
+                            &mut probes,
+                            |(probe, _)| probe,
+                            |item, _, _| item.1 = true,
+                        )
+                    },
+                );
                 assert!(probes[0].1);
             });
         });

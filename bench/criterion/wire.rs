@@ -55,7 +55,7 @@ pub fn gb(criterion: &mut Criterion) {
     let (mut padded, mut room) = ([0; CAPABILITY_ROOM], [0; 256]);
     padded[..capability.len()].copy_from_slice(capability);
     let prepared =
-        Prepared { octets: &padded, len: capability.len() as u8, sum: answer_sum(capability) };
+        Prepared { octets: &padded, len: &(capability.len() as u8), sum: &answer_sum(capability) };
     measure(criterion, "answer/in_place_and_check", || {
         room[..request.len()].copy_from_slice(black_box(&request));
         answer_in_place(&mut room, 14, imsi, prepared)

@@ -34,7 +34,7 @@ TITLES = {
     "routed": "What routed mode adds to a forwarded IPv4 frame",
     "routed_vlans": "The same with a VLAN on each side",
 }
-# These go through src/load/routing.rs, on mbufs, and so need the whole program.
+# These go through src/load/routing.rs, on mbufs.
 ROUTED = ["routed", "routed_vlans"]
 ROUTING = "capcache::load::routing::measured::"
 KINDS = [
@@ -43,7 +43,14 @@ KINDS = [
     if name not in ("busy_hour", REPLAY, *ROUTED) and not name.startswith("gb")
 ]
 # CI fails above these. Each is a little above the count, so that a step back shows at once.
-BUDGETS = {"busy_hour": 1400, "sack": 300, "gb_answer": 285, "routed": 60}
+BUDGETS = {
+    "busy_hour": 1400,
+    "sack": 300,
+    "gb_answer": 230,
+    "gb_mixed": 850,
+    "routed": 53,
+    "routed_vlans": 59,
+}
 # The share of what could be supplied that must be, so that misses cannot make a count.
 LEAST_FILLED = 0.6
 HEADINGS = ["Frame", "Instructions", "Budget", "Share of frames", "Supplied"]

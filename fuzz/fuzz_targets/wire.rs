@@ -12,7 +12,7 @@ use capcache::wire::bssgp;
 use capcache::wire::gmm::Gmm;
 use capcache::wire::ip::Packet;
 use capcache::wire::nas;
-use capcache::wire::plain_request::PlainRequest;
+use capcache::wire::plain_request::{PlainRequest, PlainUnitdata};
 use capcache::wire::plain_sctp::PlainSctp;
 use capcache::wire::sctp::Sctp;
 use capcache::wire::udp::Datagram;
@@ -39,21 +39,26 @@ libfuzzer_sys::fuzz_target!(|octets: &[u8]| {
 
 /// A reply is a sound datagram between the same two ends, and the fast path agrees with the general one.
 fn frame(octets: &[u8]) {
-    let plain = PlainRequest::parse(octets);
+    let (plain, unitdata) = (PlainRequest::parse(octets), PlainUnitdata::parse(octets));
     let by_vectors =
         widest(|wide| PlainRequest::with_intact(wide, octets, |found| Some(found.path())));
     assert_eq!(by_vectors, plain.filter(PlainRequest::is_intact).map(|found| found.path()));
     let Some(packet) = Packet::parse(octets) else {
-        return assert!(plain.is_none());
+        return assert!(plain.is_none() && unitdata.is_none());
     };
     sctp(packet.payload);
     let Some(datagram) = Datagram::parse(&packet) else {
-        return assert!(plain.is_none());
+        return assert!(plain.is_none() && unitdata.is_none());
     };
     let intact = packet.header_is_intact() && datagram.is_intact(&packet);
     if let Some(plain) = plain {
         assert_eq!((plain.addresses(), plain.is_intact()), (packet.addresses(), intact));
         assert_eq!(bssgp::Pdu::parse(datagram.payload()).is_some(), plain.is_of_a_cell());
+    }
+    if let Some(found) = unitdata {
+        assert_eq!((found.addresses(), found.vlans()), (packet.addresses(), packet.vlans));
+        assert_eq!((found.ports(), found.payload()), (datagram.ports, datagram.payload()));
+        assert_eq!(found.is_intact(), intact);
     }
     let mut reply = Vec::new();
     datagram.write_reply(&packet, b"odd", &mut reply);

@@ -1,6 +1,6 @@
 //! The seeded hash that places a key: on a worker, in a segment, in a bucket.
 
-use crate::types::Key;
+use crate::types::{Key, Node, System};
 use std::hash::{BuildHasher, RandomState};
 
 /// Both halves of a 128-bit product, combined.
@@ -45,6 +45,14 @@ impl Seed {
     #[inline(always)]
     pub fn of_locator(&self, locator: Locator) -> Hash {
         Hash(fold(locator.0 ^ self.0[1], self.0[2]))
+    }
+
+    /// [`Self::of_key`] for TLLIs, with what they have in common worked in.
+    #[inline(always)]
+    pub fn of_tllis(self) -> impl Fn(u32) -> Hash + Copy {
+        let tag = Key::temporary(System::Gprs, 0, Node::ANY).id();
+        let seed = Self([self.0[0] ^ tag, self.0[1], self.0[2]]);
+        move |tlli| seed.of_key(Key { id: tlli.into(), node: Node::ANY })
     }
 
     /// One multiplication for two words that are of no value to their sender if they collide.

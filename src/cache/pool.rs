@@ -18,19 +18,22 @@ const GUESSES: usize = 1 << 17;
 struct Brief {
     octets: [u8; CAPABILITY_ROOM],
     sum: u16,
-    /// 0 unless the profile has a radio capability that fits and no mark that bars it.
     len: u8,
-    from_peer: bool,
+    source: Source,
+}
+
+/// Where a brief's capability was learned.
+#[derive(Clone, Copy)]
+enum Source {
+    /// The profile has no radio capability that fits, or has a mark that bars it.
+    None,
+    Peer,
+    Own,
 }
 
 impl Brief {
     fn of(profile: &Profile, sum_of: fn(&[u8]) -> u16) -> Self {
-        let mut brief = Self {
-            octets: [0; _],
-            sum: 0,
-            len: 0,
-            from_peer: profile.flags().contains(Flags::FROM_PEER),
-        };
+        let mut brief = Self { octets: [0; _], sum: 0, len: 0, source: Source::None };
         let barred = profile.flags().intersects(Flags::WITHHELD | Flags::TRANSIENT);
         // Zeros are left to the general path, which knows whether they are a capability.
         if let Some(radio) = profile.parts()[RADIO]
@@ -40,6 +43,8 @@ impl Brief {
         {
             brief.octets[..radio.len()].copy_from_slice(radio);
             (brief.sum, brief.len) = (sum_of(radio), radio.len() as u8);
+            brief.source =
+                if profile.flags().contains(Flags::FROM_PEER) { Source::Peer } else { Source::Own };
         }
         brief
     }
@@ -49,7 +54,8 @@ impl Brief {
 #[derive(Clone, Copy)]
 pub struct Briefs<'a> {
     briefs: &'a [Brief],
-    isolated: bool,
+    /// The least that is served.
+    least: Source,
 }
 
 impl<'a> Briefs<'a> {
@@ -62,12 +68,11 @@ impl<'a> Briefs<'a> {
     /// The profile's radio capability, if a Gb answer may have it without further thought.
     #[inline(always)]
     pub fn prepared(self, number: u32) -> Option<Prepared<'a>> {
-        let Brief { octets, sum, len, from_peer } = self.briefs.get(number as usize)?;
-        (*len != 0 && !(self.isolated && *from_peer)).then_some(Prepared {
-            octets,
-            len: *len,
-            sum: *sum,
-        })
+        let brief = self.briefs.get(number as usize)?;
+        if (brief.source as u8) < self.least as u8 {
+            return None;
+        }
+        Some(Prepared { octets: &brief.octets, len: &brief.len, sum: &brief.sum })
     }
 }
 
@@ -146,7 +151,7 @@ impl Pool {
     /// `isolated` leaves out what another appliance wrote.
     #[inline(always)]
     pub fn briefs(&self, isolated: bool) -> Briefs<'_> {
-        Briefs { briefs: &self.briefs, isolated }
+        Briefs { briefs: &self.briefs, least: if isolated { Source::Own } else { Source::Peer } }
     }
 
     #[inline(always)]

@@ -1,17 +1,20 @@
 //! The short lookup behind a Gb answer.
 
-use super::bucket::{Horizon, NO_IMSI, packed};
+use super::bucket::{Bucket, Horizon, NO_IMSI, packed};
 use super::hash::Hash;
 use super::preload::PREFETCHED;
 use super::slot::PROFILE;
 use super::tables::Tables;
+use crate::memory::{Wide, apart, hint};
 use crate::types::{Imsi, Key, Node, Prepared, System};
 
 /// A TLLI to look up.
 #[derive(Clone, Copy, Debug)]
+#[repr(C)]
 pub struct Probe {
-    key: u64,
     pub hash: Hash,
+    tlli: u32,
+    node: Node,
     /// The node under which the TLLI may be instead, if it is under no other.
     pub fallback: Node,
 }
@@ -19,55 +22,37 @@ pub struct Probe {
 impl Probe {
     #[inline(always)]
     pub fn new(key: Key, hash: Hash, fallback: Node) -> Self {
-        Self { key: packed(key), hash, fallback }
+        Self { hash, tlli: key.id() as u32, node: key.node, fallback }
     }
 
     #[inline(always)]
     pub fn key(&self) -> Key {
-        Key::temporary(System::Gprs, self.key & 0xffff_ffff, Node((self.key >> 32) as u32))
+        Key::temporary(System::Gprs, self.tlli.into(), self.node)
     }
 }
 
 /// The link of a TLLI's entry, and the number of its profile. The link is no IMSI's unless the entry is beyond doubt.
 type Entry = [u64; 2];
 
+/// The items whose cache misses overlap.
+const BATCH: usize = 2 * PREFETCHED;
+
 /// Hands `hit` each item whose TLLI can be answered without doubt, with its IMSI and capability.
-///
-/// Each step is a short loop of its own. A hint that misses the TLB holds later instructions up, so
-/// page walks overlap only among hints that stand close together.
 #[inline(always)]
 pub(super) fn probe_each<T>(
+    wide: Option<Wide>,
     tables: &Tables,
     items: &mut [T],
     probe: impl Fn(&T) -> &Probe,
     mut hit: impl FnMut(&mut T, Imsi, Prepared<'_>),
 ) {
-    let (table, horizon) = (&tables.tllis, Horizon::new(tables.horizon));
-    let (briefs, mut entries) = (tables.pool.briefs(tables.isolated), [[0; 2]; 2 * PREFETCHED]);
-    for items in items.chunks_mut(entries.len()) {
-        for item in &*items {
-            table.hint_bucket(table.home(probe(item).hash));
-        }
-
-        let (mut later, mut count) = ([0u8; 2 * PREFETCHED], 0);
-        for (index, (item, entry)) in items.iter().zip(&mut entries).enumerate() {
-            let (key, home) = (probe(item).key, table.home(probe(item).hash));
-            let bucket = table.bucket(home);
-            let way = bucket.likely_way(key);
-            if bucket.key(way) == key && bucket.is_all_after(horizon) {
-                *entry = [bucket.link(way), (bucket.profile_and_peer(way) & PROFILE).into()];
-                briefs.hint(entry[1] as u32);
-            } else {
-                table.hint_bucket(home + usize::from(bucket.overflows()));
-                later[count % later.len()] = index as u8;
-                count += 1;
-            }
-        }
-        for index in later[..count].iter().map(|&index| usize::from(index)) {
-            entries[index] = search(tables, probe(&items[index]), horizon).unwrap_or_default();
-            briefs.hint(entries[index][1] as u32);
-        }
-
+    let (briefs, mut entries) = (tables.pool.briefs(tables.isolated), [[0; 2]; BATCH]);
+    for items in items.chunks_mut(BATCH) {
+        apart(
+            wide,
+            #[inline(always)]
+            |_| find_entries(tables, items, &probe, &mut entries),
+        );
         for (item, &[link, profile]) in items.iter_mut().zip(&entries) {
             if link > NO_IMSI
                 && let Some(prepared) = briefs.prepared(profile as u32)
@@ -75,6 +60,43 @@ pub(super) fn probe_each<T>(
                 hit(item, Imsi::from_valid(link), prepared);
             }
         }
+    }
+}
+
+/// Each step is a short loop of its own. A hint that misses the TLB holds later instructions up, so
+/// page walks overlap only among hints that stand close together.
+#[inline(always)]
+fn find_entries<T>(
+    tables: &Tables,
+    items: &[T],
+    probe: impl Fn(&T) -> &Probe,
+    entries: &mut [Entry; BATCH],
+) {
+    let (table, horizon) = (&tables.tllis, Horizon::new(tables.horizon));
+    let (buckets, briefs) = (table.buckets(), tables.pool.briefs(tables.isolated));
+    let homes = table.homes();
+    let home = |item| homes(probe(item).hash);
+    for item in items {
+        hint(buckets.as_ptr().wrapping_add(home(item)));
+    }
+
+    let (mut later, mut count) = ([0u8; BATCH], 0);
+    for (index, (item, entry)) in items.iter().zip(&mut *entries).enumerate() {
+        let (key, bucket) = (packed(probe(item).key()), Bucket(&buckets[home(item)]));
+        let way = bucket.likely_way(key);
+        if bucket.key(way) == key && bucket.is_all_after(horizon) {
+            *entry = [bucket.link(way), (bucket.profile_and_peer(way) & PROFILE).into()];
+            briefs.hint(entry[1] as u32);
+        } else {
+            std::hint::cold_path();
+            hint(std::ptr::from_ref(bucket.0).wrapping_add(bucket.overflows().into()));
+            later[count % BATCH] = index as u8;
+            count += 1;
+        }
+    }
+    for index in later[..count].iter().map(|&index| usize::from(index)) {
+        entries[index] = search(tables, probe(&items[index]), horizon).unwrap_or_default();
+        briefs.hint(entries[index][1] as u32);
     }
 }
 

@@ -5,6 +5,7 @@ use super::blob::{Blob, Interner, StoreFull};
 use super::commons::Commons;
 use super::found::Found;
 use super::hash::{Hash, Locator};
+use super::in_use::{self, Sighting};
 use super::journal::{Entry, Journal};
 use super::loading::Loading;
 use super::peer::Peer;
@@ -23,7 +24,7 @@ use super::tables::{Tables, Totals};
 use super::tracking::Track;
 use super::trust::Trust;
 use super::{claim, mark, probe, restore, tlli, update};
-use crate::memory::{Arena, Line, Placement};
+use crate::memory::{Arena, Line, Placement, Wide};
 use crate::types::{Imsi, Key, NB_IOT_RADIO, Node, Prepared, RADIO, Reason, Stamp, System};
 use std::{io, sync::Arc};
 
@@ -180,11 +181,46 @@ impl Shard {
     #[inline(always)]
     pub fn probe_each<T>(
         &self,
+        wide: Option<Wide>,
         items: &mut [T],
         probe: impl Fn(&T) -> &Probe,
         hit: impl FnMut(&mut T, Imsi, Prepared<'_>),
     ) {
-        probe::probe_each(&self.tables, items, probe, hit);
+        probe::probe_each(wide, &self.tables, items, probe, hit);
+    }
+
+    /// Takes in a sighting of a TLLI that changes no capability. False for any other, which needs an update.
+    #[inline(always)]
+    pub fn sight(
+        &mut self,
+        (key, hash): (Key, Hash),
+        cause: Cause,
+        sighting: &Sighting,
+        effects: &mut impl Effects,
+    ) -> bool {
+        self.loading.is_none()
+            && in_use::sight(&mut self.tables, &mut Step::new(key, hash, cause, effects), sighting)
+    }
+
+    /// As [`Self::apply`], by a shorter way for an [`Action::Touch`]. False for any other.
+    #[inline(always)]
+    pub fn touch(
+        &mut self,
+        command: &RecordCommand,
+        hash: Hash,
+        effects: &mut impl Effects,
+    ) -> bool {
+        let (Action::Touch { temporary }, None) = (&command.action, &self.loading) else {
+            return false;
+        };
+        let step = &mut Step::new(command.key, hash, command.cause, effects);
+        in_use::touch(&mut self.tables, step, *temporary);
+        true
+    }
+
+    /// Asks for what sightings of these TLLIs read, and an [`Action::Touch`] of these records.
+    pub fn hint_in_use(&self, tllis: &[Hash], records: &[Hash]) {
+        in_use::hint(&self.tables, tllis, records);
     }
 
     /// Why a record must not be supplied, whoever asks.
@@ -268,7 +304,7 @@ impl Shard {
                 })
             }
             Action::Drop { imsi } => tables.drop_copy(&step.cause, step.key, *imsi),
-            Action::Touch { temporary } => tlli::touch(tables, step, *temporary),
+            Action::Touch { temporary } => in_use::touch(tables, step, *temporary),
         }
         if loading.is_some()
             && command.cause.origin == Origin::Disk

@@ -1,7 +1,6 @@
 //! Writes under a TLLI, and keeps its entry in step with its IMSI's.
 
 use super::aliases::Holders;
-use super::mark::{UNCONFIRM, mark_entry};
 use super::merge::OF_THE_LINK;
 use super::pool::Lookup;
 use super::profile::Flags;
@@ -16,7 +15,7 @@ use crate::types::{Imsi, Key, Node, RADIO, Reason, Stamp, System};
 use smallvec::SmallVec;
 
 /// Use alone moves a stamp no more often than this.
-const TOUCH_INTERVAL: Stamp = 1_000_000;
+pub(super) const TOUCH_INTERVAL: Stamp = 1_000_000;
 
 pub(super) fn update_tlli(
     tables: &mut Tables,
@@ -241,14 +240,5 @@ pub(super) fn clear_siblings(tables: &mut Tables, step: &mut Step<'_, impl Effec
         } else if [key.node, other.node].contains(&Node::ANY) && other.stamp <= step.cause.stamp {
             tables.evict(step, *other, Reason::IdentityReused);
         }
-    }
-}
-
-/// An IMSI's TLLI was seen in use.
-pub(super) fn touch(tables: &mut Tables, step: &mut Step<'_, impl Effects>, tlli: Key) {
-    match tables.records.get(step.key, step.hash).filter(|slot| slot.linked() == Some(tlli)) {
-        Some(slot) if tables.is_suspect(&slot, true) => mark_entry(tables, step, slot, UNCONFIRM),
-        Some(slot) => _ = tables.store(step, slot, Lookup::Known(slot.profile())),
-        None => tables.drop_link(step, step.key, tlli),
     }
 }

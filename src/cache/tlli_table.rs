@@ -6,6 +6,7 @@
 
 use super::bucket::{Bucket, NO_IMSI, WAYS, packed};
 use super::hash::{Hash, Seed};
+use super::peer::Peer;
 use super::segments::{Segments, Shares};
 use super::slot::Slot;
 use crate::memory::{Placement, ZeroedBlocks, hint};
@@ -66,8 +67,15 @@ impl TlliTable {
 
     #[inline(always)]
     pub fn home(&self, hash: Hash) -> usize {
+        self.homes()(hash)
+    }
+
+    /// [`Self::home`], for a loop that need not load the table's size again.
+    #[inline(always)]
+    pub fn homes(&self) -> impl Fn(Hash) -> usize + use<> {
+        let spread = self.spread as u128;
         // The owner's bits of the hash are too low to count here.
-        ((u128::from(hash.0) * self.spread as u128) >> 64) as usize
+        move |hash| ((u128::from(hash.0) * spread) >> 64) as usize
     }
 
     #[inline(always)]
@@ -76,15 +84,16 @@ impl TlliTable {
     }
 
     #[inline(always)]
-    pub fn hint_bucket(&self, number: usize) {
-        hint(self.buckets.as_ptr().wrapping_add(number));
+    pub fn buckets(&self) -> &[[u8; 64]] {
+        &self.buckets
     }
 
     /// Asks for the lines that a write is likely to touch.
     #[inline(always)]
     pub fn hint(&self, hash: Hash) {
         let home = self.home(hash);
-        self.hint_bucket(home);
+        hint(self.buckets.as_ptr().wrapping_add(home));
+        hint(self.buckets.as_ptr().wrapping_add(home + 1));
         hint(self.details.as_ptr().wrapping_add(home * WAYS));
         hint(self.details.as_ptr().wrapping_add(home * WAYS + WAYS - 1));
     }
@@ -125,6 +134,17 @@ impl TlliTable {
     #[inline(always)]
     fn place_of(&self, key: Key, hash: Hash) -> Option<Place> {
         self.find_map(key.id() as u32, hash, |place, node| (node == key.node).then_some(place))
+    }
+
+    /// The place of a key's entry, if its TLLI has no other.
+    #[inline(always)]
+    pub fn sole_place_of(&self, key: Key, hash: Hash) -> Option<Place> {
+        let mut own = None;
+        let other = self.find_map(key.id() as u32, hash, |place, node| {
+            own = Some(place);
+            (node != key.node).then_some(())
+        });
+        own.filter(|_| other.is_none())
     }
 
     #[inline(always)]
@@ -185,6 +205,13 @@ impl TlliTable {
             return None;
         };
         let old = self.slot(place);
+        self.replace(hash, place, old.peer(), slot);
+        Some(old)
+    }
+
+    /// Replaces the entry of the slot's key, which is at `place` and has counted toward `old_peer`.
+    #[inline(always)]
+    pub fn replace(&mut self, hash: Hash, place: Place, old_peer: Peer, slot: Slot) {
         if place.0 == self.home(hash) {
             self.write(place, Some(&slot));
         } else {
@@ -192,9 +219,10 @@ impl TlliTable {
             self.vacate(hash, place);
             self.occupy(hash, &slot);
         }
-        self.shares.remove(old.peer());
-        self.shares.add(slot.peer());
-        Some(old)
+        if slot.peer() != old_peer {
+            self.shares.remove(old_peer);
+            self.shares.add(slot.peer());
+        }
     }
 
     /// Adds an entry whose key is absent, and whose segment has room.

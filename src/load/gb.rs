@@ -260,8 +260,9 @@ impl Gb {
         self.tagged = frame;
     }
 
+    /// An UL-UNITDATA with user data, which enters on the RAN side.
     #[inline]
-    fn uplink(&mut self, subscriber: u32) -> &[u8] {
+    pub fn uplink(&mut self, subscriber: u32) -> &[u8] {
         let number = self.bss_of(subscriber);
         let bss = &mut self.bsss[number];
         let tlli = Population::tmsi(subscriber).to_be_bytes();

@@ -15,6 +15,6 @@ pub use arena::{Arena, Placement, Plot};
 pub use crc32c::{CrcInstruction, CrcOfRun, crc32c_update, sctp_checksum};
 pub use line::{Line, claim_room, hint};
 pub use thread::{confine_thread, forgo_huge_pages, lower_thread_priority};
-pub use wide::{Stencil, VECTOR, Wide, widest};
+pub use wide::{Stencil, VECTOR, Wide, apart, opaque, widest};
 pub use words::SharedWords;
 pub use zeroed::ZeroedBlocks;

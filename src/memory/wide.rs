@@ -47,18 +47,9 @@ impl Stencil {
 
 /// Tells whether two sums are multiples of 65,535, as those under an Internet checksum are (RFC 1071).
 #[derive(Clone, Copy)]
-pub struct Sums(u64);
-
-impl Sums {
-    #[inline(always)]
-    pub fn is_valid(self, row: usize) -> bool {
-        self.0 >> (32 * row) & 0xffff_0000 == 0
-    }
-
-    #[inline(always)]
-    pub fn are_both_valid(self) -> bool {
-        self.0 & 0xffff_0000_ffff_0000 == 0
-    }
+pub struct Sums {
+    pub first_is_valid: bool,
+    pub both_are_valid: bool,
 }
 
 /// Shows that the processor has the instructions.
@@ -76,9 +67,35 @@ pub fn widest<R>(work: impl FnOnce(Option<Wide>) -> R) -> R {
     plainly(work)
 }
 
+/// Within [`widest`], runs `work` as a function of its own, which has all the registers for its loop.
+#[inline(never)]
+pub fn apart<R>(wide: Option<Wide>, work: impl FnOnce(Option<Wide>) -> R) -> R {
+    #[cfg(target_arch = "x86_64")]
+    if wide.is_some() {
+        // SAFETY: only `x86::run` makes a `Wide`.
+        return unsafe { x86::run(work) };
+    }
+    plainly(work)
+}
+
 #[inline(never)]
 fn plainly<R>(work: impl FnOnce(Option<Wide>) -> R) -> R {
     work(None)
+}
+
+/// The same reference, of which the compiler has forgotten what it knew. Unlike
+/// [`std::hint::black_box`], it stays in its register.
+#[inline(always)]
+pub fn opaque<T>(value: &T) -> &T {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: the assembly is empty, so the address is still that of `value`.
+    unsafe {
+        let mut address = std::ptr::from_ref(value).expose_provenance();
+        std::arch::asm!("/* {} */", inout(reg) address, options(pure, nomem, nostack, preserves_flags));
+        &*std::ptr::with_exposed_provenance(address)
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    value
 }
 
 impl Wide {
@@ -135,9 +152,12 @@ mod x86 {
                 _mm_add_epi32(_mm256_castsi256_si128(eight), _mm256_extracti128_si256::<1>(eight));
             let biases = _mm_setr_epi32(stencils[0].bias as i32, stencils[1].bias as i32, 0, 0);
             let two = _mm_add_epi32(_mm_hadd_epi32(four, four), biases);
-            let quotients =
-                _mm_cvtsi128_si64(_mm_mullo_epi32(two, _mm_set1_epi32(INVERSE as i32))) as u64;
-            Some(Sums(quotients))
+            let quotients = _mm_mullo_epi32(two, _mm_set1_epi32(INVERSE as i32));
+            let are_small = |high: i64| _mm_testz_si128(quotients, _mm_set_epi64x(0, high)) != 0;
+            Some(Sums {
+                first_is_valid: are_small(0xffff_0000),
+                both_are_valid: are_small(0xffff_0000_ffff_0000_u64 as i64),
+            })
         }
     }
 }
@@ -165,10 +185,11 @@ mod tests {
             let mut rows = models;
             rows.as_flattened_mut()[bit / 8] ^= 1 << (bit % 8);
             let fits = same.as_flattened()[bit / 8] >> (bit % 8) & 1 == 0;
-            let expected = fits
-                .then(|| from_fn(|row| (sum(&rows, row) + addends[row]).is_multiple_of(0xffff)));
+            let is_valid = |row| (sum(&rows, row) + addends[row]).is_multiple_of(0xffff);
+            let expected = fits.then(|| [is_valid(0), is_valid(0) && is_valid(1)]);
             let found = widest(|wide| wide.map(|wide| wide.check(&stencils, rows.each_ref())));
-            let found = found.map(|sums| sums.map(|sums| [0, 1].map(|row| sums.is_valid(row))));
+            let found =
+                found.map(|sums| sums.map(|sums| [sums.first_is_valid, sums.both_are_valid]));
             assert_eq!(found, x86::is_present().then_some(expected), "bit {bit}");
         }
     }

@@ -114,7 +114,7 @@ impl<'a> Pdu<'a> {
     }
 
     /// None if the PDU is malformed. Of a repeated IE, the first counts.
-    #[inline]
+    #[inline(always)]
     pub fn parse(ns: &'a [u8]) -> Option<Self> {
         let mut rest = Octets(ns.get(2..)?);
         // TS 48.018 5.4.1: BVCI 0 is for signalling, and 1 for point-to-multipoint.
@@ -126,18 +126,17 @@ impl<'a> Pdu<'a> {
         }
         let [mut cell, mut imsi, mut llc, mut capability, mut cause, mut tag, mut tlli] = [None; 7];
         while let Some(id) = rest.u8() {
-            let value = take_value(&mut rest)?;
-            let place = match id {
-                iei::CELL => &mut cell,
-                iei::IMSI => &mut imsi,
-                iei::LLC => &mut llc,
-                iei::CAPABILITY => &mut capability,
-                iei::CAUSE => &mut cause,
-                iei::TAG => &mut tag,
-                iei::TLLI => &mut tlli,
-                _ => continue,
-            };
-            place.get_or_insert(value);
+            let value = Some(take_value(&mut rest)?);
+            match id {
+                iei::CELL => cell = cell.or(value),
+                iei::IMSI => imsi = imsi.or(value),
+                iei::LLC => llc = llc.or(value),
+                iei::CAPABILITY => capability = capability.or(value),
+                iei::CAUSE => cause = cause.or(value),
+                iei::TAG => tag = tag.or(value),
+                iei::TLLI => tlli = tlli.or(value),
+                _ => {}
+            }
         }
         let tag = || Some(<[u8; 1]>::try_from(tag?).ok()?[0]);
         let kind = match kind {

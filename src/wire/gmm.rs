@@ -74,6 +74,13 @@ impl Gmm {
         }
     }
 
+    /// Whether [`Self::parse`] gives [`Self::Other`].
+    #[inline(always)]
+    pub fn is_other(llc: &[u8], uplink: bool) -> bool {
+        llc.first().is_none_or(|address| address & 0x8f != SAPI_GMM)
+            || matches!(Self::parse(llc, uplink, &mut Carried::default()), Self::Other)
+    }
+
     fn message<'a>(
         kind: u8,
         mut body: Octets<'a>,

@@ -19,7 +19,8 @@ pub fn imsi(value: &[u8]) -> Option<Imsi> {
     if value.len() > 8 || value.first()? & 7 > IMSI {
         return None;
     }
-    let octets = value.iter().rev().fold(u64::MAX, |all, &octet| all << 8 | u64::from(octet));
+    let filled = || value.iter().rev().fold(u64::MAX, |all, &octet| all << 8 | u64::from(octet));
+    let octets = value.first_chunk().map_or_else(filled, |&all| u64::from_le_bytes(all));
     Imsi::from_nibbles(octets >> 4)
 }
 
@@ -39,6 +40,8 @@ pub fn encode_long_imsi(imsi: Imsi) -> Option<u64> {
         return Some(value | u64::from(ODD));
     }
     std::hint::cold_path();
+    // This keeps the branch, which costs less than working both ways out.
+    let value = std::hint::black_box(value);
     (value < FILL | FILL >> 4).then_some(value)
 }
 

@@ -2,7 +2,7 @@
 
 use capcache::cache::{Change, Origin, Record, Seed};
 use capcache::config::Config;
-use capcache::engine::{Batch, Engine, Output, Shared, Side};
+use capcache::engine::{Batch, Counters, Detail, Engine, Output, Shared, Side};
 use capcache::memory::Placement;
 use capcache::types::{SECOND, Stamp};
 use fastrand::Rng;
@@ -147,6 +147,15 @@ impl Appliance {
                 self.workers[other].rings[me].push_back(batch);
             }
         }
+    }
+
+    /// While events are made, no frame takes a short way.
+    pub fn watch(&mut self) {
+        self.workers.iter_mut().for_each(|worker| worker.engine.set_detail(Detail::Events));
+    }
+
+    pub fn counters(&mut self) -> Vec<Counters> {
+        self.workers.iter_mut().map(|worker| worker.engine.counters()).collect()
     }
 
     pub fn records(&mut self) -> Vec<Record> {

@@ -135,6 +135,33 @@ fn what_gb_answers_does_not_depend_on_the_number_of_workers() {
     }
 }
 
+#[test]
+fn the_short_ways_on_gb_leave_what_the_general_one_does() {
+    let cases = networks(System::Gprs).into_iter().zip(PACES[..2].iter().cycle());
+    for (((name, network), &pace), workers) in cases.zip([1, 1, 2, 3].into_iter().cycle()) {
+        for seed in seeds() {
+            let [short, general] = [false, true].map(|is_watched| {
+                let mut tally = Tally::default();
+                let mut world = World::new(network, workers, pace, seed, &mut tally);
+                if is_watched {
+                    world.appliance.watch();
+                }
+                assert_eq!(world.run(), Ok(()));
+                let mut records = world.appliance.records();
+                records.sort_by_key(|record| record.key);
+                let records = Vec::from_iter(records.iter().map(|record| {
+                    // A request takes a stamp, of a nanosecond, only on the general way.
+                    let (profile, stamp) = (&record.profile, record.stamp / 1000);
+                    (record.key, record.link, stamp, profile.facts(), profile.parts().clone())
+                }));
+                (world.log, records, world.appliance.counters())
+            });
+            assert_eq!(short.0.iter().zip(&general.0).find(|(a, b)| a != b), None, "{name}");
+            assert_eq!((short.1, short.2), (general.1, general.2), "{name}, seed {seed}");
+        }
+    }
+}
+
 /// A tunnel goes to a twin in another pool, to which its former phone has just moved.
 #[test]
 fn a_tunnel_leaves_its_record_in_any_pool() {

@@ -47,7 +47,7 @@ struct Actor {
 
 pub struct World<'a> {
     core: Core,
-    appliance: Appliance,
+    pub appliance: Appliance,
     actors: Vec<Actor>,
     associations: BTreeMap<Path, Association>,
     tally: &'a mut Tally,

@@ -4,22 +4,25 @@ use super::gmm;
 use super::lookup::{Judge, Lookups, WAITING_LIMIT};
 use super::paths::Paths;
 use super::peers::Peers;
-use super::plain::PlainRun;
+use super::plain::{PlainRun, may_be_plain};
 use super::ports::Ports;
 use super::procedures::Procedures;
 use super::reader::{Arrival, Reader};
 use super::record::TlliRecord;
-use super::requests::{Request, Requests};
+use super::request::Request;
+use super::requests::Requests;
 use super::topology::Topology;
-use crate::cache::{Hash, PREFETCHED, RecordCommand, Seed};
+use super::unitdata;
+use crate::cache::{Action, Hash, PREFETCHED, RecordCommand, Seed};
 use crate::config::{Config, Mode, Policy};
 use crate::engine::counters::{Counters, Gauge};
-use crate::engine::frame::{Frame, Output};
+use crate::engine::frame::{Frame, Output, Side};
 use crate::engine::mail::OwnerMessage;
 use crate::engine::mail::gb::{Answer, Query};
 use crate::engine::store::Records;
 use crate::types::Stamp;
-use crate::wire::plain_request::PlainRequest;
+use crate::wire::plain_request::may_be_udp;
+use smallvec::SmallVec;
 use std::{sync::Arc, vec::Drain};
 
 pub struct Gb<F> {
@@ -63,33 +66,60 @@ impl<F: Frame> Gb<F> {
         self.ports.carry_ns(ports)
     }
 
-    /// Stages the plain requests at the front of a burst from the RAN, and gives their number.
+    /// Takes the plain requests and UNITDATA at the front of a burst, and gives their number.
     #[inline(always)]
-    pub fn take_plain_requests(&mut self, frames: &mut Drain<'_, F>, records: &Records) -> usize {
-        let count = self.enter_plain_requests(frames.as_slice(), records);
-        self.requests.staged().extend(frames.take(count));
+    pub fn take_plain(
+        &mut self,
+        side: Side,
+        frames: &mut Drain<'_, F>,
+        records: &mut Records,
+        out: &mut Output<F>,
+    ) -> usize {
+        let count = self.enter_plain(side, frames.as_slice(), records);
+        if count > 0 {
+            self.after_plain(side, out).extend(frames.take(count));
+        }
         count
     }
 
-    /// As [`Self::take_plain_requests`], at the start of a burst. One of nothing else moves as a whole.
+    /// As [`Self::take_plain`], at the start of a burst. One of nothing else moves as a whole.
     #[inline(always)]
-    pub fn take_first_plain_requests(&mut self, frames: &mut Vec<F>, records: &Records) -> usize {
-        let count = self.enter_plain_requests(frames, records);
+    pub fn take_first_plain(
+        &mut self,
+        side: Side,
+        frames: &mut Vec<F>,
+        records: &mut Records,
+        out: &mut Output<F>,
+    ) -> usize {
+        if !frames.first().is_some_and(|frame| may_be_udp(frame.head())) {
+            return 0;
+        }
+        let count = self.enter_plain(side, frames, records);
         if count == frames.len() {
-            self.requests.staged().append(frames);
+            self.after_plain(side, out).append(frames);
         } else if count > 0 {
-            self.requests.staged().extend(frames.drain(..count));
+            self.after_plain(side, out).extend(frames.drain(..count));
         }
         count
     }
 
     #[inline(always)]
-    fn enter_plain_requests(&mut self, frames: &[F], records: &Records) -> usize {
-        if !frames.first().is_some_and(|frame| PlainRequest::may_be(frame.head())) {
+    fn enter_plain(&mut self, side: Side, frames: &[F], records: &mut Records) -> usize {
+        if !frames.first().is_some_and(|frame| may_be_plain(frame.head())) {
             return 0;
         }
         let Self { requests, paths, ports, reader, .. } = self;
-        PlainRun { requests, paths, ports, reader, records }.enter(frames)
+        PlainRun { side, requests, paths, ports, reader, records }.enter(frames)
+    }
+
+    /// Where the frames of a plain run go.
+    #[inline(always)]
+    fn after_plain<'a>(&'a mut self, side: Side, out: &'a mut Output<F>) -> &'a mut Vec<F> {
+        match side {
+            Side::Ran => self.requests.staged(),
+            Side::Core => &mut out.to_ran,
+            Side::Unknown => self.requests.passing(out),
+        }
     }
 
     /// Learns from a PDU. Gives the request if it is one that may be answered.
@@ -100,8 +130,8 @@ impl<F: Frame> Gb<F> {
 
     /// Holds the frame of a request that [`Self::read`] gave, until the end of the turn.
     #[inline]
-    pub fn stage(&mut self, frame: F, request: Request, records: &Records) {
-        self.requests.stage(frame, request, records);
+    pub fn stage(&mut self, frame: F, request: Request) {
+        self.requests.stage(frame, request);
     }
 
     /// Where a frame from the RAN goes on, behind any request before it.
@@ -130,10 +160,17 @@ impl<F: Frame> Gb<F> {
         std::mem::swap(&mut self.wave, &mut records.outboxes.local_gb);
         let (procedures, topology) = (&mut self.procedures, &*self.reader.topology);
         for notes in self.wave.chunks_mut(PREFETCHED) {
-            records.prefetch(notes);
-            for (_, note) in notes {
+            prefetch(notes, records);
+            for (hash, note) in notes {
                 match note {
-                    OwnerMessage::RecordCommand(command) => procedures.apply(command, records),
+                    OwnerMessage::Unitdata(unitdata) => {
+                        unitdata::apply(unitdata, *hash, topology, procedures, records)
+                    }
+                    OwnerMessage::RecordCommand(command) => {
+                        if !records.shard.touch(command, *hash, &mut records.outboxes) {
+                            procedures.apply(command, records)
+                        }
+                    }
                     OwnerMessage::Gb(seen) => gmm::observe(&mut TlliRecord {
                         key: seen.key,
                         seen,
@@ -204,4 +241,27 @@ impl<F: Frame> Gb<F> {
         counters[Gauge::Procedures] = self.procedures.len() as u64;
         counters[Gauge::HeldFrames] = self.held_frames() as u64;
     }
+}
+
+/// Loads what up to [`PREFETCHED`] notes will read. Those of a phone's mere use read less than others.
+#[inline(never)]
+fn prefetch(notes: &[(Hash, OwnerMessage)], records: &Records) {
+    let (mut sighted, mut touched) = ([Hash(0); PREFETCHED], [Hash(0); PREFETCHED]);
+    let (mut sightings, mut touches) = (0, 0);
+    let mut others = SmallVec::<[_; PREFETCHED]>::new();
+    for (hash, note) in notes {
+        match note {
+            OwnerMessage::Unitdata(_) => {
+                sighted[sightings] = *hash;
+                sightings += 1;
+            }
+            OwnerMessage::RecordCommand(RecordCommand { action: Action::Touch { .. }, .. }) => {
+                touched[touches] = *hash;
+                touches += 1;
+            }
+            _ => others.push((note.key(), *hash)),
+        }
+    }
+    records.shard.hint_in_use(&sighted[..sightings], &touched[..touches]);
+    records.shard.prefetch(others.iter().copied());
 }

@@ -7,7 +7,7 @@ use crate::cache::{Found, Probe};
 use crate::config::Miss;
 use crate::engine::mail::gb::{Answer, Query, Verdict};
 use crate::engine::store::Records;
-use crate::memory::Line;
+use crate::memory::{Line, widest};
 use crate::types::{Prepared, RADIO, Reason};
 use crate::wire::bssgp::is_placeholder;
 use crate::wire::plain_request::answer_sum;
@@ -43,19 +43,26 @@ impl Lookups {
             (query, Probe::new(query.key(), hash, query.sgsn), false)
         }));
         let mail = &mut records.outboxes.by_worker[worker];
-        records.shard.probe_each(
-            keyed,
-            |(_, probe, _)| probe,
-            |(query, _, answered), imsi, Prepared { octets, len, sum }| {
-                if !query.overheard {
-                    let verdict = Verdict { imsi: Some(imsi), miss: None };
-                    mail.answers.push(Answer { ticket: query.ticket, verdict, len, sum });
-                    // A copy of fixed size needs no call.
-                    let end = mail.octets.len() + usize::from(len);
-                    mail.octets.extend_from_slice(octets);
-                    mail.octets.truncate(end);
-                    *answered = true;
-                }
+        widest(
+            #[inline(always)]
+            |wide| {
+                records.shard.probe_each(
+                    wide,
+                    keyed,
+                    |(_, probe, _)| probe,
+                    #[inline(always)]
+                    |(query, _, answered), imsi, Prepared { octets, len: &len, sum: &sum }| {
+                        if !query.overheard {
+                            let verdict = Verdict { imsi: Some(imsi), miss: None };
+                            mail.answers.push(Answer { ticket: query.ticket, verdict, len, sum });
+                            // A copy of fixed size needs no call.
+                            let end = mail.octets.len() + usize::from(len);
+                            mail.octets.extend_from_slice(octets);
+                            mail.octets.truncate(end);
+                            *answered = true;
+                        }
+                    },
+                )
             },
         );
         for (query, ..) in keyed.drain(..).filter(|(.., answered)| !answered) {

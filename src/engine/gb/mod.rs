@@ -17,11 +17,13 @@ mod ports;
 mod procedures;
 mod reader;
 mod record;
+mod request;
 mod requests;
 mod topology;
+mod unitdata;
 
 pub use audit::reply as observe_reply;
 pub use link::Gb;
 pub use reader::Arrival;
-pub use requests::Request;
+pub use request::Request;
 pub use topology::Topology;

@@ -1,4 +1,4 @@
-//! Remembers, for each path that requests come by, that they are answered and where their TLLIs are filed.
+//! Remembers, for each path that plain PDUs come by, where their TLLIs are filed, and that a request is answered.
 //!
 //! One probe here stands for `gb.ports`, `gb.peers`, `[[network]]` and the cell's routeing area.
 
@@ -76,6 +76,12 @@ impl KnownPaths<'_> {
             addresses ^ keys[0],
             ports_and_bvci ^ keys[1].wrapping_add(vlans.wrapping_mul(keys[2])),
         )
+    }
+
+    /// For a UNITDATA, with the routeing area that an uplink names. No request has such a hash.
+    #[inline(always)]
+    pub fn hash_of_unitdata(&self, path: [u64; 3], rai: Option<u64>) -> u64 {
+        fold(self.hash(path) ^ self.keys[1], rai.unwrap_or(u64::MAX) ^ self.keys[2])
     }
 
     #[inline(always)]

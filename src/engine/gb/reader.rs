@@ -3,9 +3,9 @@
 use super::area::rai_of;
 use super::audit;
 use super::peers::Peers;
-use super::requests::Request;
+use super::request::Request;
 use super::topology::{Bvc, Endpoint, TlliScope, Topology};
-use crate::cache::{Parts, Peer};
+use crate::cache::{Parts, Peer, Probe};
 use crate::config::Config;
 use crate::engine::counters::Counter;
 use crate::engine::frame::Side;
@@ -86,7 +86,7 @@ impl Reader {
             self.topology.scope(bvc, sgsn.node)
         };
         let (key, imsi) = (scope.key(pdu.tlli, bvc), pdu.imsi.filter(|_| !uplink));
-        let peer = Peer::of(records.outboxes.seed.hash_wide(bvc.bss.0).0);
+        let peer = peer_of(bvc.bss, records);
         let cause = records.cause(arrival.number, peer, name(pdu.kind, gmm));
         let about = About { imsi, temporary: Some(key), ..About::nobody(System::Gprs, &cause) };
         if !is_admitted {
@@ -103,8 +103,8 @@ impl Reader {
                     audit::request(records, arrival.packet, arrival.number, None, Some(reason));
                 }
                 None => {
-                    let hash = records.shard.hash(key);
-                    return Some(Request::general(key, scope.sgsn, hash, tag, arrival.number));
+                    let probe = Probe::new(key, records.shard.hash(key), scope.sgsn);
+                    return Some(Request::general(probe, tag, arrival.number));
                 }
             }
         }
@@ -163,7 +163,7 @@ impl Reader {
 
     /// Takes in what a PDU shows of the network, and gives the scope of its TLLIs.
     #[inline]
-    fn learn_scope(
+    pub fn learn_scope(
         &self,
         pdu: &Pdu<'_>,
         gmm: Gmm,
@@ -186,6 +186,11 @@ impl Reader {
         }
         scope
     }
+}
+
+#[inline(always)]
+pub fn peer_of(bss: Address, records: &Records) -> Peer {
+    Peer::of(records.outboxes.seed.hash_wide(bss.0).0)
 }
 
 /// Counts a malformed PDU, and a request that is left unanswered because of its checksum.

@@ -4,79 +4,25 @@
 
 use super::audit;
 use super::lookup::{Judge, WAITING_LIMIT, radio};
-use crate::cache::{Cause, Hash, Origin, Peer, Probe, Shard};
+use super::request::{Request, RequestList};
+use crate::cache::{Cause, Origin, Peer, Shard};
 use crate::config::Miss;
 use crate::engine::counters::Counter;
 use crate::engine::event::Outcome;
 use crate::engine::frame::{Frame, Output, flat};
-use crate::engine::mail::gb::{Answer, Query, Verdict};
+use crate::engine::mail::gb::{Answer, Verdict};
 use crate::engine::reporter::About;
 use crate::engine::store::Records;
 use crate::memory::{Line, widest};
-use crate::types::{CAPABILITY_ROOM, Imsi, Key, Kind, Node, Prepared, Reason, Stamp, System};
+use crate::types::{CAPABILITY_ROOM, Imsi, Kind, Prepared, Reason, Stamp, System};
 use crate::wire::bssgp::{self, Ack, Pdu, PduType};
 use crate::wire::ip::Packet;
-use crate::wire::plain_request::{PlainRequest, answer_in_place};
+use crate::wire::plain_request::answer_in_place;
 use crate::wire::udp::Datagram;
-use std::{collections::VecDeque, mem::take};
+use std::{collections::VecDeque, hint::select_unpredictable, mem::take};
 
 /// How long a request waits for another worker.
 const WAITING_TIMEOUT: Stamp = 200_000_000;
-
-#[derive(Clone, Copy, Debug)]
-pub struct Request {
-    probe: Probe,
-    /// The frame's, for events. 0 for a plain request, which nobody watched arrive.
-    number: u64,
-    /// Among the staged frames.
-    place: u32,
-    tag: u8,
-    /// The offset of a plain request's IP header; 0 for any other form.
-    ip: u8,
-    is_answered: bool,
-}
-
-impl Request {
-    #[inline(always)]
-    pub fn plain(key: Key, sgsn: Node, hash: Hash, request: &PlainRequest<'_>, place: u32) -> Self {
-        Self { place, ip: request.ip, ..Self::general(key, sgsn, hash, request.tag(), 0) }
-    }
-
-    #[inline(always)]
-    pub fn general(key: Key, sgsn: Node, hash: Hash, tag: u8, number: u64) -> Self {
-        Self {
-            probe: Probe::new(key, hash, sgsn),
-            number,
-            place: 0,
-            tag,
-            ip: 0,
-            is_answered: false,
-        }
-    }
-
-    #[inline(always)]
-    pub fn hash(&self) -> Hash {
-        self.probe.hash
-    }
-
-    #[inline(always)]
-    fn key(&self) -> Key {
-        self.probe.key()
-    }
-
-    #[inline(always)]
-    fn query(&self, ticket: u32, overheard: bool) -> Query {
-        let key = self.key();
-        Query {
-            tlli: key.id() as u32,
-            node: key.node,
-            sgsn: self.probe.fallback,
-            ticket,
-            tag: self.tag,
-            overheard,
-        }
-    }
-}
 
 struct Waiting<F> {
     /// None once it has been answered.
@@ -89,9 +35,13 @@ struct Waiting<F> {
 pub struct Requests<F> {
     /// The burst's frames from the RAN since its first request.
     staged: Vec<F>,
-    /// The requests among them for this worker's keys, and those for other workers'.
-    own: Vec<Request>,
-    foreign: Vec<Request>,
+    /// The requests among them. At the burst's end, those for other workers' keys go to `foreign`.
+    entered: RequestList,
+    foreign: RequestList,
+    /// Once the answers are taken out of the staged frames: the places that the others had.
+    places: Vec<u32>,
+    /// Where those gather.
+    rest: Vec<F>,
     /// Frames since the oldest request that another worker is looking up.
     waiting: VecDeque<Waiting<F>>,
     first_ticket: u32,
@@ -104,8 +54,10 @@ impl<F: Frame> Requests<F> {
     pub fn new(overheard: bool) -> Self {
         Self {
             staged: Vec::with_capacity(256),
-            own: Vec::with_capacity(256),
-            foreign: Vec::with_capacity(256),
+            entered: RequestList::with_room(256),
+            foreign: RequestList::with_room(256),
+            places: Vec::with_capacity(256),
+            rest: Vec::with_capacity(256),
             waiting: VecDeque::with_capacity(WAITING_LIMIT),
             first_ticket: 0,
             overheard,
@@ -118,29 +70,15 @@ impl<F: Frame> Requests<F> {
         self.staged.len() + self.waiting.len()
     }
 
-    pub fn stage(&mut self, frame: F, request: Request, records: &Records) {
-        self.enter(request, 0, records);
+    pub fn stage(&mut self, frame: F, request: Request) {
+        self.entered.push(Request { place: self.staged.len() as u32, ..request });
         self.staged.push(frame);
     }
 
-    /// Enters the request of a frame that is to be [`Self::staged`], after `before` others.
+    /// For the requests of frames that are to be [`Self::staged`]: the first one's place, and their list.
     #[inline(always)]
-    pub fn enter(&mut self, request: Request, before: usize, records: &Records) {
-        let (place, outboxes) = ((self.staged.len() + before) as u32, &records.outboxes);
-        let requests = if outboxes.workers() == 1 {
-            &mut self.own
-        } else {
-            let is_own = request.hash().owner(outboxes.workers()) == outboxes.me;
-            std::hint::select_unpredictable(is_own, &mut self.own, &mut self.foreign)
-        };
-        requests.push(Request { place, ..request });
-    }
-
-    /// For entering many: the place of the frame after `before` others, and the lists of this
-    /// worker's requests and of the others'.
-    #[inline(always)]
-    pub fn lists(&mut self, before: usize) -> (u32, [&mut Vec<Request>; 2]) {
-        ((self.staged.len() + before) as u32, [&mut self.own, &mut self.foreign])
+    pub fn list(&mut self) -> (u32, &mut RequestList) {
+        (self.staged.len() as u32, &mut self.entered)
     }
 
     /// Where the frames of entered requests go.
@@ -157,38 +95,77 @@ impl<F: Frame> Requests<F> {
 
     /// Answers the staged requests, and sends the frames on in the order in which they came.
     pub fn advance(&mut self, judge: &mut Judge<'_>, records: &mut Records, out: &mut Output<F>) {
-        let (mut staged, mut own, mut foreign) =
-            (take(&mut self.staged), take(&mut self.own), take(&mut self.foreign));
-        let hits = widest(
-            #[inline(always)]
-            |_| answer_plainly(&records.shard, &mut own, &mut staged),
-        );
-        if hits == staged.len() as u64 {
-            out.to_ran.append(&mut staged);
+        let outboxes = &mut records.outboxes;
+        if outboxes.workers() > 1 {
+            self.entered.split_off_foreign(outboxes.me, outboxes.workers(), &mut self.foreign);
         }
-        let (mut next_own, mut next_foreign) = (own.iter().peekable(), foreign.iter().peekable());
-        for (frame, place) in staged.drain(..).zip(0..) {
-            let is_here = |request: &&Request| request.place == place;
-            if let Some(request) = next_own.next_if(is_here) {
+        let own = self.entered.requests();
+        let hits = answer_plainly(&records.shard, own, &mut self.staged);
+        outboxes.reporter.counters.count(System::Gprs, Outcome::Answered, None, hits as u64);
+        if hits == self.staged.len() {
+            out.to_ran.append(&mut self.staged);
+        } else {
+            self.places.clear();
+            self.places.extend(0..self.staged.len() as u32);
+            if hits == own.len() {
+                self.send_answers(out);
+            }
+            self.take_rest(judge, records, out);
+        }
+
+        self.entered.clear();
+        self.foreign.clear();
+        if !self.waiting.is_empty() {
+            self.release(records.now.saturating_sub(WAITING_TIMEOUT), WAITING_LIMIT, records, out);
+        }
+    }
+
+    /// Where every request for an own key is answered: sends those frames, with no branch on a frame's kind.
+    #[inline(never)]
+    fn send_answers(&mut self, out: &mut Output<F>) {
+        let (answered, mut next) = (&*self.entered.requests(), 0);
+        for (place, frame) in self.staged.drain(..).enumerate() {
+            let is_answer = answered.get(next).is_some_and(|request| request.place == place as u32);
+            self.places[place - next] = place as u32;
+            next += usize::from(is_answer);
+            select_unpredictable(is_answer, &mut out.to_ran, &mut self.rest).push(frame);
+        }
+        std::mem::swap(&mut self.staged, &mut self.rest);
+        self.entered.clear();
+    }
+
+    /// Takes the frames that are still staged, one by one.
+    #[inline(never)]
+    fn take_rest(&mut self, judge: &mut Judge<'_>, records: &mut Records, out: &mut Output<F>) {
+        if self.entered.requests().is_empty()
+            && self.foreign.requests().is_empty()
+            && self.waiting.is_empty()
+        {
+            return out.to_core.append(&mut self.staged);
+        }
+        let (mut staged, places) = (take(&mut self.staged), take(&mut self.places));
+        let (mut entered, mut others) = (take(&mut self.entered), take(&mut self.foreign));
+        let (mut own, mut foreign) = (&*entered.requests(), &*others.requests());
+        for (frame, &place) in staged.drain(..).zip(&places) {
+            if let [request, rest @ ..] = foreign
+                && request.place == place
+            {
+                foreign = rest;
+                self.ask_owner(frame, *request, records, out);
+            } else if let [request, rest @ ..] = own
+                && request.place == place
+            {
+                own = rest;
                 if request.is_answered {
                     out.to_ran.push(frame);
                 } else {
                     self.look_up(frame, request, judge, records, out);
                 }
-            } else if let Some(&request) = next_foreign.next_if(is_here) {
-                self.ask_owner(frame, request, records, out);
             } else {
                 self.forward(frame, records, out);
             }
         }
-
-        own.clear();
-        foreign.clear();
-        (self.staged, self.own, self.foreign) = (staged, own, foreign);
-        records.outboxes.reporter.counters.count(System::Gprs, Outcome::Answered, None, hits);
-        if !self.waiting.is_empty() {
-            self.release(records.now.saturating_sub(WAITING_TIMEOUT), WAITING_LIMIT, records, out);
-        }
+        (self.staged, self.places, self.entered, self.foreign) = (staged, places, entered, others);
     }
 
     #[inline(never)]
@@ -239,7 +216,7 @@ impl<F: Frame> Requests<F> {
     ) {
         let outboxes = &mut records.outboxes;
         let queries =
-            &mut outboxes.by_worker[request.hash().owner(outboxes.by_worker.len())].queries;
+            &mut outboxes.by_worker[request.probe.hash.owner(outboxes.by_worker.len())].queries;
         if queries.len() < outboxes.limit {
             queries.push(
                 request.query(
@@ -277,13 +254,11 @@ impl<F: Frame> Requests<F> {
                 continue;
             };
             let capability = &rest[..len.into()];
-            let prepared = rest.first_chunk().filter(|room| {
-                request.ip != 0 && verdict.miss.is_none() && capability.len() <= room.len()
-            });
-            let plain = verdict.imsi.zip(prepared.map(|octets| Prepared { octets, len, sum }));
-            if plain.is_some_and(|(imsi, capability)| {
-                frame.rewrite(|room| answer_in_place(room, request.ip, imsi, capability))
-            }) {
+            if let Verdict { imsi: Some(imsi), miss: None } = verdict
+                && let Some(octets) =
+                    rest.first_chunk().filter(|room| capability.len() <= room.len())
+                && answer(&mut frame, &request, imsi, Prepared { octets, len: &len, sum: &sum })
+            {
                 out.to_ran.push(frame);
                 hits += 1;
             } else {
@@ -393,27 +368,37 @@ impl<F: Frame> Requests<F> {
 }
 
 /// Answers in place each request that needs no more than that, and gives their number.
-#[inline(always)]
-fn answer_plainly<F: Frame>(shard: &Shard, requests: &mut [Request], frames: &mut [F]) -> u64 {
-    let mut hits = 0;
-    shard.probe_each(
-        requests,
-        |request| &request.probe,
+#[inline(never)]
+fn answer_plainly<F: Frame>(shard: &Shard, requests: &mut [Request], frames: &mut [F]) -> usize {
+    widest(
         #[inline(always)]
-        |request, imsi, capability| {
-            let (frame, ip) = (&mut frames[request.place as usize], request.ip);
-            if ip != 0
-                && frame.rewrite(
-                    #[inline(always)]
-                    |room| answer_in_place(room, ip, imsi, capability),
-                )
-            {
-                request.is_answered = true;
-                hits += 1;
-            }
+        move |wide| {
+            let mut hits = 0;
+            shard.probe_each(
+                wide,
+                requests,
+                |request| &request.probe,
+                #[inline(always)]
+                |request, imsi, capability| {
+                    if answer(&mut frames[request.place as usize], request, imsi, capability) {
+                        request.is_answered = true;
+                        hits += 1;
+                    }
+                },
+            );
+            hits
         },
-    );
-    hits
+    )
+}
+
+/// Answers a plain request in its own frame. False, with that unchanged, if it cannot.
+#[inline(always)]
+fn answer(frame: &mut impl Frame, request: &Request, imsi: Imsi, capability: Prepared<'_>) -> bool {
+    request.ip != 0
+        && frame.rewrite(
+            #[inline(always)]
+            |room| answer_in_place(room, request.ip, imsi, capability),
+        )
 }
 
 /// The request goes on to the SGSN because of the limit that `counter` names.
@@ -442,7 +427,7 @@ fn report(
         phone: Default::default(),
         cause: &cause,
         imsi: verdict.imsi,
-        temporary: Some(request.key()),
+        temporary: Some(request.probe.key()),
     };
     records.outboxes.reporter.report(
         about,

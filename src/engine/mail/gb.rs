@@ -1,6 +1,6 @@
 //! What workers tell each other of Gb: what a PDU said of a TLLI, and lookups for requests.
 
-use crate::cache::{Cause, Invalidation, Parts};
+use crate::cache::{Cause, Invalidation, Parts, Sighting};
 use crate::engine::scope::local_key;
 use crate::types::{Imsi, Key, Node, Reason, System};
 use crate::wire::bssgp::{self, PduType};
@@ -99,6 +99,35 @@ impl Observation {
     /// Another event of the same PDU, without its capabilities, for the owner of `key`.
     pub fn passed_on(&self, key: Key, event: TlliEvent) -> Self {
         Self { key, event, parts: Parts::default(), clear: 0, ..*self }
+    }
+}
+
+/// A UNITDATA without GMM signalling under a local TLLI, in place of its [`Observation`].
+#[derive(Clone, Copy, Debug)]
+pub struct Unitdata {
+    pub key: Key,
+    pub cause: Cause,
+    pub sgsn: Node,
+    pub is_uplink: bool,
+    pub sighting: Sighting,
+}
+
+impl Unitdata {
+    /// Its observation, but for the capability.
+    pub fn observation(&self) -> Observation {
+        let kind = if self.is_uplink { PduType::UlUnitdata } else { PduType::DlUnitdata };
+        Observation {
+            key: self.key,
+            cause: self.cause,
+            sgsn: self.sgsn,
+            area: self.key.node,
+            old_area: self.key.node,
+            event: TlliEvent::Pdu(kind, Gmm::Other),
+            imsi: self.sighting.imsi,
+            parts: Parts::default(),
+            clear: 0,
+            cell: self.sighting.cell,
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! What workers send each other, and the queue of what a worker sends itself.
 
 use super::fetched::Fetched;
-use super::gb::{Answer, Observation, Query};
+use super::gb::{Answer, Observation, Query, Unitdata};
 use super::ue::WorkerMessage;
 use crate::cache::{Blob, Cause, Effects, Hash, RecordCommand, Report, Seed};
 use crate::engine::counters::Counter;
@@ -26,6 +26,7 @@ pub enum QmcChange {
 pub enum OwnerMessage {
     RecordCommand(RecordCommand),
     Gb(Observation),
+    Unitdata(Unitdata),
     Qmc { key: Key, cause: Cause, change: QmcChange, value: Blob },
 }
 
@@ -35,6 +36,7 @@ impl OwnerMessage {
         match self {
             Self::RecordCommand(command) => command.key,
             Self::Gb(observation) => observation.key,
+            Self::Unitdata(unitdata) => unitdata.key,
             Self::Qmc { key, .. } => *key,
         }
     }

@@ -95,9 +95,8 @@ impl<F: Frame> Dispatcher<F> {
     #[inline]
     pub fn receive(&mut self, side: Side, frames: &mut Vec<F>, out: &mut Output<F>) {
         let is_unwatched = !self.records.outboxes.reporter.is_watched();
-        let answers_plainly = side == Side::Ran && is_unwatched && !self.is_replay;
-        if answers_plainly {
-            let count = self.gb.take_first_plain_requests(frames, &self.records);
+        if is_unwatched {
+            let count = self.gb.take_first_plain(side, frames, &mut self.records, out);
             self.number = self.number.wrapping_add(count as u64);
         }
         let mut frames = frames.drain(..);
@@ -107,9 +106,7 @@ impl<F: Frame> Dispatcher<F> {
                     self.pass_plain_others(&mut frames, side, out);
                     continue;
                 }
-                if answers_plainly
-                    && let count @ 1.. = self.gb.take_plain_requests(&mut frames, &self.records)
-                {
+                if let count @ 1.. = self.gb.take_plain(side, &mut frames, &mut self.records, out) {
                     self.number = self.number.wrapping_add(count as u64);
                     continue;
                 }
@@ -230,9 +227,7 @@ impl<F: Frame> Dispatcher<F> {
             Disposition::Steer(worker) => self.steer(worker, frame, from),
             Disposition::Hold(place) => self.hold(frame, place, from, out),
             Disposition::Forward if !from.is_reassembled => self.onward(from.side, out).push(frame),
-            Disposition::Answer(request) if !from.is_reassembled => {
-                self.gb.stage(frame, request, &self.records)
-            }
+            Disposition::Answer(request) if !from.is_reassembled => self.gb.stage(frame, request),
             _ => out.spent.push(frame),
         }
     }

@@ -313,7 +313,7 @@ impl Records {
                                 self.run(command);
                             }
                         }
-                        OwnerMessage::Gb(_) => {}
+                        OwnerMessage::Gb(_) | OwnerMessage::Unitdata(_) => {}
                     }
                 }
             }
@@ -327,6 +327,10 @@ impl Records {
                 OwnerMessage::Gb(observation) => observation
                     .keys_at_stake()
                     .for_each(|key| self.shard.doubt(key, observation.cause.stamp)),
+                OwnerMessage::Unitdata(unitdata) => unitdata
+                    .observation()
+                    .keys_at_stake()
+                    .for_each(|key| self.shard.doubt(key, unitdata.cause.stamp)),
             }
         }
     }

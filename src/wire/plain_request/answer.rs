@@ -1,6 +1,7 @@
 //! Turns a plain request into its answer, where it lies.
 
-use super::request::{ETHERNET, PDU_TYPE, REQUEST, UDP, UDP_CHECKSUM, UDP_LENGTH, at};
+use super::request::{PDU_TYPE, REQUEST, UDP, UDP_CHECKSUM, UDP_LENGTH, at};
+use crate::memory::VECTOR;
 use crate::types::{CAPABILITY_ROOM, Imsi, Prepared};
 use crate::wire::bssgp::{Cause, SHORT, iei, pdu};
 use crate::wire::checksum::Sum;
@@ -45,12 +46,7 @@ pub fn answer_in_place(
 ) -> Option<usize> {
     let room = room.first_chunk_mut::<ROOM>()?;
     let imsi = mobile_identity::encode_long_imsi(imsi)?;
-    // Fixed offsets leave the untagged answer enough registers.
-    Some(if usize::from(ip) == ETHERNET {
-        write_answer(room, ETHERNET, imsi, capability)
-    } else {
-        write_answer(room, usize::from(ip) % LINK_ROOM, imsi, capability)
-    })
+    Some(write_answer(room, usize::from(ip) % LINK_ROOM, imsi, capability))
 }
 
 /// `value % 0xffff`, which is what a ones' complement sum comes to, in fewer instructions.
@@ -66,23 +62,29 @@ fn write_answer(room: &mut [u8; ROOM], ip: usize, imsi: u64, capability: Prepare
     put(room, 0, from);
     put(room, 6, at::<6>(&to, 0));
 
-    let (packet, len) = (&mut room[ip..], usize::from(capability.len) + CAPABILITY);
+    let (packet, len) = (&mut room[ip..], usize::from(*capability.len) + CAPABILITY);
     let field = |packet: &[u8], offset| u16::from_le_bytes(at(packet, offset));
-    let added = ((len - REQUEST) << 8) as u64 + u64::from(HOPS);
-    let header = u64::from(field(packet, v4::CHECKSUM.start)) + u64::from(packet[v4::TTL]);
-    put(packet, v4::CHECKSUM.start, residue(header + 2 * 0xffff - added).to_le_bytes());
+    // In a little-endian word the length's low octet is the high one, and outweighs any TTL.
+    let added = ((len - REQUEST) << 8) as u16 + u16::from(HOPS) - u16::from(packet[v4::TTL]);
+    let (header, borrow) = field(packet, v4::CHECKSUM.start).overflowing_sub(added);
+    put(packet, v4::CHECKSUM.start, (header - u16::from(borrow)).to_le_bytes());
     packet[v4::LENGTH.end - 1] = len as u8;
     packet[v4::TTL] = HOPS;
 
-    let request = match field(packet, UDP_CHECKSUM) {
-        0 => {
-            std::hint::cold_path();
-            udp::pseudo_header(&packet[v4::ADDRESSES], REQUEST - UDP).with(&packet[UDP..REQUEST]).0
-        }
-        checksum => u64::from(!checksum),
-    };
+    if field(packet, UDP_CHECKSUM) == 0 {
+        std::hint::cold_path();
+        let sum = udp::pseudo_header(&packet[v4::ADDRESSES], REQUEST - UDP);
+        put(packet, UDP_CHECKSUM, sum.with(&packet[UDP..REQUEST]).field());
+        // Otherwise the compiler keeps what this has loaded, at a cost to the usual way.
+        std::hint::black_box(&mut *packet);
+    }
+    let request = u64::from(!field(packet, UDP_CHECKSUM));
     // An IMSI's last octet is below 0xff, so this cannot overflow. RFC 768: zero is sent as all ones.
-    put(packet, UDP_CHECKSUM, (!residue(request + u64::from(capability.sum) + imsi)).to_le_bytes());
+    put(
+        packet,
+        UDP_CHECKSUM,
+        (!residue(request + u64::from(*capability.sum) + imsi)).to_le_bytes(),
+    );
     put(packet, REQUEST + 2, imsi.to_le_bytes());
     packet[UDP_LENGTH + 1] = (len - UDP) as u8;
 
@@ -93,7 +95,9 @@ fn write_answer(room: &mut [u8; ROOM], ip: usize, imsi: u64, capability: Prepare
     packet[PDU_TYPE] = pdu::RA_CAPABILITY_UPDATE_ACK;
     put(packet, REQUEST, IMSI_IE);
     put(packet, CAUSE, CAUSE_IE);
-    packet[CAPABILITY - 1] = SHORT | capability.len;
-    put(packet, CAPABILITY, *capability.octets);
+    packet[CAPABILITY - 1] = SHORT | *capability.len;
+    for start in [0, CAPABILITY_ROOM - VECTOR] {
+        put(packet, CAPABILITY + start, at::<VECTOR>(capability.octets, start));
+    }
     ip + len
 }

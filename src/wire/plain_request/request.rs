@@ -1,17 +1,17 @@
 //! Reads a plain request.
 
-use crate::memory::{Stencil, VECTOR, Wide};
+use crate::memory::{Stencil, VECTOR, Wide, opaque};
 use crate::wire::bssgp::{NS_UNITDATA, SHORT, iei, pdu};
 use crate::wire::checksum::Sum;
 use crate::wire::ip::{self, Address, v4};
 use crate::wire::udp;
 
-pub(super) const ETHERNET: usize = 14;
+const ETHERNET: usize = 14;
 /// Offsets from the IP header.
 pub(super) const UDP: usize = v4::HEADER;
 pub(super) const UDP_LENGTH: usize = UDP + 4;
 pub(super) const UDP_CHECKSUM: usize = UDP + 6;
-const NS: usize = UDP + udp::HEADER;
+pub(super) const NS: usize = UDP + udp::HEADER;
 const BVCI: usize = NS + 2;
 pub(super) const PDU_TYPE: usize = NS + 4;
 const TLLI: usize = PDU_TYPE + 3;
@@ -67,7 +67,7 @@ const STENCILS: [Stencil; 2] = [
 
 #[derive(Clone, Copy, Debug)]
 pub struct PlainRequest<'a> {
-    packet: &'a [u8; REQUEST],
+    pub(super) packet: &'a [u8; REQUEST],
     /// The offset of the IP header.
     pub ip: u8,
     /// As in [`ip::Packet`].
@@ -85,7 +85,7 @@ impl<'a> PlainRequest<'a> {
     /// Hands `work` the place of a request behind the frame's link header, unchecked. It is compiled
     /// once for each length of that header.
     #[inline(always)]
-    fn locate<R>(frame: &'a [u8], work: impl FnOnce(Self) -> Option<R>) -> Option<R> {
+    pub(super) fn locate<R>(frame: &'a [u8], work: impl FnOnce(Self) -> Option<R>) -> Option<R> {
         let head = frame.first_chunk::<{ ETHERNET + REQUEST }>()?;
         let word = |offset| u16::from_be_bytes(at(head, offset));
         let id = |offset| u64::from(word(offset) & 0xfff);
@@ -142,12 +142,12 @@ impl<'a> PlainRequest<'a> {
             |request| {
                 let rows = [request.packet.first_chunk()?, request.packet.last_chunk()?];
                 let sums = wide.check(&STENCILS, rows)?;
-                if !sums.are_both_valid() {
+                if !sums.both_are_valid {
                     std::hint::cold_path();
-                    (sums.is_valid(0) && request.lacks_udp_checksum()).then_some(())?;
+                    (sums.first_is_valid && request.lacks_udp_checksum()).then_some(())?;
                 }
                 // Otherwise the compiler takes each field out of a vector, where a load is cheaper.
-                work(Self { packet: std::hint::black_box(request.packet), ..request })
+                work(Self { packet: opaque(request.packet), ..request })
             },
         )
     }
@@ -167,7 +167,7 @@ impl<'a> PlainRequest<'a> {
     }
 
     #[inline(always)]
-    fn lacks_udp_checksum(&self) -> bool {
+    pub(super) fn lacks_udp_checksum(&self) -> bool {
         at(self.packet, UDP_CHECKSUM) == [0, 0]
     }
 
