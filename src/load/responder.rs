@@ -12,6 +12,9 @@ use crate::memory::{Arena, Line, Placement, confine_thread};
 use crate::runtime::{BURST, port_config};
 use anyhow::{Context, Result, ensure};
 use capcache_dpdk::{Eal, Mbuf, Port, PortSpec};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 const CAPABILITY_SIZE: usize = 32;
 const ACK: usize = 103;
@@ -62,10 +65,13 @@ fn answer(frame: &mut Mbuf, entry: &Entry, acks: &[[u8; ACK]; BSSS]) {
     let _ = frame.set_len(ACK);
 }
 
-/// Answers for the generator's first `capacity` subscribers, on the first core. It returns only an error.
+/// Answers for the generator's first `capacity` subscribers, on the first core, until SIGTERM.
 pub fn run(config: &Config) -> Result<()> {
     ensure!(config.capacity <= Population::MAX as usize, "the generator has fewer subscribers");
     let (table, acks) = prepare(config.capacity)?;
+    // An instrumented build writes its profile only if it returns.
+    let ended = Arc::new(AtomicBool::new(false));
+    signal_hook::flag::register(signal_hook::consts::SIGTERM, ended.clone())?;
     let spec = |port: &Option<String>| -> Result<PortSpec> {
         Ok(port.as_deref().context("it needs both ports")?.parse()?)
     };
@@ -77,16 +83,20 @@ pub fn run(config: &Config) -> Result<()> {
     let _lcore = eal.register_thread()?;
     let [(mut rx, mut tx), (mut core_rx, _)] =
         ports.each_ref().map(|port| port.take_queues().remove(0));
+    let idle_sleep = Duration::from_micros(config.dpdk.idle_sleep_us);
 
     // One burst's cache misses overlap with answering and sending the last, and with receiving the next.
     let [mut new, mut old, mut other] = [(); 3].map(|()| Vec::with_capacity(BURST));
     let [mut new_entries, mut old_entries] = [[&table[0]; BURST]; 2];
     let (mut new_entries, mut old_entries) = (&mut new_entries, &mut old_entries);
-    loop {
+    while !ended.load(Relaxed) {
         rx.receive_at_most(&mut new, BURST);
         // Like the appliance, it polls both ports.
         if core_rx.receive(&mut other) > 0 {
             Mbuf::free_all(&mut other);
+        }
+        if !idle_sleep.is_zero() && new.is_empty() && old.is_empty() {
+            std::thread::sleep(idle_sleep);
         }
         for (frame, entry) in new.iter().zip(new_entries.iter_mut()) {
             let place = Population::number(u32_at(frame.data(), TLLI)) as usize;
@@ -101,10 +111,11 @@ pub fn run(config: &Config) -> Result<()> {
             answer(frame, entry, &acks);
         }
         wanted.for_each(|&next| Line::of(next).hint());
-        while !old.is_empty() {
+        while !old.is_empty() && !ended.load(Relaxed) {
             tx.send(&mut old);
         }
         std::mem::swap(&mut new, &mut old);
         std::mem::swap(&mut new_entries, &mut old_entries);
     }
+    Ok(())
 }
