@@ -41,10 +41,10 @@ class Calls:
     """One pass of call flows. Each needs a new seed, or its TSNs would be retransmissions."""
 
     def __init__(
-        self, capcache: str, traffic: str, subscribers: int, seed: int, pcap: Path
+        self, capcache: str, traffic: str, subscribers: int, seed: int, pcap: Path, first: int = 0
     ) -> None:
         command = [capcache, "load", "--json", f"--write={pcap}", f"--traffic={traffic}"]
-        command += [f"--subscribers={subscribers}", f"--seed={seed}"]
+        command += [f"--subscribers={subscribers}", f"--first={first}", f"--seed={seed}"]
         if traffic == "busy-hour":
             # TRex cannot react to what comes back, so the RAN takes it that setups were filled.
             command += ["--assume-filled", f"--count={PROCEDURES * subscribers}"]

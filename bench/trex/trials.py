@@ -106,6 +106,7 @@ class CallTrials:
         self.generator, self.folder = generator, folder
         self.arguments = capcache, traffic, subscribers
         self.growth = 0
+        self.first = 0
 
     def prepare(self, pps: float) -> None:
         """Finds how many fragments enrichment adds, which depends on the appliance's MTU."""
@@ -125,7 +126,8 @@ class CallTrials:
         return trial
 
     def play(self, pps: float) -> tuple[Trial, Calls]:
-        calls = Calls(*self.arguments, random.getrandbits(63), self.folder / "calls.pcap")
+        seed, pcap = random.getrandbits(63), self.folder / "calls.pcap"
+        calls = Calls(*self.arguments, seed, pcap, self.first)
         erf = self.folder / "calls.erf"
         calls.write_erf(erf)
         push = self.generator.client.push_remote
@@ -138,18 +140,22 @@ class CallTrials:
 class BusyHourTrials(CallTrials):
     """Every frame must cross, with nearly as many fragments as `replay` adds to the same frames.
 
-    Which setups are filled depends a little on what the appliance has seen before, and on timing.
+    TRex does not wait for a message before it sends the reply. While the appliance pauses, a reply
+    may overtake its message on the other port, and that phone's setups then go unfilled.
     """
 
     def prepare(self, pps: float) -> None:
-        trial = self.run(pps)
-        if trial.lost:
+        """A first pass, in which a new appliance pauses to take the memory of its index."""
+        trial, _ = self.play(pps)
+        if trial.received[CORE] != trial.sent[RAN] or trial.received[RAN] <= trial.sent[CORE]:
             raise TrialError(
-                f"frames were lost, or too few setups were filled ({trial}): "
+                f"frames were lost, or no setup was filled ({trial}): "
                 "check the cabling, `capacity`, [enrich] and an MTU of 1500, or lower --min-pps"
             )
 
     def run(self, pps: float) -> Trial:
+        # `replay` starts with an empty cache, so each trial has subscribers of its own.
+        self.first += self.arguments[-1]
         trial, calls = self.play(pps)
         least = trial.sent[CORE] + int(LEAST_GROWTH * calls.growth())
         trial.lost = abs(trial.sent[RAN] - trial.received[CORE])
