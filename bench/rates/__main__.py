@@ -41,10 +41,11 @@ MEASUREMENTS: dict[str, Callable[[Lab], Result | list[Result]]] = {
     "state": operation.state,
     "restart": operation.restart,
     "replication": operation.replication,
-    "memory-100m": operation.memory_100m,
+    "memory-10m": operation.memory("memory-10m", 10 * M, 2048),
+    "memory-100m": operation.memory("memory-100m", 100 * M, 128),
 }
 # The rows that take minutes, nearly all of it to teach. The others take about 6 together.
-SLOW = {"busy-hour": "; also gives the memory at 10 M; 3 minutes", "memory-100m": "; 8 minutes"}
+SLOW = {"busy-hour": "; also gives its memory; 4 minutes", "memory-100m": "; 8 minutes"}
 
 
 def parse() -> tuple[argparse.Namespace, Lab]:
@@ -72,7 +73,12 @@ def parse() -> tuple[argparse.Namespace, Lab]:
     )
     add("--json", type=Path, metavar="FILE", help="also write every round's figures here")
     add("--update-docs", action="store_true", help="write the results into docs/performance.md")
-    add("--binary", type=Path, default=os.environ.get("CAPCACHE"), help="default: a release build")
+    add(
+        "--binary",
+        type=Path,
+        default=os.environ.get("CAPCACHE"),
+        help="default: an optimised build",
+    )
     arguments = parser.parse_args()
     allowed = sorted(os.sched_getaffinity(0))
     cores = arguments.cores or allowed[-2:]

@@ -30,7 +30,12 @@ def parser_for(
     add = parser.add_argument
     add("rows", nargs="*", metavar="ROW", help="the rows to measure (default: all)")
     add("--update-docs", action="store_true", help="write the table into docs/performance.md")
-    add("--binary", type=Path, default=os.environ.get("CAPCACHE"), help="default: a release build")
+    add(
+        "--binary",
+        type=Path,
+        default=os.environ.get("CAPCACHE"),
+        help="default: an optimised build",
+    )
     return parser
 
 
@@ -68,6 +73,9 @@ def count_instructions(words: list[str]) -> bool:
     print(report.for_terminal(instructions.HEADINGS, rows))
     if arguments.update_docs:
         report.rewrite("instructions", report.table(instructions.HEADINGS, rows))
+        mean = next(count.instructions for count in counts if count.name == "busy_hour")
+        title = "Instructions for a frame of the busy hour on S1 and N2"
+        report.set_headline(title, f"{mean:,.0f}")
     return all(count.is_met() for count in counts)
 
 

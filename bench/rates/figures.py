@@ -32,8 +32,11 @@ ROWS = {
     "workers-busy-hour": Row("Busy-hour frames in process, two workers against one", "/s", 1.6),
     "replay": Row("Frames through `replay --json`, against tshark", "/s", 200),
     "replay-bare": Row("The same, with no RRC for tshark to decode", "/s"),
-    "memory-10m": Row("Resident octets a subscriber, at 10 M", "", 120, True),
-    "memory-100m": Row("Resident octets a subscriber, at 100 M", "", 120, True),
+    "memory-10m": Row("Resident octets an idle subscriber, at 10 M", "", 120, True),
+    "memory-100m": Row("Resident octets an idle subscriber, at 100 M", "", 120, True),
+    "memory-busy-hour": Row(
+        "Resident octets a subscriber, in the busy hour at 10 M", "", 120, True
+    ),
     "watched": Row("Gb answers during scrapes and exports, against without", "/s", 0.9),
     "state": Row("Gb answers with 1% updates, with `state` against without", "/s", 0.9),
     "restart": Row("Launch to first frame, with 10 M subscribers on disk", " s", 2, True),

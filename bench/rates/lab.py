@@ -279,12 +279,22 @@ class Appliance(Wired):
         status = f"/proc/{self.running().pid}/status"
         return kib_field(status, "VmRSS") + kib_field(status, "HugetlbPages")
 
+    def metric(self, name: str) -> float:
+        """The sum over its labels."""
+        lines = (self.get("/metrics") or b"").decode()
+        values = re.findall(rf"^capcache_{name}(?:{{.*}})? (\S+)$", lines, re.MULTILINE)
+        check(values, f"there is no metric {name}")
+        return sum(map(float, values))
+
     def wait_until_saved(self) -> None:
         """Waits until no snapshot is being written, or is needed after an overrun."""
         # The journal is committed, and a snapshot begun, within this time.
         time.sleep(0.5)
         busy = re.compile(rb'^capcache_(state_snapshot_running|alarm\S*"state_\S*) 1', re.MULTILINE)
-        wait_for(lambda: not busy.search(self.get("/metrics") or b""), "the state", pause=0.2)
+        try:
+            wait_for(lambda: not busy.search(self.get("/metrics") or b""), "the state", pause=0.2)
+        except Failed as problem:
+            raise Failed(f"{problem}:\n{self.log.read_text()[-3000:]}") from None
 
     def get(self, path: str) -> bytes | None:
         """The body of a reply with the status 200."""

@@ -29,7 +29,7 @@ def learned(events: Path) -> list[str]:
 
 def replay(lab: Lab, name: str) -> Result:
     """Both read the same file, from start to exit, and must print the same capabilities."""
-    result, subscribers, core = Result(name), 200 if lab.quick else 1500, [lab.worker_core]
+    result, subscribers, core = Result(name), 200 if lab.quick else 5000, [lab.worker_core]
     with tempfile.TemporaryDirectory(prefix="capcache-") as folder:
         capture, out = Path(folder, "calls.pcap"), Path(folder, "out")
         options = {"write": capture, "traffic": "s1", "subscribers": subscribers, "json": True}

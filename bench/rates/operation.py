@@ -4,6 +4,7 @@ import json
 import subprocess
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 from .figures import Result
@@ -13,15 +14,22 @@ from .traffic import alternate
 STATE = 'state = "state"'
 
 
-def memory_100m(lab: Lab) -> Result:
+def memory(name: str, subscribers: int, capability_size: int) -> Callable[[Lab], Result]:
     """Under ciphering it takes three times as many frames to show each phone's three identities."""
-    count = lab.size(100 * M)
-    options: Json = {"traffic": "s1", "subscribers": count, "capability_size": 128}
-    with Appliance(lab, count) as appliance:
-        appliance.teach(**options, window=1024)
-        resident = appliance.resident()
-        appliance.ask(**options)
-    return Result("memory-100m", [resident / count])
+
+    def measure(lab: Lab) -> Result:
+        count = lab.size(subscribers)
+        options: Json = {"traffic": "s1", "subscribers": count, "capability_size": capability_size}
+        with Appliance(lab, count) as appliance:
+            appliance.teach(**options, window=1024)
+            resident = appliance.resident()
+            for entries in "imsi_entries", "temporary_entries":
+                held = appliance.metric(entries)
+                check(held >= 0.999 * count, f"{entries} is {held:,.0f} for {count:,} subscribers")
+            appliance.ask(**options)
+        return Result(name, [resident / count])
+
+    return measure
 
 
 def watched(lab: Lab) -> Result:

@@ -1,4 +1,4 @@
-"""Prints the results, and writes them into docs/performance.md."""
+"""Prints the results, and writes them into docs/performance.md and the README."""
 
 import math
 import os
@@ -12,6 +12,18 @@ from .figures import HEADINGS, ROWS, Result, show
 from .lab import Lab, check, kib_field, output
 
 PAGE = Path(__file__).parents[2] / "docs/performance.md"
+README = Path(__file__).parents[2] / "README.md"
+# The README's rates: each row's title there, and its baseline.
+HEADLINES = {
+    "gb-10m": (
+        "Gb answers over memif, 10 M subscribers asked at random",
+        "a responder that checks nothing",
+    ),
+    "busy-hour": (
+        "Frames of the busy hour over memif, 10 M subscribers",
+        "testpmd forwarding them",
+    ),
+}
 # The frame check sequence, the preamble and the gap between frames.
 WIRE_OVERHEAD = 24
 # Of each subscriber, in the generator's busy hour.
@@ -44,6 +56,16 @@ def rewrite(name: str, text: str) -> None:
     page = PAGE.read_text()
     old = section(page, name)
     PAGE.write_text(f"{page[: old.start()]}{text}\n{page[old.end() :]}")
+
+
+def set_headline(title: str, figure: str, against: str = "") -> None:
+    """Replaces a row of the README's table of figures, or adds it."""
+    page = README.read_text()
+    found = re.search(r"^\| \| capcache \| Against \|\n(\|.*\n)+", page, re.MULTILINE)
+    assert found, f"{README} has no table of figures"
+    new = line([title, figure, against]) + "\n"
+    rows, count = re.subn(rf"^\| {re.escape(title)} \|.*\n", new, found[0], flags=re.MULTILINE)
+    README.write_text(page.replace(found[0], rows if count else rows + new))
 
 
 def paragraph(text: str) -> str:
@@ -98,5 +120,9 @@ def update(lab: Lab, measured: list[Result]) -> None:
     ]
     rewrite("table", table(HEADINGS, [text for text in lines if text]))
     rewrite("machine", paragraph(machine(lab)))
+    for name, (title, baseline) in HEADLINES.items():
+        if result := results.get(name):
+            rate, ratio = median(result.values), median(result.figures())
+            set_headline(title, show(rate, "/s"), f"{ratio:.2g} of {baseline}")
     if "busy-hour" in results:
-        rewrite("sizing", sizing(results["busy-hour"], results["memory-10m"]))
+        rewrite("sizing", sizing(results["busy-hour"], results["memory-busy-hour"]))

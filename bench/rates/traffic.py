@@ -103,7 +103,7 @@ def busy_hour(lab: Lab) -> list[Result]:
         )
         result.frames_a_procedure = frames / procedures
         appliance.stop()
-    return [Result("memory-10m", [resident / subscribers]), result]
+    return [Result("memory-busy-hour", [resident / subscribers]), result]
 
 
 def other(lab: Lab) -> Result:
@@ -194,7 +194,7 @@ def latency(lab: Lab) -> Result:
         "rate": rate,
         "seconds": 2 * ttl,
     }
-    for _ in range(min(lab.rounds, 3)):
+    for _ in range(min(lab.rounds, 5)):
         with Appliance(lab, 10 * M, f"limits.record_ttl_s = {ttl}") as appliance:
             appliance.teach(first=subscribers, subscribers=subscribers)
             ours = appliance.ask(**options, no_teach=False)
