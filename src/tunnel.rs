@@ -3,6 +3,7 @@
 const IP_IN_IP: u8 = 4;
 pub const UDP: u8 = 17;
 const IPV6_IN_IP: u8 = 41;
+const IPV6_FRAGMENT: u8 = 44;
 const GRE: u8 = 47;
 pub const SCTP: u8 = 132;
 
@@ -76,6 +77,7 @@ fn transport(outer: Content<'_>) -> Option<(u8, &[u8])> {
         (IPV4, packet) => {
             Some((*packet.get(9)?, packet.get(usize::from(packet[0] & 15).max(5) * 4..)?))
         }
+        (IPV6, packet) if packet.get(6) == Some(&IPV6_FRAGMENT) => Some((*packet.get(40)?, &[])),
         (IPV6, packet) => Some((*packet.get(6)?, packet.get(40..)?)),
         _ => None,
     }

@@ -3,7 +3,8 @@
 import struct
 
 from kit import CORE, RAN, Gb, Phone, octets, wait_for
-from kit.frames import OTHER, datagrams
+from kit.frames import OTHER, Path, datagrams
+from kit.gb import RA_CAP, RA_CAPABILITY, TLLI, tlv
 from kit.phone import new_tmsi
 from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPv6
@@ -55,6 +56,17 @@ def test_a_tap_reads_inside_tunnels(new_api, system):
         for kind, value in ("gprs", phone.gprs), (system.KIND, phone.capability):
             path = f"/v1/subscribers/imsi-{phone.imsi}/capabilities/{kind}"
             wait_for(lambda: api.call("GET", path).body == value, f"{kind} in {name}")  # noqa: B023
+
+
+def test_a_tap_joins_ip_fragments_inside_a_tunnel(new_api):
+    api = new_api(mode="tap")
+    wait_for(lambda: api.call("GET", "/readyz").status == 200, "the tap")
+    for path in Path(), Path("fd00::1", "fd00::100"):
+        gb, phone = Gb(Mirror(api.appliance, TUNNELS["vxlan"]), path), Phone(tmsi=new_tmsi())
+        ies = tlv(TLLI, phone.tmsi.to_bytes(4)) + tlv(RA_CAP, phone.gprs)
+        gb.send(CORE, bytes([RA_CAPABILITY]) + ies, fragment_size=16)
+        resource = f"/v1/subscribers/tlli-{phone.tmsi:08x}/capabilities/gprs"
+        wait_for(lambda: api.call("GET", resource).body == phone.gprs, path.ran)  # noqa: B023
 
 
 class LabelSwitchedPath:
