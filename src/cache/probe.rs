@@ -7,6 +7,7 @@ use super::slot::PROFILE;
 use super::tables::Tables;
 use crate::memory::{Wide, apart, hint};
 use crate::types::{Imsi, Key, Node, Prepared, System};
+use std::ops::Range;
 
 /// A TLLI to look up.
 #[derive(Clone, Copy, Debug)]
@@ -36,6 +37,9 @@ type Entry = [u64; 2];
 
 /// The items whose cache misses overlap.
 const BATCH: usize = 2 * PREFETCHED;
+/// The buckets after a TLLI's first that are asked for if it is not there, and if it is in none of those.
+const NEAR: Range<usize> = 1..3;
+const FAR: Range<usize> = 3..11;
 
 /// Hands `hit` each item whose TLLI can be answered without doubt, with its IMSI and capability.
 #[inline(always)]
@@ -80,21 +84,46 @@ fn find_entries<T>(
         hint(buckets.as_ptr().wrapping_add(home(item)));
     }
 
+    let read = |bucket: &[u8; 64], key| {
+        let bucket = Bucket(bucket);
+        let way = bucket.likely_way(key);
+        (bucket.key(way) == key && bucket.is_all_after(horizon))
+            .then(|| [bucket.link(way), (bucket.profile_and_peer(way) & PROFILE).into()])
+    };
+    let hint_after = |home: usize, steps: Range<usize>| {
+        steps.for_each(|step| hint(buckets.as_ptr().wrapping_add(home + step)));
+    };
     let (mut later, mut count) = ([0u8; BATCH], 0);
     for (index, (item, entry)) in items.iter().zip(&mut *entries).enumerate() {
-        let (key, bucket) = (packed(probe(item).key()), Bucket(&buckets[home(item)]));
-        let way = bucket.likely_way(key);
-        if bucket.key(way) == key && bucket.is_all_after(horizon) {
-            *entry = [bucket.link(way), (bucket.profile_and_peer(way) & PROFILE).into()];
+        if let Some(found) = read(&buckets[home(item)], packed(probe(item).key())) {
+            *entry = found;
             briefs.hint(entry[1] as u32);
         } else {
             std::hint::cold_path();
-            hint(std::ptr::from_ref(bucket.0).wrapping_add(bucket.overflows().into()));
+            hint_after(home(item), NEAR);
             later[count % BATCH] = index as u8;
             count += 1;
         }
     }
-    for index in later[..count].iter().map(|&index| usize::from(index)) {
+
+    // A search that meets each further bucket unasked would wait for them one by one.
+    let mut left = 0;
+    for at in 0..count {
+        let index = usize::from(later[at]);
+        let (home, key) = (home(&items[index]), packed(probe(&items[index]).key()));
+        let near = buckets.get(home + NEAR.start..home + NEAR.end).unwrap_or_default();
+        if let Some(found) = near.iter().find_map(|bucket| read(bucket, key)) {
+            entries[index] = found;
+            briefs.hint(found[1] as u32);
+        } else {
+            if near.iter().all(|bucket| Bucket(bucket).overflows()) {
+                hint_after(home, FAR);
+            }
+            later[left] = index as u8;
+            left += 1;
+        }
+    }
+    for index in later[..left].iter().map(|&index| usize::from(index)) {
         entries[index] = search(tables, probe(&items[index]), horizon).unwrap_or_default();
         briefs.hint(entries[index][1] as u32);
     }
