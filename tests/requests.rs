@@ -4,7 +4,8 @@ use capcache::cache::Seed;
 use capcache::config::Config;
 use capcache::engine::{Batch, Counter, Detail, Engine, Outcome, Output, Shared, Side};
 use capcache::load::gb::{Gb, Verdict};
-use capcache::load::{self, Population, Script};
+use capcache::load::in_process::InProcess;
+use capcache::load::{self, Pace, Population, Script, drive};
 use capcache::memory::Placement;
 use capcache::types::{Reason, System};
 
@@ -274,6 +275,23 @@ fn a_reload_ends_the_answers_to_a_bss_that_is_no_longer_a_peer() {
     lab.engines[0].set_policy(policy);
     lab.turn(0, Side::Ran, burst, false);
     assert_eq!((lab.right_answers(), lab.out.to_core.len()), (RUN + 1, RUN - 1));
+}
+
+/// In a full table one TLLI in six is not in its first bucket, and some are far from it.
+#[test]
+fn a_full_table_answers_every_request() {
+    const COUNT: u32 = 8800;
+    let config = Config { capacity: COUNT as usize, ..Config::default() };
+    let (mut appliance, population) =
+        (InProcess::new(&config).unwrap(), Population::new(COUNT, 32));
+    let mut run = |script, count: u32| {
+        let outcome =
+            drive(&mut Gb::new(population, script, 1), &mut appliance, &Pace::count(count.into()));
+        assert!(outcome.is_clean());
+        outcome.tally.answered
+    };
+    run(Script::Teach, COUNT);
+    assert_eq!(run(Script::Ask { updates: 0.0 }, 3 * COUNT), u64::from(3 * COUNT));
 }
 
 #[test]

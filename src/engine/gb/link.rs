@@ -1,7 +1,7 @@
 //! One worker's Gb, as the engine calls it.
 
 use super::gmm;
-use super::lookup::{Judge, Lookups, WAITING_LIMIT};
+use super::lookup::{self, Judge};
 use super::paths::Paths;
 use super::peers::Peers;
 use super::plain::{PlainRun, may_be_plain};
@@ -13,6 +13,7 @@ use super::request::Request;
 use super::requests::Requests;
 use super::topology::Topology;
 use super::unitdata;
+use super::waiting::WAITING_LIMIT;
 use crate::cache::{Action, Hash, PREFETCHED, RecordCommand, Seed};
 use crate::config::{Config, Mode, Policy};
 use crate::engine::counters::{Counters, Gauge};
@@ -31,7 +32,6 @@ pub struct Gb<F> {
     paths: Paths,
     procedures: Procedures,
     requests: Requests<F>,
-    lookups: Lookups,
     /// The notes that are being applied.
     wave: Vec<(Hash, OwnerMessage)>,
 }
@@ -44,7 +44,6 @@ impl<F: Frame> Gb<F> {
             paths: Paths::new(seed),
             procedures: Procedures::new(config.limits.gb_procedures.div_ceil(workers), seed),
             requests: Requests::new(config.mode == Mode::Tap),
-            lookups: Lookups::new(),
             wave: Vec::with_capacity(256),
         }
     }
@@ -193,7 +192,7 @@ impl<F: Frame> Gb<F> {
         records: &mut Records,
     ) {
         let mut judge = Judge { procedures: &mut self.procedures, topology: &self.reader.topology };
-        self.lookups.answer_queries(worker, queries, &mut judge, records);
+        lookup::answer_queries(worker, queries, &mut judge, records);
     }
 
     /// Takes an owner's answers. `octets` holds their capabilities.

@@ -21,6 +21,7 @@ mod request;
 mod requests;
 mod topology;
 mod unitdata;
+mod waiting;
 
 pub use audit::reply as observe_reply;
 pub use link::Gb;

@@ -31,8 +31,7 @@ impl Request {
 
     #[inline(always)]
     pub(super) fn query(&self, ticket: u32, overheard: bool) -> Query {
-        let (key, sgsn) = (self.probe.key(), self.probe.fallback);
-        Query { tlli: key.id() as u32, node: key.node, sgsn, ticket, tag: self.tag, overheard }
+        Query { probe: self.probe, ticket, tag: self.tag, overheard, is_answered: false }
     }
 }
 
@@ -84,13 +83,16 @@ impl RequestList {
     }
 
     /// Moves the requests for other workers' keys to `foreign`. It takes no branch on a key.
+    ///
+    /// The place of one that moves then leaves out the requests that stay.
     pub fn split_off_foreign(&mut self, me: usize, workers: usize, foreign: &mut Self) {
         let requests = self.requests();
         let moved = foreign.fill(requests.len(), |room| {
             let mut kept = 0;
             for index in 0..requests.len() {
                 let request = requests[index];
-                (requests[kept], room[index - kept]) = (request, request);
+                (requests[kept], room[index - kept]) =
+                    (request, Request { place: request.place - kept as u32, ..request });
                 kept += usize::from(request.probe.hash.owner(workers) == me);
             }
             requests.len() - kept

@@ -3,8 +3,9 @@
 //! A miss goes on to the SGSN in its flow's order, so the frames behind a request wait with it.
 
 use super::audit;
-use super::lookup::{Judge, WAITING_LIMIT, radio};
+use super::lookup::{Judge, radio};
 use super::request::{Request, RequestList};
+use super::waiting::{WAITING_LIMIT, Waiting};
 use crate::cache::{Cause, Origin, Peer, Shard};
 use crate::config::Miss;
 use crate::engine::counters::Counter;
@@ -19,18 +20,10 @@ use crate::wire::bssgp::{self, Ack, Pdu, PduType};
 use crate::wire::ip::Packet;
 use crate::wire::plain_request::answer_in_place;
 use crate::wire::udp::Datagram;
-use std::{collections::VecDeque, hint::select_unpredictable, mem::take};
+use std::{hint::select_unpredictable, mem::take};
 
 /// How long a request waits for another worker.
 const WAITING_TIMEOUT: Stamp = 200_000_000;
-
-struct Waiting<F> {
-    /// None once it has been answered.
-    frame: Option<F>,
-    /// None if the frame only keeps its place.
-    request: Option<Request>,
-    since: Stamp,
-}
 
 pub struct Requests<F> {
     /// The burst's frames from the RAN since its first request.
@@ -38,13 +31,9 @@ pub struct Requests<F> {
     /// The requests among them. At the burst's end, those for other workers' keys go to `foreign`.
     entered: RequestList,
     foreign: RequestList,
-    /// Once the answers are taken out of the staged frames: the places that the others had.
-    places: Vec<u32>,
-    /// Where those gather.
+    /// Where the staged frames gather that are not answered at once.
     rest: Vec<F>,
-    /// Frames since the oldest request that another worker is looking up.
-    waiting: VecDeque<Waiting<F>>,
-    first_ticket: u32,
+    waiting: Waiting<F>,
     /// Whether the SGSN also sees the requests that are answered, as in a capture.
     pub overheard: bool,
     buffers: [Vec<u8>; 3],
@@ -56,10 +45,8 @@ impl<F: Frame> Requests<F> {
             staged: Vec::with_capacity(256),
             entered: RequestList::with_room(256),
             foreign: RequestList::with_room(256),
-            places: Vec::with_capacity(256),
             rest: Vec::with_capacity(256),
-            waiting: VecDeque::with_capacity(WAITING_LIMIT),
-            first_ticket: 0,
+            waiting: Waiting::new(),
             overheard,
             buffers: Default::default(),
         }
@@ -95,6 +82,15 @@ impl<F: Frame> Requests<F> {
 
     /// Answers the staged requests, and sends the frames on in the order in which they came.
     pub fn advance(&mut self, judge: &mut Judge<'_>, records: &mut Records, out: &mut Output<F>) {
+        if !self.staged.is_empty() {
+            self.take_staged(judge, records, out);
+        }
+        if !self.waiting.is_empty() {
+            self.release(records.now.saturating_sub(WAITING_TIMEOUT), WAITING_LIMIT, records, out);
+        }
+    }
+
+    fn take_staged(&mut self, judge: &mut Judge<'_>, records: &mut Records, out: &mut Output<F>) {
         let outboxes = &mut records.outboxes;
         if outboxes.workers() > 1 {
             self.entered.split_off_foreign(outboxes.me, outboxes.workers(), &mut self.foreign);
@@ -105,8 +101,6 @@ impl<F: Frame> Requests<F> {
         if hits == self.staged.len() {
             out.to_ran.append(&mut self.staged);
         } else {
-            self.places.clear();
-            self.places.extend(0..self.staged.len() as u32);
             if hits == own.len() {
                 self.send_answers(out);
             }
@@ -115,9 +109,6 @@ impl<F: Frame> Requests<F> {
 
         self.entered.clear();
         self.foreign.clear();
-        if !self.waiting.is_empty() {
-            self.release(records.now.saturating_sub(WAITING_TIMEOUT), WAITING_LIMIT, records, out);
-        }
     }
 
     /// Where every request for an own key is answered: sends those frames, with no branch on a frame's kind.
@@ -126,7 +117,6 @@ impl<F: Frame> Requests<F> {
         let (answered, mut next) = (&*self.entered.requests(), 0);
         for (place, frame) in self.staged.drain(..).enumerate() {
             let is_answer = answered.get(next).is_some_and(|request| request.place == place as u32);
-            self.places[place - next] = place as u32;
             next += usize::from(is_answer);
             select_unpredictable(is_answer, &mut out.to_ran, &mut self.rest).push(frame);
         }
@@ -143,16 +133,13 @@ impl<F: Frame> Requests<F> {
         {
             return out.to_core.append(&mut self.staged);
         }
-        let (mut staged, places) = (take(&mut self.staged), take(&mut self.places));
-        let (mut entered, mut others) = (take(&mut self.entered), take(&mut self.foreign));
+        let (mut staged, mut entered, mut others) =
+            (take(&mut self.staged), take(&mut self.entered), take(&mut self.foreign));
         let (mut own, mut foreign) = (&*entered.requests(), &*others.requests());
-        for (frame, &place) in staged.drain(..).zip(&places) {
-            if let [request, rest @ ..] = foreign
-                && request.place == place
-            {
-                foreign = rest;
-                self.ask_owner(frame, *request, records, out);
-            } else if let [request, rest @ ..] = own
+        // Among the frames that are no own requests.
+        let mut other_place = 0;
+        for (frame, place) in staged.drain(..).zip(0..) {
+            if let [request, rest @ ..] = own
                 && request.place == place
             {
                 own = rest;
@@ -161,11 +148,19 @@ impl<F: Frame> Requests<F> {
                 } else {
                     self.look_up(frame, request, judge, records, out);
                 }
+                continue;
+            }
+            if let [request, rest @ ..] = foreign
+                && request.place == other_place
+            {
+                foreign = rest;
+                self.ask_owner(frame, request, records, out);
             } else {
                 self.forward(frame, records, out);
             }
+            other_place += 1;
         }
-        (self.staged, self.places, self.entered, self.foreign) = (staged, places, entered, others);
+        (self.staged, self.entered, self.foreign) = (staged, entered, others);
     }
 
     #[inline(never)]
@@ -183,50 +178,40 @@ impl<F: Frame> Requests<F> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn forward(&mut self, frame: F, records: &mut Records, out: &mut Output<F>) {
         if self.waiting.is_empty() {
             out.to_core.push(frame)
         } else {
-            self.wait(frame, None, records, out)
+            self.make_room(records, out);
+            self.waiting.push(frame, None, records.now);
         }
     }
 
-    #[inline]
-    fn wait(
-        &mut self,
-        frame: F,
-        request: Option<Request>,
-        records: &mut Records,
-        out: &mut Output<F>,
-    ) {
+    #[inline(always)]
+    fn make_room(&mut self, records: &mut Records, out: &mut Output<F>) {
         if self.waiting.len() >= WAITING_LIMIT {
             self.release(0, WAITING_LIMIT - 1, records, out);
         }
-        self.waiting.push_back(Waiting { frame: Some(frame), request, since: records.now });
     }
 
-    #[inline]
+    #[inline(always)]
     fn ask_owner(
         &mut self,
         frame: F,
-        request: Request,
+        request: &Request,
         records: &mut Records,
         out: &mut Output<F>,
     ) {
+        self.make_room(records, out);
         let outboxes = &mut records.outboxes;
         let queries =
             &mut outboxes.by_worker[request.probe.hash.owner(outboxes.by_worker.len())].queries;
         if queries.len() < outboxes.limit {
-            queries.push(
-                request.query(
-                    self.first_ticket.wrapping_add(self.waiting.len() as u32),
-                    self.overheard,
-                ),
-            );
-            self.wait(frame, Some(request), records, out);
+            let ticket = self.waiting.push(frame, Some(*request), records.now);
+            queries.push(request.query(ticket, self.overheard));
         } else {
-            report_overload(records, &request, None, Counter::RingFull);
+            report_overload(records, request, None, Counter::RingFull);
             self.forward(frame, records, out);
         }
     }
@@ -241,34 +226,40 @@ impl<F: Frame> Requests<F> {
     ) {
         Line::each(answers).chain(Line::each(octets)).for_each(Line::load);
         octets.extend_from_slice(&[0; CAPABILITY_ROOM]);
-        let (mut at, mut hits) = (0, 0);
-        for Answer { ticket, verdict, len, sum } in answers.drain(..) {
-            let rest = &octets[at..];
-            at += usize::from(len);
-            let place = ticket.wrapping_sub(self.first_ticket) as usize;
-            let Some((request, mut frame)) = self
-                .waiting
-                .get_mut(place)
-                .and_then(|waiting| Some((waiting.request.take()?, waiting.frame.take()?)))
-            else {
-                continue;
-            };
-            let capability = &rest[..len.into()];
-            if let Verdict { imsi: Some(imsi), miss: None } = verdict
-                && let Some(octets) =
-                    rest.first_chunk().filter(|room| capability.len() <= room.len())
-                && answer(&mut frame, &request, imsi, Prepared { octets, len: &len, sum: &sum })
-            {
-                out.to_ran.push(frame);
-                hits += 1;
-            } else {
-                self.waiting[place].frame =
-                    self.reply(frame, &request, verdict, capability, records, out);
-            }
+        let (mut rest, mut capabilities) = (&answers[..], &octets[..]);
+        let mut hits = 0;
+        loop {
+            let (waiting, to_ran) = (&mut self.waiting, &mut out.to_ran);
+            let (count, len) = widest(
+                #[inline(always)]
+                move |_| take_plain_answers(rest, capabilities, waiting, to_ran),
+            );
+            hits += count as u64;
+            let [answer, later @ ..] = &rest[count..] else { break };
+            let (capability, others) = capabilities[len..].split_at(answer.len.into());
+            self.take_answer(answer, capability, records, out);
+            (rest, capabilities) = (later, others);
         }
+        answers.clear();
         octets.clear();
         records.outboxes.reporter.counters.count(System::Gprs, Outcome::Answered, None, hits);
-        self.release(0, WAITING_LIMIT, records, out);
+        self.waiting.release(&mut out.to_core);
+    }
+
+    fn take_answer(
+        &mut self,
+        answer: &Answer,
+        capability: &[u8],
+        records: &mut Records,
+        out: &mut Output<F>,
+    ) {
+        let Some(slot) = self.waiting.get(answer.ticket) else { return };
+        let Some(request) = slot.request.take() else { return };
+        let Some(frame) = slot.frame.take() else { return };
+        let unanswered = self.reply(frame, &request, answer.verdict, capability, records, out);
+        if let Some(slot) = self.waiting.get(answer.ticket) {
+            slot.frame = unanswered;
+        }
     }
 
     /// Forwards every frame that still waits.
@@ -278,19 +269,14 @@ impl<F: Frame> Requests<F> {
     }
 
     /// Lets frames go from the front, up to a request that may still be answered.
+    #[inline(never)]
     fn release(&mut self, overdue: Stamp, most: usize, records: &mut Records, out: &mut Output<F>) {
         loop {
-            let crowded = self.waiting.len() > most;
-            let Some(waiting) = self.waiting.pop_front_if(|waiting| {
-                waiting.request.is_none() || waiting.since < overdue || crowded
-            }) else {
-                return;
-            };
-            self.first_ticket = self.first_ticket.wrapping_add(1);
-            if let Some(request) = waiting.request {
-                report_overload(records, &request, None, Counter::HoldTimeouts);
-            }
-            out.to_core.extend(waiting.frame);
+            self.waiting.release(&mut out.to_core);
+            let is_crowded = self.waiting.len() > most;
+            let first = self.waiting.first().filter(|first| first.since < overdue || is_crowded);
+            let Some(request) = first.and_then(|first| first.request.take()) else { return };
+            report_overload(records, &request, None, Counter::HoldTimeouts);
         }
     }
 
@@ -389,6 +375,36 @@ fn answer_plainly<F: Frame>(shard: &Shard, requests: &mut [Request], frames: &mu
             hits
         },
     )
+}
+
+/// Answers in place as long as an owner's answers need no more than that. Gives their number, and
+/// the octets of their capabilities.
+#[inline(always)]
+fn take_plain_answers<F: Frame>(
+    answers: &[Answer],
+    capabilities: &[u8],
+    waiting: &mut Waiting<F>,
+    to_ran: &mut Vec<F>,
+) -> (usize, usize) {
+    let mut at = 0;
+    for (count, Answer { ticket, verdict, len, sum }) in answers.iter().enumerate() {
+        if let Verdict { imsi: Some(imsi), miss: None } = *verdict
+            && usize::from(*len) <= CAPABILITY_ROOM
+            && let Some(octets) = capabilities[at..].first_chunk()
+            && let Some(slot) = waiting.get(*ticket)
+            && let (Some(frame), Some(request)) = (&mut slot.frame, &slot.request)
+            && answer(frame, request, imsi, Prepared { octets, len, sum })
+        {
+            slot.request = None;
+            if let Some(frame) = slot.frame.take() {
+                to_ran.push(frame);
+            }
+            at += usize::from(*len);
+        } else {
+            return (count, at);
+        }
+    }
+    (answers.len(), at)
 }
 
 /// Answers a plain request in its own frame. False, with that unchanged, if it cannot.

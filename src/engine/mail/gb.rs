@@ -1,6 +1,6 @@
 //! What workers tell each other of Gb: what a PDU said of a TLLI, and lookups for requests.
 
-use crate::cache::{Cause, Invalidation, Parts, Sighting};
+use crate::cache::{Cause, Invalidation, Parts, Probe, Sighting};
 use crate::engine::scope::local_key;
 use crate::types::{Imsi, Key, Node, Reason, System};
 use crate::wire::bssgp::{self, PduType};
@@ -134,20 +134,13 @@ impl Unitdata {
 /// A lookup for a request that waits at another worker.
 #[derive(Clone, Copy, Debug)]
 pub struct Query {
-    pub tlli: u32,
-    pub node: Node,
-    pub sgsn: Node,
+    pub probe: Probe,
     pub ticket: u32,
     pub tag: u8,
     /// Whether the SGSN sees the request whatever the answer, as in a capture.
     pub overheard: bool,
-}
-
-impl Query {
-    #[inline(always)]
-    pub fn key(&self) -> Key {
-        Key::temporary(System::Gprs, self.tlli.into(), self.node)
-    }
+    /// For the owner's use.
+    pub is_answered: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
