@@ -103,7 +103,7 @@ fn pdu(protocol: &'static Protocol, octets: &[u8]) {
         return;
     };
     black_box(Bearers::of(&pdu));
-    Pdu::empty(protocol).read_start(octets);
+    Pdu::unread(protocol, octets).read_start();
     if !pdu.is_whole || pdu.has(Field::Radio) {
         return;
     }

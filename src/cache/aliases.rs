@@ -40,6 +40,18 @@ impl Holders {
     }
 }
 
+#[derive(Clone, Copy)]
+pub struct SeveralHolders;
+
+/// Where an alias's entries are.
+#[derive(Clone, Copy)]
+pub struct AliasPlace {
+    /// The number of its first.
+    bucket: usize,
+    /// The bits above the locator.
+    fingerprint: u64,
+}
+
 pub struct Aliases {
     words: SharedWords,
     buckets: usize,
@@ -57,15 +69,19 @@ impl Aliases {
         size_of_val(&*self.words)
     }
 
-    /// The number of the alias's first bucket, and the bits above the locator in its entries.
     #[inline(always)]
-    fn place(&self, alias: Alias) -> (usize, u64) {
+    pub fn place(&self, alias: Alias) -> AliasPlace {
         let hash = self.seed.hash(match alias {
             Alias::Temporary(key) => key.id(),
             Alias::Tunnel(tunnel) => tunnel.0.get().into(),
         });
         let bucket = ((u128::from(hash.0) * self.buckets as u128) >> 64) as usize;
-        (bucket, (hash.0 | 1) << Locator::BITS)
+        AliasPlace { bucket, fingerprint: (hash.0 | 1) << Locator::BITS }
+    }
+
+    #[inline(always)]
+    fn bucket(&self, number: usize) -> &[AtomicU64; 8] {
+        &self.words.as_chunks().0[number]
     }
 
     #[inline(always)]
@@ -74,54 +90,68 @@ impl Aliases {
     }
 
     #[inline(always)]
-    pub fn line(&self, alias: Alias) -> Line<'_> {
-        Line::of(&self.buckets_from(self.place(alias).0)[0])
+    pub fn line(&self, place: AliasPlace) -> Line<'_> {
+        Line::of(self.bucket(place.bucket))
     }
 
-    /// The first place that `look` makes something of.
+    /// The first holder in the alias's first bucket.
     #[inline(always)]
-    pub fn find_map<T>(
-        &self,
-        alias: Alias,
-        mut look: impl FnMut(Locator) -> Option<T>,
-    ) -> Option<T> {
-        let (first, fingerprint) = self.place(alias);
-        for [entries @ .., overflow] in self.buckets_from(first) {
+    pub fn likely_holder(&self, AliasPlace { bucket, fingerprint }: AliasPlace) -> Option<Locator> {
+        let mut locators =
+            self.bucket(bucket)[..ENTRIES].iter().map(|entry| entry.load(Relaxed) ^ fingerprint);
+        locators.find(|&locator| locator <= LOCATOR).map(Locator)
+    }
+
+    /// The alias's one holder, if it has any.
+    #[inline(always)]
+    pub fn sole_holder(&self, alias: Alias) -> Result<Option<Locator>, SeveralHolders> {
+        let (AliasPlace { mut bucket, fingerprint }, mut found) = (self.place(alias), None);
+        let end = bucket + MOST_PROBES;
+        loop {
+            let [entries @ .., overflow] = self.bucket(bucket);
             for entry in entries {
                 let locator = entry.load(Relaxed) ^ fingerprint;
-                if locator <= LOCATOR
-                    && let found @ Some(_) = look(Locator(locator))
-                {
-                    return found;
+                if locator <= LOCATOR {
+                    std::hint::cold_path();
+                    if found.replace(Locator(locator)).is_some() {
+                        return Err(SeveralHolders);
+                    }
+                }
+            }
+            bucket += 1;
+            if overflow.load(Relaxed) == 0 || bucket == end {
+                return Ok(found);
+            }
+        }
+    }
+
+    pub fn holders(&self, alias: Alias) -> Holders {
+        let (AliasPlace { bucket, fingerprint }, mut holders) =
+            (self.place(alias), Holders::default());
+        for [entries @ .., overflow] in self.buckets_from(bucket) {
+            for entry in entries {
+                let locator = entry.load(Relaxed) ^ fingerprint;
+                if locator <= LOCATOR && holders.len < Holders::MOST {
+                    holders.locators[holders.len] = Locator(locator);
+                    holders.len += 1;
                 }
             }
             if overflow.load(Relaxed) == 0 {
                 break;
             }
         }
-        None
-    }
-
-    #[inline]
-    pub fn holders(&self, alias: Alias) -> Holders {
-        let mut holders = Holders::default();
-        self.find_map(alias, |locator| {
-            holders.locators[holders.len] = locator;
-            holders.len += 1;
-            (holders.len == Holders::MOST).then_some(())
-        });
         holders
     }
 
     /// False if there is no room near its bucket.
     pub(super) fn enter(&self, alias: Alias, holder: Locator) -> bool {
-        let (first, fingerprint) = self.place(alias);
-        self.exchange(first, 0, fingerprint | holder.0, 1)
+        let AliasPlace { bucket, fingerprint } = self.place(alias);
+        self.exchange(bucket, 0, fingerprint | holder.0, 1)
     }
 
     pub(super) fn withdraw(&self, alias: Alias, holder: Locator) {
-        let (first, fingerprint) = self.place(alias);
-        self.exchange(first, fingerprint | holder.0, 0, u64::MAX);
+        let AliasPlace { bucket, fingerprint } = self.place(alias);
+        self.exchange(bucket, fingerprint | holder.0, 0, u64::MAX);
     }
 
     /// Replaces one entry, and adds `step` to the counts of the buckets before its own.

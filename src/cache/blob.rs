@@ -1,5 +1,6 @@
 //! The capability store: equal octets are held once, under a budget, by all workers together.
 
+use super::hash::fold;
 use super::peer::Peer;
 use crate::memory::{CrcOfRun, Line};
 use foldhash::fast::RandomState;
@@ -215,20 +216,42 @@ fn revive(entry: &Trace, hash: u64, octets: &[u8]) -> Option<Blob> {
     (entry.0 == hash).then(|| entry.1.upgrade())?.map(Blob).filter(|blob| **blob == *octets)
 }
 
+/// A hash of the length and of words from all over, for a long capability.
+fn sample_hash(octets: &[u8]) -> Option<u64> {
+    const SAMPLES: usize = 16;
+    let words = Some(octets.as_chunks().0).filter(|words| words.len() >= 4 * SAMPLES)?;
+    let samples = (0..SAMPLES).map(|at| u64::from_le_bytes(words[at * (words.len() / SAMPLES)]));
+    Some(samples.fold(octets.len() as u64, |hash, word| fold(hash ^ word, 0x9e37_79b9_7f4a_7c15)))
+}
+
 /// One worker's way into the store. It finds what it has met before without a lock.
 pub struct Interner {
     store: Arc<Store>,
     recent: Box<[[Trace; 4]]>,
+    /// By a hash of a few octets, which spares most reports the hash of all.
+    sampled: Box<[Trace]>,
 }
 
 impl Interner {
     pub fn new(store: Arc<Store>, capacity: usize) -> Self {
         let sets = (capacity / 16).clamp(256, 32_768).next_power_of_two();
-        Self { store, recent: (0..sets).map(|_| Default::default()).collect() }
+        let sampled = (0..4 * sets).map(|_| Default::default()).collect();
+        Self { store, recent: (0..sets).map(|_| Default::default()).collect(), sampled }
     }
 
     /// The blob of these octets. If another thread holds the lock, a second copy is made instead.
     pub fn intern(&mut self, octets: &[u8], peer: Peer) -> Result<Blob, StoreFull> {
+        let Some(sample) = sample_hash(octets) else { return self.intern_by_hash(octets, peer) };
+        let place = sample as usize & (self.sampled.len() - 1);
+        if let Some(blob) = revive(&self.sampled[place], sample, octets) {
+            return Ok(blob);
+        }
+        let blob = self.intern_by_hash(octets, peer)?;
+        self.sampled[place] = (sample, Arc::downgrade(&blob.0));
+        Ok(blob)
+    }
+
+    fn intern_by_hash(&mut self, octets: &[u8], peer: Peer) -> Result<Blob, StoreFull> {
         let hash = self.store.hash(octets);
         let mask = self.recent.len() - 1;
         let set = &mut self.recent[hash as usize & mask];

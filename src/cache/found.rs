@@ -42,6 +42,25 @@ impl Found {
         }
     }
 
+    /// As [`Self::new`], for an S1 or N2 record.
+    #[inline(always)]
+    pub(super) fn of_holder(slot: &Slot, profile: Arc<Profile>) -> Self {
+        let Slot { id, link, node, detail: device, tracking, stamp, .. } = *slot;
+        let (key, temporary) =
+            (Key { id, node: Node::ANY }, (link != 0).then_some(Key { id: link, node }));
+        Self {
+            key,
+            imsi: key.as_imsi(),
+            temporary,
+            node,
+            device,
+            cell: 0,
+            tracking,
+            stamp,
+            profile,
+        }
+    }
+
     /// A record as a lookup on the wire would find it.
     pub fn of_record(record: &Record) -> Self {
         let Record { key, device, stamp, tracking, .. } = *record;

@@ -61,6 +61,12 @@ impl Seed {
         fold(a ^ self.0[0], b ^ self.0[1])
     }
 
+    /// A different word for each value, which a sender cannot tell; 0 for 0.
+    #[inline(always)]
+    pub fn spread(&self, value: u64) -> u64 {
+        value.wrapping_mul(self.0[2])
+    }
+
     #[inline]
     pub fn hash_wide(&self, value: u128) -> Hash {
         self.hash_pair((value >> 64) as u64, value as u64)

@@ -42,7 +42,7 @@ mod tracking;
 mod trust;
 mod update;
 
-pub use aliases::{Alias, Aliases, Holders};
+pub use aliases::{Alias, AliasPlace, Aliases, Holders, SeveralHolders};
 pub use blob::{Blob, Interner, Store, StoreFull};
 pub use commons::Commons;
 pub use found::Found;

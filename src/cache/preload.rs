@@ -3,7 +3,7 @@
 //! Cache misses and page walks overlap only among loads that stand close together, so each step is a
 //! loop of its own.
 
-use super::aliases::Alias;
+use super::aliases::AliasPlace;
 use super::hash::Hash;
 use super::profile::Profile;
 use super::slot::Slot;
@@ -46,23 +46,22 @@ pub(super) fn load_for_writes(tables: &Tables, records: &[Hash], tllis: &[Hash])
     numbers.flat_map(|number| Line::ends::<Profile>(tables.pool.get(number))).for_each(Line::hint);
 }
 
-/// Asks for this worker's records that hold these aliases, whose buckets have been asked for.
-pub(super) fn hint_holders(tables: &Tables, aliases: &[Alias]) {
-    let (commons, mut hashes) = (&tables.commons, Hashes::new());
-    for &alias in aliases {
-        let hash =
-            commons.aliases.find_map(alias, Some).map(|locator| commons.seed.of_locator(locator));
-        if let Some(hash) = hash.filter(|&hash| tables.owns(hash)) {
+/// Asks for the records that hold these aliases, whose buckets have been asked for. There is one worker.
+pub(super) fn hint_holders(tables: &Tables, aliases: &[AliasPlace]) {
+    let (commons, mut hashes, mut count) = (&tables.commons, [Hash::default(); PREFETCHED], 0);
+    for &alias in aliases.iter().take(PREFETCHED) {
+        if let Some(locator) = commons.aliases.likely_holder(alias) {
+            let hash = commons.seed.of_locator(locator);
             tables.records.hint_control(hash);
-            hashes.push(hash);
+            (hashes[count % PREFETCHED], count) = (hash, count + 1);
         }
     }
-    let mut slots = SmallVec::<[&Slot; PREFETCHED]>::new();
-    for &hash in &hashes {
-        if let Some(slot) = tables.records.find(hash, |_| true) {
-            Line::ends(slot).into_iter().for_each(Line::hint);
-            slots.push(slot);
-        }
+    let mut slots = [None; PREFETCHED];
+    for (&hash, slot) in hashes[..count].iter().zip(&mut slots) {
+        *slot = tables.records.find(hash, |_| true);
+        slot.inspect(|&slot| Line::ends(slot).into_iter().for_each(Line::hint));
     }
-    slots.iter().flat_map(|slot| tables.pool.get(slot.profile()).lines()).for_each(Line::hint);
+    for slot in slots[..count].iter().flatten() {
+        tables.pool.get(slot.profile()).lines().into_iter().for_each(Line::hint);
+    }
 }

@@ -1,6 +1,6 @@
 //! One worker's share of the records: what the engine asks of it, and which rule each operation goes to.
 
-use super::aliases::Alias;
+use super::aliases::{Alias, AliasPlace};
 use super::blob::{Blob, Interner, StoreFull};
 use super::commons::Commons;
 use super::found::Found;
@@ -149,7 +149,9 @@ impl Shard {
     /// The record at a place of this shard, if it has the alias.
     #[inline(always)]
     pub fn find_holder(&self, hash: Hash, alias: Alias) -> Option<Found> {
-        self.found(self.tables.holder(hash, alias)?)
+        let slot = self.tables.holder(hash, alias)?;
+        (slot.stamp > self.tables.horizon || !self.tables.has_expired(slot))
+            .then(|| Found::of_holder(slot, self.tables.pool.get(slot.profile()).clone()))
     }
 
     /// The record at a place of this shard.
@@ -224,15 +226,19 @@ impl Shard {
     }
 
     /// Why a record must not be supplied, whoever asks.
-    #[inline]
+    #[inline(always)]
     pub fn withheld(&self, found: &Found) -> Option<Reason> {
-        let (system, flags) = (found.key.system(), found.profile.flags());
-        // Another worker's sweep may be behind this one's.
-        let is_beyond_doubt =
-            found.stamp > self.tables.horizon && found.stamp > self.trust().latest_doubt();
-        if is_beyond_doubt && !flags.intersects(Flags::WITHHELD) && !self.tables.isolated {
+        if found.stamp > self.tables.beyond_doubt
+            && !found.profile.flags().intersects(Flags::WITHHELD)
+        {
             return None;
         }
+        self.withheld_in_doubt(found)
+    }
+
+    #[cold]
+    fn withheld_in_doubt(&self, found: &Found) -> Option<Reason> {
+        let (system, flags) = (found.key.system(), found.profile.flags());
         let own = found.imsi.map_or(found.key, |imsi| Key::imsi(system, imsi));
         let lost = || self.tables.is_doubted(found.stamp, [found.temporary, Some(own)]);
         self.trust()
@@ -243,6 +249,12 @@ impl Shard {
     /// Whether a message about this key may have been lost since `stamp`.
     pub fn has_lost(&self, key: Key, stamp: Stamp) -> bool {
         self.tables.is_doubted(stamp, [Some(key), None])
+    }
+
+    /// As an [`Action::Track`], if the record is here and that changes it in place. False, with nothing done, if not.
+    #[inline(always)]
+    pub fn track_in_place(&mut self, key: Key, stamp: Stamp, track: &Track) -> bool {
+        update::track_in_place(&mut self.tables, key, stamp, track)
     }
 
     /// As an [`Action::Track`] for a record of this shard.
@@ -526,7 +538,7 @@ impl Shard {
     }
 
     /// Asks for the records of phones whose setups are to come.
-    pub fn hint_holders(&self, aliases: &[Alias]) {
+    pub fn hint_holders(&self, aliases: &[AliasPlace]) {
         preload::hint_holders(&self.tables, aliases);
     }
 
@@ -544,7 +556,9 @@ impl Shard {
                 .map(Alias::Temporary)
                 .into_iter()
                 .chain(record.tracking.tunnels.iter().map(Alias::Tunnel));
-            aliases.for_each(|alias| tables.commons.aliases.line(alias).hint());
+            aliases.for_each(|alias| {
+                tables.commons.aliases.line(tables.commons.aliases.place(alias)).hint()
+            });
         }
         self.prefetch(changes.iter().map(|change| (change.key(), self.hash(change.key()))));
         let tllis = records

@@ -56,6 +56,8 @@ pub(super) struct Tables {
     pub now: Stamp,
     /// Entries with a later stamp need no check for expiry or doubt.
     pub horizon: Stamp,
+    /// The same for another worker's entries, whose sweep may be behind this one's, and while the group is in reach.
+    pub beyond_doubt: Stamp,
     /// When the current [`Self::period`] began.
     pub period_start: Stamp,
     pub isolated: bool,
@@ -85,6 +87,7 @@ impl Tables {
             last_forgotten: 0,
             now: 0,
             horizon: 0,
+            beyond_doubt: 0,
             period_start: 0,
             isolated: false,
             commons,
@@ -100,6 +103,8 @@ impl Tables {
         self.horizon =
             now.saturating_sub(ttl).max(trust.floor()).max(trust.loading_since()).max(doubt);
         (self.now, self.isolated) = (now, trust.is_isolated());
+        self.beyond_doubt =
+            if self.isolated { Stamp::MAX } else { self.horizon.max(trust.latest_doubt()) };
         if now >= self.period_start + ttl / 4 {
             self.period_start = self.period(now) * (ttl / 4);
         }
@@ -134,6 +139,15 @@ impl Tables {
                 self.records.find(hash, |slot| slot.tracking.tunnels.contains(tunnel))
             }
         }
+    }
+
+    /// A record that is here, is beyond doubt, and has been journalled in this period.
+    #[inline(never)]
+    pub fn undoubted_mut(&mut self, key: Key) -> Option<&mut Slot> {
+        let has_journals = self.journals.take(Origin::Wire);
+        let entry = self.records.get_mut(key, self.commons.seed.of_key(key))?;
+        (entry.stamp > self.horizon && !(has_journals && entry.stamp < self.period_start))
+            .then_some(entry)
     }
 
     /// This worker's records that have a temporary identity, at whatever node.

@@ -45,9 +45,8 @@ impl Loading {
     fn find(&self, key: Key) -> Found {
         let (alias, commons) = (Alias::Temporary(key), self.0.commons());
         let holder = || {
-            commons
-                .aliases
-                .find_map(alias, |place| self.0.find_holder(commons.seed.of_locator(place), alias))
+            let place = commons.aliases.sole_holder(alias).ok()??;
+            self.0.find_holder(commons.seed.of_locator(place), alias)
         };
         self.0.find(key).or_else(holder).unwrap()
     }

@@ -12,7 +12,7 @@ use super::slot::Slot;
 use super::step::Step;
 use super::tables::Tables;
 use super::tracking::{Track, Tracking};
-use crate::types::{Key, Kind, Node, QMC_CONFIG, Reason, devices_differ};
+use crate::types::{Key, Kind, Node, QMC_CONFIG, Reason, Stamp, devices_differ};
 
 /// Updates the record under an IMSI or an anonymous key, and makes it if it is absent.
 pub(super) fn update_record(
@@ -102,37 +102,36 @@ fn follow(slot: &mut Slot, track: &Track, vouched: bool) {
     }
 }
 
-/// Notes what a connection has seen of a record's phone. The usual case is written in place.
+/// As [`track`], for the usual case. False, with nothing done, for any other.
 #[inline(always)]
-pub(super) fn track(tables: &mut Tables, step: &mut Step<'_, impl Effects>, track: &Track) {
-    let has_journals = tables.journals.take(Origin::Wire);
-    let Some(entry) = tables.records.get_mut(step.key, step.hash) else { return };
-    let keeps_identity =
-        track.temporary.is_some_and(|own| (own.id(), own.node) == (entry.link, entry.node));
+pub(super) fn track_in_place(tables: &mut Tables, key: Key, stamp: Stamp, track: &Track) -> bool {
+    let Some(entry) = tables.undoubted_mut(key) else { return false };
+    let keeps_identity = match track.temporary {
+        Some(own) if (own.id(), own.node) == (entry.link, entry.node) => true,
+        None if entry.link != 0 => false,
+        _ => return false,
+    };
     let mut tracking = entry.tracking;
     tracking.follow(track, keeps_identity);
-    let is_plain = (keeps_identity || track.temporary.is_none() && entry.link != 0)
-        && tracking.tunnels == entry.tracking.tunnels
-        && entry.stamp > tables.horizon
-        && !(has_journals && entry.stamp < tables.period_start);
-    if !is_plain {
-        let old = *entry;
-        return track_with_care(tables, step, old, track);
+    if tracking.tunnels != entry.tracking.tunnels {
+        return false;
     }
     entry.tracking = tracking;
     if track.paged_with.is_none() {
-        entry.stamp = entry.stamp.max(step.cause.stamp);
+        entry.stamp = entry.stamp.max(stamp);
     }
-    tables.trust().changed(step.hash);
+    if tables.commons.workers > 1 {
+        tables.trust().changed(tables.hash(key));
+    }
+    true
 }
 
-#[inline(never)]
-fn track_with_care(
-    tables: &mut Tables,
-    step: &mut Step<'_, impl Effects>,
-    old: Slot,
-    track: &Track,
-) {
+/// Notes what a connection has seen of a record's phone.
+pub(super) fn track(tables: &mut Tables, step: &mut Step<'_, impl Effects>, track: &Track) {
+    if track_in_place(tables, step.key, step.cause.stamp, track) {
+        return;
+    }
+    let Some(old) = tables.records.get(step.key, step.hash) else { return };
     if tables.has_expired(&old) || track.paged_with.is_some() && old.stamp <= tables.horizon {
         return;
     }

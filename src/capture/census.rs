@@ -48,8 +48,8 @@ impl Census {
         if let Some(sctp) = signalling::sctp(&packet) {
             self.sctp = true;
             let room = MOST_KINDS.saturating_sub(self.protocols.len());
-            let data = sctp.chunks().filter_map(|chunk| chunk.data()).filter(|data| data.begins);
-            self.protocols.extend(data.map(|data| data.protocol).take(room));
+            let data = sctp.chunks().filter_map(|chunk| chunk.data()).filter(|data| data.begins());
+            self.protocols.extend(data.map(|data| data.protocol()).take(room));
         } else if let Some(datagram) = Datagram::parse(&packet) {
             let ([source, destination], ns) = (datagram.ports, datagram.payload());
             self.ipsec |= datagram.ports.contains(&IPSEC_NAT_PORT);

@@ -82,7 +82,7 @@ impl Renumberer {
         // RFC 9260 8.5.1: only an INIT has tag 0.
         let made_up =
             first.kind != chunk::INIT && (sctp.tag == 0 || made_up_tags.contains(&sctp.tag));
-        if !made_up && first.data().is_none_or(|data| data.tsn >= SHORT_TSNS) {
+        if !made_up && first.data().is_none_or(|data| data.tsn() >= SHORT_TSNS) {
             return None;
         }
         (self.flows.len() < MOST_FLOWS || self.flows.contains_key(&(flow, sctp.tag)))
@@ -95,11 +95,11 @@ impl Renumberer {
             if let Some(data) = chunk.data() {
                 let numbering = self.flows.entry((flow, sctp.tag)).or_default();
                 let tsn = if made_up {
-                    numbering.assign(data.tsn, data.payload)
+                    numbering.assign(data.tsn(), data.payload)
                 } else {
-                    numbering.widen(data.tsn)
+                    numbering.widen(data.tsn())
                 };
-                self.changes.extend((tsn != data.tsn).then_some((at, tsn)));
+                self.changes.extend((tsn != data.tsn()).then_some((at, tsn)));
             } else if made_up && chunk.kind == chunk::SACK && chunk.whole.len() >= TSN_AT + 4 {
                 let sent =
                     self.flows.get(&(flow.reversed(), sctp.tag)).map_or(0, |other| other.count);

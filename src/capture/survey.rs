@@ -104,10 +104,10 @@ impl Tags {
         if sctp.chunks().next().is_some_and(|first| first.kind == chunk::INIT) {
             return self.chunks.clear();
         }
-        for data in sctp.chunks().filter_map(|chunk| chunk.data()).filter(|data| data.begins) {
+        for data in sctp.chunks().filter_map(|chunk| chunk.data()).filter(|data| data.begins()) {
             let procedure = data.payload.first_chunk().copied();
             let message = Message { flow, procedure, hash: hash(data.payload) };
-            let earlier = self.chunks.insert((sctp.ports, sctp.tag, data.tsn), message);
+            let earlier = self.chunks.insert((sctp.ports, sctp.tag, data.tsn()), message);
             // On one flow, the same procedure may be one message before and after its enrichment.
             let reused = earlier.is_some_and(|other| {
                 other.procedure != procedure || other.flow != flow && other.hash != message.hash

@@ -1,10 +1,12 @@
 //! What the engine needs of a frame, be it an mbuf or a vector.
 
+use crate::memory::concatenate;
+
 /// The port that a frame came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Side {
-    Ran,
-    Core,
+    Ran = 0,
+    Core = 1,
     /// A mirror or a capture, where each message's own direction is believed.
     Unknown,
 }
@@ -14,6 +16,12 @@ impl Side {
     #[inline]
     pub fn admits(self, uplink: bool) -> bool {
         self != if uplink { Self::Core } else { Self::Ran }
+    }
+
+    /// The opposite, for a message that may have no direction.
+    #[inline(always)]
+    pub fn bars(self, uplink: Option<bool>) -> bool {
+        uplink.map_or(u8::MAX, u8::from) == self as u8
     }
 }
 
@@ -88,12 +96,7 @@ impl Frame for Vec<u8> {
     #[inline(always)]
     fn join<const N: usize>(spare: &mut Vec<Self>, parts: [&[u8]; N]) -> Option<Self> {
         let mut frame = spare.pop().unwrap_or_default();
-        frame.clear();
-        for part in parts {
-            if !part.is_empty() {
-                frame.extend_from_slice(part);
-            }
-        }
+        concatenate(parts, &mut frame);
         Some(frame)
     }
 }
@@ -118,6 +121,28 @@ impl<F: Frame> Output<F> {
     #[inline(always)]
     pub fn onward(&mut self, from: Side) -> &mut Vec<F> {
         if from == Side::Core { &mut self.to_ran } else { &mut self.to_core }
+    }
+
+    /// For new frames that travel on in place of one from this side.
+    #[inline(always)]
+    pub fn outlet(&mut self, from: Side) -> Outlet<'_, F> {
+        let frames = if from == Side::Core { &mut self.to_ran } else { &mut self.to_core };
+        Outlet { pool: &mut self.pool, frames }
+    }
+}
+
+/// Where new frames come from, and where they go.
+pub struct Outlet<'a, F: Frame> {
+    pub pool: &'a mut F::Pool,
+    pub frames: &'a mut Vec<F>,
+}
+
+impl<F: Frame> Outlet<'_, F> {
+    /// None if the pool is empty.
+    #[inline(always)]
+    pub fn send<const N: usize>(&mut self, parts: [&[u8]; N]) -> Option<()> {
+        self.frames.push(F::join(self.pool, parts)?);
+        Some(())
     }
 }
 

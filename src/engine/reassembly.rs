@@ -116,6 +116,11 @@ impl<L: Copy> Reassembly<L> {
         None
     }
 
+    #[inline(always)]
+    pub fn has_lost(&self) -> bool {
+        !self.lost.is_empty()
+    }
+
     /// The labels of the runs that were given up. Take them after each call that adds or expires.
     pub fn drain_lost(&mut self) -> impl ExactSizeIterator<Item = L> {
         self.lost.drain(..)

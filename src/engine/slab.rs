@@ -3,8 +3,27 @@
 /// The places that a search for one to give up looks at.
 const SAMPLE: usize = 16;
 
+/// As an `Option`, with its tag in the value's first cache line.
+#[repr(u8)]
+enum Place<T> {
+    Free,
+    Used(T),
+}
+
+impl<T> Place<T> {
+    #[inline(always)]
+    fn as_ref(&self) -> Option<&T> {
+        if let Self::Used(value) = self { Some(value) } else { None }
+    }
+
+    #[inline(always)]
+    fn as_mut(&mut self) -> Option<&mut T> {
+        if let Self::Used(value) = self { Some(value) } else { None }
+    }
+}
+
 pub struct Slab<T> {
-    places: Vec<Option<T>>,
+    places: Vec<Place<T>>,
     free: Vec<u32>,
     limit: usize,
     hand: usize,
@@ -36,42 +55,51 @@ impl<T> Slab<T> {
     /// The caller makes room first.
     #[inline]
     pub fn insert(&mut self, value: T) -> u32 {
-        self.insert_with(|| value)
+        self.insert_with(|_| value).0
     }
 
-    /// As [`Self::insert`], for a value that is better made in its place.
+    /// As [`Self::insert`], for a value that is better made in its place, whose number `make` is told.
     #[inline(always)]
-    pub fn insert_with(&mut self, make: impl FnOnce() -> T) -> u32 {
-        let number = self.free.pop().unwrap_or_else(|| {
-            self.places.push(None);
-            self.places.len() as u32 - 1
-        });
-        self.places[number as usize].get_or_insert_with(make);
-        number
+    pub fn insert_with(&mut self, make: impl FnOnce(u32) -> T) -> (u32, &mut T) {
+        let number = self.free.pop().unwrap_or_else(|| self.add_place());
+        let place = &mut self.places[number as usize];
+        // A free place has nothing to drop.
+        std::mem::forget(std::mem::replace(place, Place::Used(make(number))));
+        (number, place.as_mut().expect("it has just been filled"))
+    }
+
+    #[cold]
+    fn add_place(&mut self) -> u32 {
+        self.places.push(Place::Free);
+        self.places.len() as u32 - 1
     }
 
     #[inline]
     pub fn remove(&mut self, number: u32) -> Option<T> {
-        let value = self.places.get_mut(number as usize)?.take()?;
+        let Place::Used(value) =
+            std::mem::replace(self.places.get_mut(number as usize)?, Place::Free)
+        else {
+            return None;
+        };
         self.free.push(number);
         Some(value)
     }
 
     /// As [`Self::remove`], without moving the value.
-    #[inline]
+    #[inline(always)]
     pub fn discard(&mut self, number: u32) {
-        if let Some(place @ Some(_)) = self.places.get_mut(number as usize) {
-            *place = None;
+        if let Some(place @ Place::Used(_)) = self.places.get_mut(number as usize) {
+            *place = Place::Free;
             self.free.push(number);
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, number: u32) -> Option<&T> {
         self.places.get(number as usize)?.as_ref()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get_mut(&mut self, number: u32) -> Option<&mut T> {
         self.places.get_mut(number as usize)?.as_mut()
     }

@@ -116,19 +116,13 @@ fn portable(register: u32, octets: &[u8]) -> u32 {
 mod x86 {
     use std::arch::x86_64::*;
 
-    const MAX_LANE_WORDS: usize = 128;
-    /// Below this, the branches of three lanes cost more than they save.
-    const SHORTEST_FOR_LANES: usize = 384;
+    /// The instruction takes three cycles and can start in each, so three lanes run side by side.
+    const LANE: usize = 128;
 
-    /// At `n`, x to the power 64n - 33: a carry-less product with it moves a register over `n` words.
-    static SHIFTS: [u32; 2 * MAX_LANE_WORDS + 1] = {
-        let (mut table, mut words) = ([1; 2 * MAX_LANE_WORDS + 1], 2);
-        while words < table.len() {
-            table[words] = super::times_x(table[words - 1], 64);
-            words += 1;
-        }
-        table
-    };
+    /// x to the power 8n - 33: a carry-less product with it moves a register over `n` octets.
+    const fn shift_over(octets: usize) -> i64 {
+        super::times_x(1, 8 * (octets - 8)) as i64
+    }
 
     #[target_feature(enable = "sse4.2,pclmulqdq")]
     pub fn sctp(ports_and_tag: [u8; 8], chunks: &[u8]) -> u32 {
@@ -136,16 +130,74 @@ mod x86 {
         !update(_mm_crc32_u32(register as u32, 0), chunks)
     }
 
-    /// Advances a register over the words at these offsets of a block.
-    macro_rules! advance {
-        ($register:ident, $block:expr, $($offset:literal),*) => {
+    /// Advances a register over whole blocks in a loop, and over the rest by jumping into a row of
+    /// instructions. It is not a call, so that a caller's loop keeps its registers.
+    ///
+    /// # Safety
+    /// The processor has SSE 4.2 and PCLMULQDQ. The length of `octets` is a multiple of four.
+    #[inline(always)]
+    unsafe fn advance(mut register: u64, octets: &[u8]) -> u64 {
+        // SAFETY: each instruction of the row has ten octets, and the last n read the last n words.
+        unsafe {
             std::arch::asm!(
-                $(concat!("crc32 {register}, qword ptr [{block} + ", $offset, "]"),)*
-                register = inout(reg) $register,
-                block = in(reg) $block.as_ptr(),
-                options(pure, readonly, nostack, preserves_flags),
-            )
-        };
+                "cmp {len}, {block}",
+                "jb 3f",
+                "2:",
+                "xor {second:e}, {second:e}",
+                "xor {third:e}, {third:e}",
+                ".set .Lcrc_offset, 0",
+                ".rept {lane} / 8",
+                "crc32 rax, qword ptr [rsi + .Lcrc_offset]",
+                "crc32 {second}, qword ptr [rsi + .Lcrc_offset + {lane}]",
+                "crc32 {third}, qword ptr [rsi + .Lcrc_offset + 2 * {lane}]",
+                ".set .Lcrc_offset, .Lcrc_offset + 8",
+                ".endr",
+                "movq {a}, rax",
+                "movq {b}, {second}",
+                "pclmulqdq {a}, {shifts}, 0x00",
+                "pclmulqdq {b}, {shifts}, 0x10",
+                "pxor {a}, {b}",
+                "movq {second}, {a}",
+                "xor eax, eax",
+                "crc32 rax, {second}",
+                "xor rax, {third}",
+                "add rsi, {block}",
+                "sub {len}, {block}",
+                "cmp {len}, {block}",
+                "jae 2b",
+                "3:",
+                "test {len:l}, 4",
+                "jz 4f",
+                "crc32 eax, dword ptr [rsi]",
+                "4:",
+                "add rsi, {len}",
+                "shr {len}, 3",
+                "imul {len}, {len}, -10",
+                "lea {second}, [rip + 5f]",
+                "add {second}, {len}",
+                "notrack jmp {second}",
+                ".set .Lcrc_offset, -{block}",
+                ".rept {block} / 8",
+                // crc32 rax, qword ptr [rsi + offset], with an offset of four octets.
+                ".byte 0xf2, 0x48, 0x0f, 0x38, 0xf1, 0x86",
+                ".long .Lcrc_offset",
+                ".set .Lcrc_offset, .Lcrc_offset + 8",
+                ".endr",
+                "5:",
+                len = inout(reg) octets.len() => _,
+                second = out(reg) _,
+                third = out(reg) _,
+                a = out(xmm_reg) _,
+                b = out(xmm_reg) _,
+                lane = const LANE,
+                block = const 3 * LANE,
+                shifts = in(xmm_reg) _mm_set_epi64x(const { shift_over(LANE) }, const { shift_over(2 * LANE) }),
+                inout("rax") register,
+                inout("rsi") octets.as_ptr() => _,
+                options(pure, readonly, nostack),
+            );
+        }
+        register
     }
 
     /// An intrinsic would not be inlined into a caller that is built for any x86-64.
@@ -155,7 +207,7 @@ mod x86 {
     #[inline(always)]
     pub unsafe fn sctp_inline(ports_and_tag: u64, chunks: &[u8]) -> u32 {
         let mut register = u64::from(u32::MAX);
-        // SAFETY: the caller vouches for the instruction, and each read lies within its block.
+        // SAFETY: the caller vouches for the instructions.
         unsafe {
             std::arch::asm!(
                 "crc32 {register}, {header}",
@@ -165,32 +217,8 @@ mod x86 {
                 zero = in(reg) 0,
                 options(pure, nomem, nostack, preserves_flags),
             );
-            if chunks.len() >= SHORTEST_FOR_LANES {
-                return !update(register as u32, chunks);
-            }
-            let mut rest = chunks;
-            while let Some((block, after)) = rest.split_first_chunk::<32>() {
-                advance!(register, block, 0, 8, 16, 24);
-                rest = after;
-            }
-            if let Some((block, after)) = rest.split_first_chunk::<16>() {
-                advance!(register, block, 0, 8);
-                rest = after;
-            }
-            if let Some((block, after)) = rest.split_first_chunk::<8>() {
-                advance!(register, block, 0);
-                rest = after;
-            }
-            if let Some(&half) = rest.first_chunk() {
-                std::arch::asm!(
-                    "crc32 {register:e}, {half:e}",
-                    register = inout(reg) register,
-                    half = in(reg) u32::from_le_bytes(half),
-                    options(pure, nomem, nostack, preserves_flags),
-                );
-            }
+            !(advance(register, &chunks[..chunks.len() & !3]) as u32)
         }
-        !(register as u32)
     }
 
     #[target_feature(enable = "sse4.2,pclmulqdq")]
@@ -200,38 +228,11 @@ mod x86 {
         _mm_crc32_u64(0, _mm_cvtsi128_si64(product) as u64) as u32
     }
 
-    /// The instruction takes three cycles and can start in each, so three lanes run side by side.
     #[target_feature(enable = "sse4.2,pclmulqdq")]
     pub fn update(register: u32, octets: &[u8]) -> u32 {
-        let step = |register, word: &[u8; 8]| _mm_crc32_u64(register, u64::from_le_bytes(*word));
-        let shift = |register: u64, words: usize| {
-            let product = _mm_clmulepi64_si128::<0>(
-                _mm_cvtsi64_si128(register as i64),
-                _mm_cvtsi32_si128(SHIFTS[words] as i32),
-            );
-            _mm_cvtsi128_si64(product) as u64
-        };
-        let (mut words, tail) = octets.as_chunks::<8>();
-        let mut register = u64::from(register);
-        while words.len() >= SHORTEST_FOR_LANES / 8 {
-            let lane = (words.len() / 12 * 4).min(MAX_LANE_WORDS);
-            let (mut second, mut third) = (0, 0);
-            let fours = |at: usize| words[at * lane..][..lane].as_chunks::<4>().0.iter();
-            for ((a, b), c) in fours(0).zip(fours(1)).zip(fours(2)) {
-                (register, second, third) = (
-                    a.iter().fold(register, step),
-                    b.iter().fold(second, step),
-                    c.iter().fold(third, step),
-                );
-            }
-            register = _mm_crc32_u64(0, shift(register, 2 * lane) ^ shift(second, lane)) ^ third;
-            words = &words[3 * lane..];
-        }
-        let register = words.iter().fold(register, step) as u32;
-        let (halves, tail) = tail.as_chunks::<4>();
-        let register = halves
-            .iter()
-            .fold(register, |register, half| _mm_crc32_u32(register, u32::from_le_bytes(*half)));
+        let (words, tail) = octets.as_chunks::<4>();
+        // SAFETY: the processor has both features.
+        let register = unsafe { advance(register.into(), words.as_flattened()) } as u32;
         tail.iter().fold(register, |register, &octet| _mm_crc32_u8(register, octet))
     }
 }

@@ -275,11 +275,13 @@ impl Key {
 
     #[inline]
     pub fn system(self) -> System {
-        match self.id >> TAG_SHIFT {
-            1 | 4 => System::Gprs,
-            2 | 5 | 8 => System::Eps,
-            _ => System::FiveGs,
-        }
+        const BY_TAG: [System; 16] = {
+            let mut systems = [System::FiveGs; _];
+            (systems[1], systems[4]) = (System::Gprs, System::Gprs);
+            (systems[2], systems[5], systems[8]) = (System::Eps, System::Eps, System::Eps);
+            systems
+        };
+        BY_TAG[(self.id >> TAG_SHIFT) as usize]
     }
 
     #[inline]

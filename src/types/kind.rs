@@ -33,6 +33,7 @@ macro_rules! kinds {
             }
 
             /// Its place in a profile. State files store this number.
+            #[inline(always)]
             pub fn part(self) -> usize {
                 match self { $(Self::$variant => $part,)* }
             }
@@ -92,8 +93,13 @@ kinds! {
 
 impl Kind {
     /// The radio capability of a system.
+    #[inline(always)]
     pub fn radio(system: System) -> Self {
-        [Self::Gprs, Self::Eps, Self::FiveGs][system as usize]
+        match system {
+            System::Gprs => Self::Gprs,
+            System::Eps => Self::Eps,
+            System::FiveGs => Self::FiveGs,
+        }
     }
 
     pub fn is_radio_part(part: usize) -> bool {

@@ -16,35 +16,35 @@ impl NasCount {
     pub const UNKNOWN: Self = Self(0);
 
     /// The eight bits of a security header, which names no key set.
-    #[inline]
+    #[inline(always)]
     pub fn new(sequence: u8) -> Self {
         Self(KNOWN | u16::from(sequence)).with_key_set(NO_KEY_SET)
     }
 
     /// TS 24.301 9.9.3.19: the key set and the five bits of a SERVICE REQUEST.
-    #[inline]
+    #[inline(always)]
     pub fn short(octet: u8) -> Self {
         Self(KNOWN | SHORT | u16::from(octet & 31)).with_key_set(octet >> 5)
     }
 
-    #[inline]
+    #[inline(always)]
     #[must_use]
     pub fn with_key_set(self, key_set: u8) -> Self {
         Self(self.0 & !(7 << KEY_SET_SHIFT) | u16::from(key_set & 7) << KEY_SET_SHIFT)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn is_known(self) -> bool {
         self.0 & KNOWN != 0
     }
 
-    #[inline]
+    #[inline(always)]
     fn key_set(self) -> u8 {
         (self.0 >> KEY_SET_SHIFT) as u8 & 7
     }
 
     /// How many messages after `last` this one is, as far as their bits tell.
-    #[inline]
+    #[inline(always)]
     fn steps_after(self, last: Self) -> Option<u8> {
         let key_sets = [self.key_set(), last.key_set()];
         let same_keys = key_sets[0] == key_sets[1] || key_sets.contains(&NO_KEY_SET);
@@ -53,19 +53,19 @@ impl NasCount {
             .then_some((self.0 as u8).wrapping_sub(last.0 as u8) & mask)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn follows(self, last: Self) -> bool {
         self.steps_after(last) == Some(1)
     }
 
     /// Whether only a few messages lie between.
-    #[inline]
+    #[inline(always)]
     pub fn is_soon_after(self, last: Self) -> bool {
         self.steps_after(last).is_some_and(|steps| (1..=NEAR).contains(&steps))
     }
 
     /// This count, with the key set and the upper bits that it takes over if it follows `last`.
-    #[inline]
+    #[inline(always)]
     #[must_use]
     pub fn completed_by(self, last: Self) -> Self {
         if !self.follows(last) {

@@ -9,7 +9,7 @@ pub struct Tunnel(pub NonZeroU32);
 
 impl Tunnel {
     /// `gateway` is a fixed hash of the address. TS 29.281 5.1: no tunnel has the TEID 0.
-    #[inline]
+    #[inline(always)]
     pub fn new(gateway: u32, teid: u32) -> Option<Self> {
         let mixed = teid.wrapping_mul(gateway | 1).wrapping_add(gateway.rotate_left(16));
         NonZeroU32::new(mixed).filter(|_| teid != 0).map(Self)
@@ -21,28 +21,29 @@ impl Tunnel {
 pub struct Tunnels(pub [Option<Tunnel>; 2]);
 
 impl Tunnels {
-    #[inline]
+    #[inline(always)]
     pub fn is_empty(self) -> bool {
         self.0[0].is_none()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn iter(self) -> impl Iterator<Item = Tunnel> {
         self.0.into_iter().flatten()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn contains(self, tunnel: Tunnel) -> bool {
         self.0[0] == Some(tunnel) || self.0[1] == Some(tunnel)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn shares_one_with(self, other: Self) -> bool {
-        other.0.iter().any(|tunnel| tunnel.is_some_and(|tunnel| self.contains(tunnel)))
+        let is_shared = |tunnel: Option<Tunnel>| tunnel.is_some_and(|tunnel| self.contains(tunnel));
+        is_shared(other.0[0]) || is_shared(other.0[1])
     }
 
     /// Adds a tunnel if there is room.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, tunnel: Tunnel) {
         match &mut self.0 {
             [first @ None, _] => *first = Some(tunnel),
@@ -52,11 +53,12 @@ impl Tunnels {
     }
 
     /// These, and then as many of `others` as there is room for.
-    #[inline]
+    #[inline(always)]
     #[must_use]
     pub fn before(mut self, others: Self) -> Self {
-        if self != others {
-            others.iter().for_each(|tunnel| self.push(tunnel));
+        if let (Some(first), true) = (others.0[0], self != others) {
+            self.push(first);
+            others.0[1].inspect(|&second| self.push(second));
         }
         self
     }

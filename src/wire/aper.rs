@@ -12,10 +12,13 @@ pub struct Scratch<'a>(pub &'a mut [u8]);
 /// Reads an open type or an unconstrained OCTET STRING. Only a fragmented one is copied.
 #[inline(always)]
 pub fn take<'a>(input: &mut Octets<'a>, scratch: &mut Scratch<'a>) -> Option<&'a [u8]> {
-    match input.0.first()? {
-        FRAGMENT.. => join(input, scratch),
-        _ => take_short(input),
+    let start = *input;
+    if let Some(value) = take_short(input) {
+        return Some(value);
     }
+    let (value, rest) = join(start, scratch)?;
+    *input = rest;
+    Some(value)
 }
 
 #[inline(always)]
@@ -23,7 +26,10 @@ pub fn take_short<'a>(input: &mut Octets<'a>) -> Option<&'a [u8]> {
     let len = match input.u8()? {
         len @ ..0x80 => usize::from(len),
         high @ ..FRAGMENT => usize::from(high & 0x3f) << 8 | usize::from(input.u8()?),
-        _ => return None,
+        _ => {
+            std::hint::cold_path();
+            return None;
+        }
     };
     input.take(len)
 }
@@ -38,62 +44,69 @@ pub fn skip(input: &mut Octets<'_>) -> Option<()> {
     take_short(input).map(drop)
 }
 
+/// Gives the value, and what follows it.
 #[cold]
-fn join<'a>(input: &mut Octets<'a>, scratch: &mut Scratch<'a>) -> Option<&'a [u8]> {
+fn join<'a>(mut input: Octets<'a>, scratch: &mut Scratch<'a>) -> Option<(&'a [u8], Octets<'a>)> {
     let mut len = 0;
     loop {
         let (piece, last) = match input.0.first()? {
             0xc1..=0xc4 => {
                 (input.u8().and_then(|blocks| input.take(usize::from(blocks & 7) * BLOCK))?, false)
             }
-            _ => (take_short(input)?, true),
+            _ => (take_short(&mut input)?, true),
         };
         scratch.0.get_mut(len..len + piece.len())?.copy_from_slice(piece);
         len += piece.len();
         if last {
-            return scratch.0.split_off_mut(..len).map(|joined| &*joined);
+            return scratch.0.split_off_mut(..len).map(|joined| (&*joined, input));
         }
     }
 }
 
 /// The octets that a value of `len` takes with its length.
-#[inline]
+#[inline(always)]
 pub fn wrapped_len(len: usize) -> usize {
     match len {
         ..128 => len + 1,
         128..BLOCK => len + 2,
-        _ => len + (len / BLOCK).div_ceil(4) + if len % BLOCK < 128 { 1 } else { 2 },
+        _ => {
+            std::hint::cold_path();
+            len + (len / BLOCK).div_ceil(4) + if len % BLOCK < 128 { 1 } else { 2 }
+        }
     }
 }
 
 /// Appends the `len` octets that `content` writes, with their length.
-#[inline]
+#[inline(always)]
 pub fn wrap(out: &mut Vec<u8>, len: usize, content: impl FnOnce(&mut Vec<u8>)) {
-    let short = |len: usize| {
-        let octets = (0x8000 | len as u16).to_be_bytes();
-        octets.into_iter().skip(usize::from(len < 128))
-    };
-    if len < BLOCK {
-        if len < 128 {
-            out.push(len as u8);
-        } else {
-            out.extend_from_slice(&(0x8000 | len as u16).to_be_bytes());
-        }
-        return content(out);
+    let start = out.len();
+    if len < 128 {
+        out.push(len as u8);
+    } else if len < BLOCK {
+        out.extend_from_slice(&(0x8000 | len as u16).to_be_bytes());
     }
-    let mut at = out.len();
     content(out);
+    if len >= BLOCK {
+        fragment(out, start);
+    }
+}
+
+/// Puts lengths into what `out` has from `at` on.
+#[cold]
+fn fragment(out: &mut Vec<u8>, mut at: usize) {
     while out.len() - at >= BLOCK {
         let blocks = ((out.len() - at) / BLOCK).min(4);
         out.insert(at, FRAGMENT | blocks as u8);
         at += 1 + blocks * BLOCK;
     }
     // An exact multiple ends in a length of zero.
-    short(out.len() - at).rev().for_each(|octet| out.insert(at, octet));
+    let len = out.len() - at;
+    let octets = (0x8000 | len as u16).to_be_bytes();
+    out.splice(at..at, octets.into_iter().skip(usize::from(len < 128)));
 }
 
 /// Appends an unconstrained OCTET STRING.
-#[inline]
+#[inline(always)]
 pub fn put_string(out: &mut Vec<u8>, octets: &[u8]) {
     wrap(out, octets.len(), |out| out.extend_from_slice(octets));
 }

@@ -184,24 +184,6 @@ impl<'a> Packet<'a> {
         })
     }
 
-    /// The most payload that one unfragmented packet like this holds under an MTU.
-    #[inline]
-    pub fn room(&self, mtu: usize) -> usize {
-        mtu.saturating_sub(self.header.len() + usize::from(self.labels))
-    }
-
-    /// The most payload that one datagram like this holds.
-    #[inline]
-    pub fn datagram_room(&self) -> usize {
-        usize::from(u16::MAX) + if self.is_v6 { v6::HEADER } else { 0 } - self.header.len()
-    }
-
-    /// The most payload that each fragment holds under an MTU.
-    #[inline]
-    pub fn fragment_room(&self, mtu: usize) -> usize {
-        self.room(mtu).saturating_sub(if self.is_v6 { 8 } else { 0 }) & !7
-    }
-
     /// The source and the destination of an IPv4 packet, as they lie in memory.
     #[inline(always)]
     pub fn v4_addresses(&self) -> Option<u64> {

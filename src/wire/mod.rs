@@ -18,4 +18,4 @@ pub mod qmc;
 pub mod sctp;
 pub mod udp;
 
-pub use octets::Octets;
+pub use octets::{Octets, likely, usually};

@@ -6,12 +6,16 @@ pub struct Octets<'a>(pub &'a [u8]);
 impl<'a> Octets<'a> {
     #[inline(always)]
     pub fn take(&mut self, count: usize) -> Option<&'a [u8]> {
-        self.0.split_off(..count)
+        let taken;
+        (taken, self.0) = likely(self.0.split_at_checked(count))?;
+        Some(taken)
     }
 
     #[inline(always)]
     pub fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
-        self.take(N)?.try_into().ok()
+        let taken;
+        (taken, self.0) = likely(self.0.split_first_chunk())?;
+        Some(*taken)
     }
 
     #[inline(always)]
@@ -54,4 +58,23 @@ impl<'a> Octets<'a> {
 #[inline(always)]
 pub fn number(octets: &[u8]) -> u64 {
     octets.iter().fold(0, |value, &octet| value << 8 | u64::from(octet))
+}
+
+/// Tells the compiler that only a malformed or odd input gives none, so that it branches and lays the code out for that.
+#[inline(always)]
+pub fn likely<T>(value: Option<T>) -> Option<T> {
+    if value.is_none() {
+        std::hint::cold_path();
+    }
+    value
+}
+
+/// As [`likely`], for a condition.
+#[inline(always)]
+pub fn usually(holds: bool) -> Option<()> {
+    if !holds {
+        std::hint::cold_path();
+        return None;
+    }
+    Some(())
 }

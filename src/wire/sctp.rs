@@ -53,15 +53,16 @@ impl<'a> Sctp<'a> {
     pub fn chunks(&self) -> Chunks<'a> {
         Chunks(&self.whole[HEADER..])
     }
+}
 
-    /// The chunks in the last `len` octets.
-    #[inline(always)]
-    pub fn last_chunks(&self, len: usize) -> Chunks<'a> {
-        Chunks(&self.whole[self.whole.len().saturating_sub(len)..])
-    }
+/// A chunk's length with its padding.
+#[inline(always)]
+pub fn padded(len: usize) -> usize {
+    (len + 3) & !3
 }
 
 /// Sets the checksum of a whole packet.
+#[inline(always)]
 pub fn seal(packet: &mut [u8]) {
     let checksum = checksum(packet);
     packet[CHECKSUM].copy_from_slice(&checksum.to_le_bytes());
@@ -91,7 +92,7 @@ impl<'a> Iterator for Chunks<'a> {
         let &[kind, flags, high, low] = self.0.first_chunk()?;
         let len = usize::from(u16::from_be_bytes([high, low]));
         let whole = self.0.get(..len).filter(|_| len >= 4)?;
-        self.0 = self.0.get(len.next_multiple_of(4)..).unwrap_or_default();
+        self.0 = self.0.get(padded(len)..).unwrap_or_default();
         Some(Chunk { kind, flags, whole })
     }
 }
@@ -104,33 +105,84 @@ pub struct Chunk<'a> {
     pub whole: &'a [u8],
 }
 
-/// A user message, or a piece of one.
+/// A user message, or a piece of one. A field is read only when it is asked for.
 #[derive(Clone, Copy, Debug)]
 pub struct Data<'a> {
-    pub tsn: u32,
-    pub stream: u16,
-    pub protocol: u32,
-    pub begins: bool,
-    pub ends: bool,
-    /// Whether its pieces need not have consecutive TSNs.
-    pub interleaved: bool,
-    pub header: &'a [u8],
+    /// All that DATA and I-DATA have in common.
+    start: &'a [u8; Data::HEADER],
+    /// The payload protocol identifier; or for a later piece of an I-DATA message, its FSN.
+    identifier: &'a [u8; 4],
     pub payload: &'a [u8],
 }
 
-impl Data<'_> {
+impl<'a> Data<'a> {
+    /// Of a DATA chunk; an I-DATA chunk's has four octets more.
+    pub const HEADER: usize = 16;
+
+    #[inline(always)]
+    pub(super) fn plain(start: &'a [u8; Data::HEADER], payload: &'a [u8]) -> Self {
+        Self { start, identifier: &start.as_chunks().0[3], payload }
+    }
+
+    #[inline(always)]
+    fn word(&self, at: usize) -> u32 {
+        u32::from_be_bytes(self.start.as_chunks().0[at])
+    }
+
+    #[inline(always)]
+    pub fn tsn(&self) -> u32 {
+        self.word(1)
+    }
+
+    #[inline(always)]
+    pub fn stream(&self) -> u16 {
+        u16::from_be_bytes(self.start.as_chunks().0[4])
+    }
+
+    #[inline(always)]
+    pub fn protocol(&self) -> u32 {
+        u32::from_be_bytes(*self.identifier)
+    }
+
+    #[inline(always)]
+    pub fn begins(&self) -> bool {
+        self.start[1] & 2 != 0
+    }
+
+    #[inline(always)]
+    pub fn ends(&self) -> bool {
+        self.start[1] & 1 != 0
+    }
+
+    #[inline(always)]
+    pub fn is_whole(&self) -> bool {
+        self.start[1] & 3 == 3
+    }
+
+    /// Whether its pieces need not have consecutive TSNs.
+    #[inline(always)]
+    pub fn is_interleaved(&self) -> bool {
+        self.start[0] != chunk::DATA
+    }
+
     /// Whether it is a later piece of an I-DATA message, which does not name its protocol.
     #[inline]
     pub fn continues_interleaved(&self) -> bool {
-        self.interleaved && !self.begins
+        self.is_interleaved() && !self.begins()
     }
 
     /// RFC 8260 2.1: the U bit and the MID, which name an I-DATA message, and the piece's FSN.
     #[inline]
     pub fn interleaving(&self) -> Option<(u64, u32)> {
-        let &[_, flags, .., a, b, c, d, _, _, _, _] = self.header else { return None };
-        let message = u64::from_be_bytes([0, 0, 0, flags & 4, a, b, c, d]);
-        self.interleaved.then_some((message, if self.begins { 0 } else { self.protocol }))
+        let message = u64::from(self.start[1] & 4) << 32 | u64::from(self.word(3));
+        self.is_interleaved().then(|| (message, if self.begins() { 0 } else { self.protocol() }))
+    }
+
+    /// Where its header and its payload start in the frame that it lies in.
+    #[inline(always)]
+    pub fn offsets_in(&self, frame: &[u8]) -> [usize; 2] {
+        [self.start.as_ptr(), self.payload.as_ptr()]
+            .map(|at| at.addr().wrapping_sub(frame.as_ptr().addr()))
     }
 }
 
@@ -144,21 +196,9 @@ impl<'a> Chunk<'a> {
     #[inline(always)]
     pub fn data(&self) -> Option<Data<'a>> {
         self.is_data().then_some(())?;
-        let interleaved = self.kind == chunk::I_DATA;
-        let (header, payload) = self.whole.split_at_checked(if interleaved { 20 } else { 16 })?;
-        let mut fields = Octets(&header[4..]);
-        let (tsn, stream) = (fields.u32()?, fields.u16()?);
-        let protocol = u32::from_be_bytes(*header.last_chunk()?);
-        Some(Data {
-            tsn,
-            stream,
-            protocol,
-            begins: self.flags & 2 != 0,
-            ends: self.flags & 1 != 0,
-            interleaved,
-            header,
-            payload,
-        })
+        let len = Data::HEADER + if self.kind == chunk::I_DATA { 4 } else { 0 };
+        let (header, payload) = self.whole.split_at_checked(len)?;
+        Some(Data { start: header.first_chunk()?, identifier: header.last_chunk()?, payload })
     }
 
     /// The Initiate Tag of an INIT or INIT ACK, or the Cumulative TSN Ack of a SACK.
@@ -194,7 +234,7 @@ impl<'a> Chunk<'a> {
 
 /// Gives the chunk that runs from `start` to the end of `out` its length and its padding. It also
 /// holds `left_out` octets that are not in `out`.
-#[inline]
+#[inline(always)]
 pub fn finish_chunk(out: &mut Vec<u8>, start: usize, left_out: usize) {
     let len = out.len() - start + left_out;
     out[start..][CHUNK_LENGTH].copy_from_slice(&(len as u16).to_be_bytes());
@@ -204,14 +244,14 @@ pub fn finish_chunk(out: &mut Vec<u8>, start: usize, left_out: usize) {
 }
 
 /// The length, with its padding, of the chunk that `octets` start with.
-#[inline]
+#[inline(always)]
 pub fn padded_chunk_len(octets: &[u8]) -> Option<usize> {
     let len = Octets(octets.get(CHUNK_LENGTH)?).u16()?;
-    Some(usize::from(len).next_multiple_of(4))
+    Some(padded(len.into()))
 }
 
 /// Sets the checksum of a packet whose octets are `head`, a run that `middle` stands for, and `tail`.
-#[inline]
+#[inline(always)]
 pub fn seal_around(head: &mut [u8], middle: CrcOfRun, tail: &[u8]) {
     let register = middle.after(!checksum(head));
     let checksum = !crc32c_update(register, tail);

@@ -107,6 +107,11 @@ impl PhoneContext {
         }
     }
 
+    #[inline(always)]
+    pub fn follows(&self, key: Key) -> bool {
+        matches!(self.record, RecordLink::Followed(own) if own == key)
+    }
+
     #[inline]
     pub fn forbids_supply(&self) -> bool {
         matches!(self.procedure, Procedure::Deletes(_))

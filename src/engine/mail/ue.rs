@@ -4,6 +4,7 @@ use super::phone::PhoneContext;
 use crate::cache::{Found, Locator};
 use crate::types::{Access, Area, Key, Node, Stamp, System};
 use serde::{Deserialize, Serialize};
+use std::num::NonZeroU64;
 
 #[derive(Debug)]
 pub enum WorkerMessage {
@@ -18,7 +19,7 @@ pub enum WorkerMessage {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Source {
     /// A handover: a hash of the transparent container, which the core passes on untouched.
-    Container(u64),
+    Container(NonZeroU64),
     /// A path switch.
     CoreId { system: System, core: Node, id: u64 },
     /// The core answers on another association of the radio node, which `radio_node` is a hash of.

@@ -54,11 +54,9 @@ impl Datagrams {
         let payload = self.pieces.add(piece, now);
         self.dropped += self.pieces.drain_lost().len() as u64;
         let Some(payload) = payload else { return false };
-        let fits = payload.len() <= packet.datagram_room();
+        let fits = payload.len() <= ip_writer::Shape::of(packet).datagram_room();
         if fits {
-            whole.clear();
-            ip_writer::copy_headers(packet, false, whole);
-            ip_writer::fit_headers(packet, payload.len(), None, whole);
+            ip_writer::write_whole_headers(packet, payload.len(), whole);
             whole.extend_from_slice(&payload);
         }
         self.pieces.recycle(payload);

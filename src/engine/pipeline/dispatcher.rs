@@ -10,10 +10,10 @@ use crate::engine::event::Detail;
 use crate::engine::frame::{Frame, Output, Side, flat};
 use crate::engine::gb::{self, Gb, Request};
 use crate::engine::mail::Steered;
-use crate::engine::sctp::{self, Half, Transport, worker_by_addresses};
+use crate::engine::sctp::{self, Half, Layers, PlainRun, Transport, worker_by_addresses};
 use crate::engine::store::Records;
 use crate::engine::ue::UeLinks;
-use crate::memory::CrcInstruction;
+use crate::memory::move_front;
 use crate::types::{Reason, Stamp};
 use crate::wire::bssgp::Pdu;
 use crate::wire::ip::{self, Fragment, Packet};
@@ -50,7 +50,7 @@ pub struct Dispatcher<F> {
     pub number: u64,
     /// How long a question and its reply may each lie in the ring of a worker that sleeps.
     sleep: Stamp,
-    crc: Option<CrcInstruction>,
+    plain: PlainRun<F>,
     buffers: [Vec<u8>; 2],
 }
 
@@ -80,7 +80,7 @@ impl<F: Frame> Dispatcher<F> {
             is_replay: false,
             number: 0,
             sleep: Stamp::from(config.dpdk.idle_sleep_us) * 1000,
-            crc: CrcInstruction::detect(),
+            plain: PlainRun::default(),
             buffers: Default::default(),
             records,
         }
@@ -119,11 +119,9 @@ impl<F: Frame> Dispatcher<F> {
             }
             let Some(frame) = frames.next() else { break };
             self.number = self.number.wrapping_add(1);
-            self.take(
-                frame,
-                Passage { side, number: self.number, is_steered: false, is_reassembled: false },
-                out,
-            );
+            let from =
+                Passage { side, number: self.number, is_steered: false, is_reassembled: false };
+            self.take(frame, from, out);
         }
     }
 
@@ -135,59 +133,22 @@ impl<F: Frame> Dispatcher<F> {
         side: Side,
         out: &mut Output<F>,
     ) -> bool {
-        let first = self.number;
-        loop {
-            let (count, has_grown) = self.read_plain_run(frames.as_slice(), side, &out.pool);
-            out.onward(side).extend(frames.take(count - usize::from(has_grown)));
-            let Some(frame) = has_grown.then(|| frames.next()).flatten() else {
-                return self.number != first;
-            };
-            if self.send_grown(frame.head(), side, out) {
-                &mut out.spent
-            } else {
-                out.onward(side)
-            }
-            .push(frame);
-        }
+        let Self { plain, transport, ue: application, records, number, .. } = self;
+        let layers =
+            Layers { transport, application, records, trusts_checksums: self.trusts_checksums };
+        let count =
+            plain.take(frames, sctp::Origin { side, number: number.wrapping_add(1) }, layers, out);
+        *number = number.wrapping_add(count as u64);
+        count > 0
     }
 
-    /// Reads usual SCTP frames up to one that has grown. Gives their number, and whether the last has.
-    #[inline(never)]
-    fn read_plain_run(&mut self, frames: &[F], side: Side, pool: &F::Pool) -> (usize, bool) {
-        let Some(crc) = self.crc else { return (0, false) };
-        let (first, may_wait) =
-            (self.number, self.records.outboxes.workers() > 1 && side != Side::Ran);
-        for frame in frames {
-            let Some(packet) = PlainSctp::parse(frame.head()) else { break };
-            let is_intact = || {
-                self.trusts_checksums
-                    || packet.header_is_intact()
-                        && (frame.sctp_is_verified(pool) || packet.crc_is_right(crc))
-            };
-            let from = (side, self.number.wrapping_add(1));
-            if !self.transport.read_plain(
-                frame.head(),
-                packet,
-                from,
-                may_wait,
-                is_intact,
-                &mut self.ue,
-                &mut self.records,
-            ) {
-                break;
-            }
-            self.number = self.number.wrapping_add(1);
-            if self.transport.rewriter.has_grown() {
-                break;
-            }
-        }
-        (self.number.wrapping_sub(first) as usize, self.transport.rewriter.has_grown())
-    }
-
-    /// False if the frame must go on as it is.
-    #[inline(never)]
+    /// If the frame has grown, sends new ones in its place. False if it must go on as it is.
+    #[inline(always)]
     fn send_grown(&mut self, frame: &[u8], side: Side, out: &mut Output<F>) -> bool {
-        let is_sent = self.transport.rewriter.emit(frame, side, out);
+        if !self.transport.has_grown() {
+            return false;
+        }
+        let is_sent = self.transport.emit(frame, &mut out.outlet(side));
         self.records.outboxes.reporter.counters[Counter::NoBuffer] += u64::from(!is_sent);
         is_sent
     }
@@ -200,7 +161,7 @@ impl<F: Frame> Dispatcher<F> {
         };
         let count = frames.as_slice().iter().take_while(is_other).count();
         self.number = self.number.wrapping_add(count as u64);
-        self.onward(side, out).extend(frames.take(count));
+        move_front(frames, count, self.onward(side, out));
     }
 
     #[inline(always)]
@@ -386,7 +347,7 @@ impl<F: Frame> Dispatcher<F> {
             half = self.transport.search(arrival);
         }
         if let Some(half) = half.filter(|&half| workers > 1 && self.must_wait(arrival, half)) {
-            return Disposition::Hold(half.place);
+            return Disposition::Hold(half.place());
         }
         self.read_association(arrival, half, from, out)
     }
@@ -394,7 +355,7 @@ impl<F: Frame> Dispatcher<F> {
     #[inline(never)]
     fn must_wait(&mut self, arrival: &sctp::Arrival<'_>, half: Half) -> bool {
         let is_behind =
-            self.transport.association(half.place).is_some_and(|association| association.is_held);
+            self.transport.association(half.place()).is_some_and(|association| association.is_held);
         // A frame that waits behind another asks for its records meanwhile.
         let is_ready = self.transport.is_ready(arrival, half, &mut self.ue, &mut self.records);
         is_behind || !is_ready && self.records.policy.enrich.wait_us != 0 && !arrival.reassembled
@@ -415,8 +376,7 @@ impl<F: Frame> Dispatcher<F> {
         {
             self.pass(from, Reason::NotOfInterest);
         }
-        let is_replaced =
-            self.transport.rewriter.has_grown() && self.send_grown(arrival.frame, from.side, out);
+        let is_replaced = self.send_grown(arrival.frame, from.side, out);
         if is_replaced { Disposition::Replaced } else { Disposition::Bypass }
     }
 

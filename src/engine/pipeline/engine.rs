@@ -102,8 +102,7 @@ impl<F: Frame> Engine<F> {
     /// Starts a turn. The time must be read after the turn's frames were received.
     #[inline]
     pub fn set_time(&mut self, now: Stamp) {
-        self.links.records.now = now;
-        self.links.records.shard.set_time(now);
+        self.links.records.set_time(now);
     }
 
     /// Takes in a burst from one side, and leaves `frames` empty.
@@ -251,7 +250,8 @@ impl<F: Frame> Engine<F> {
     /// None if the number is still `known`.
     pub fn facts(&self, known: u32) -> Option<(u32, Vec<Fact>)> {
         let topology = &self.links.ue.topology;
-        (topology.version != known).then(|| (topology.version, topology.facts()))
+        let version = topology.version as u32;
+        (version != known).then(|| (version, topology.facts()))
     }
 
     /// Takes in what an earlier run has learned of the network. Every worker needs it.

@@ -14,21 +14,32 @@ pub const MOST_FLOWS: usize = 16;
 
 /// An association's place, and a direction in it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[repr(C, packed)]
-pub struct Half {
-    pub place: u32,
-    pub direction: u8,
-}
+pub struct Half(pub(super) u32);
 
 impl Half {
     #[inline(always)]
+    pub(super) fn new(place: u32, direction: usize) -> Self {
+        Self(place << 1 | direction as u32)
+    }
+
+    #[inline(always)]
+    pub fn place(self) -> u32 {
+        self.0 >> 1
+    }
+
+    #[inline(always)]
     pub fn own(self) -> usize {
-        usize::from(self.direction & 1)
+        self.0 as usize & 1
     }
 
     #[inline(always)]
     pub fn reverse(self) -> usize {
         self.own() ^ 1
+    }
+
+    /// The other half if `by` is 1.
+    pub(super) fn turned(self, by: usize) -> Self {
+        Self(self.0 ^ by as u32)
     }
 }
 
@@ -37,7 +48,7 @@ impl Half {
 pub struct Home {
     pub place: u32,
     pub serial: u32,
-    resets: u32,
+    pub resets: u32,
 }
 
 /// The two ends, which are told apart by the first message that has a direction.
@@ -59,17 +70,22 @@ pub struct Notes {
     pub has_news: bool,
     /// The core node's pool, if it has just one, and the version of the topology that says so.
     pub core_pool: Option<u64>,
-    pub version: u32,
+    pub version: u64,
     /// The last GUAMI or GUMMEI in a context setup, as pool and code.
     pub served: u64,
 }
 
+impl Notes {
+    /// No topology has this version.
+    const STALE: u64 = u64::MAX;
+}
+
 /// What each packet reads comes first.
-#[repr(C, align(64))]
+#[repr(C)]
 pub struct Association {
-    pub last_seen: Stamp,
     pub windows: [Window; 2],
-    /// No other association of this worker has had it lately.
+    pub last_seen: Stamp,
+    /// No other association of this worker has had it lately. It is not 0.
     pub serial: u32,
     /// Rises whenever all of its UE connections end.
     pub resets: u32,
@@ -79,21 +95,21 @@ pub struct Association {
     pub is_held: bool,
     /// It has both tags, and no rival on its path.
     pub(super) is_settled: bool,
-    pub peers: Option<Peers>,
     pub notes: Notes,
+    pub peers: Option<Peers>,
     pub growth: Growth,
+    pub(super) tags: [Option<Hash>; 2],
+    /// While another has its path: since when, and how many DATA chunks it has had.
+    pub(super) rivalry: Option<(Stamp, u8)>,
     /// The sender in each direction, on the first path.
     pub addresses: [Address; 2],
     pub vlans: u64,
     /// Further addresses, each with its VLANs and the direction in which it sends.
     pub other_addresses: Vec<(Address, u64, u8)>,
-    pub(super) tags: [Option<Hash>; 2],
     pub(super) flows: SmallVec<[(u64, u8); 4]>,
     pub(super) paths: SmallVec<[u64; 2]>,
     /// Its key among those that have one tag only.
     pub(super) half_open: u64,
-    /// While another has its path: since when, and how many DATA chunks it has had.
-    pub(super) rivalry: Option<(Stamp, u8)>,
 }
 
 impl Association {
@@ -107,7 +123,7 @@ impl Association {
             is_held: false,
             is_settled: false,
             peers: None,
-            notes: Notes { has_news: true, ..Notes::default() },
+            notes: Notes { has_news: true, version: Notes::STALE, ..Notes::default() },
             growth: Growth::default(),
             addresses,
             vlans,
@@ -150,7 +166,7 @@ impl Association {
     /// The window that the radio node last advertised.
     #[inline]
     pub(super) fn ran_window(&self) -> Option<u32> {
-        self.windows[self.uplink()].advertised
+        self.windows[self.uplink() ^ 1].advertised()
     }
 
     #[inline(always)]
@@ -161,16 +177,19 @@ impl Association {
         window: u32,
         radio_nodes: &RadioNodes,
     ) {
-        let sent = &mut self.windows[half.reverse()];
-        // RFC 9260 6.2.1: a SACK that was overtaken says nothing of the window.
-        if !sent.is_old_acknowledgement(acknowledged) {
-            if sent.acknowledges_unseen(acknowledged) {
-                self.misses = self.misses.wrapping_add(1);
-            }
-            self.windows[half.own()].advertised = Some(window);
-        } else if self.windows[half.own()].advertised.is_none_or(|last| window < last) {
-            self.windows[half.own()].advertised = Some(window);
+        if self.windows[half.reverse()].note_sack(acknowledged, window) {
+            self.misses = self.misses.wrapping_add(1);
         }
+        self.acknowledge_growth(half, acknowledged, radio_nodes);
+    }
+
+    #[inline(always)]
+    pub(super) fn acknowledge_growth(
+        &mut self,
+        half: Half,
+        acknowledged: u32,
+        radio_nodes: &RadioNodes,
+    ) {
         if self.growth.awaits_acknowledgement() && self.uplink() == half.own() {
             self.growth.acknowledge(acknowledged, radio_nodes);
         }
@@ -182,7 +201,7 @@ impl Association {
             || self.other_addresses.contains(&other);
         if !is_known && self.other_addresses.len() < MOST_FLOWS {
             self.other_addresses.push(other);
-            self.notes.has_news = true;
+            (self.notes.has_news, self.notes.version) = (true, Notes::STALE);
         }
     }
 }

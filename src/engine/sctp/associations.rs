@@ -2,6 +2,7 @@
 //! searches by path and by verification tag. None needs its handshake seen.
 
 use super::association::{Association, Half, MOST_FLOWS};
+use super::flows::Flows;
 use super::growth::Growth;
 use super::route::Route;
 use super::steering::Steering;
@@ -35,7 +36,7 @@ struct Handshake {
 
 pub struct Associations {
     pub slab: Slab<Association>,
-    flows: Index<Half, true>,
+    flows: Flows,
     /// Each with the direction in which its path's end 0 sends.
     paths: Index<Half, true>,
     /// One that came with an unknown tag on a live association's path: a restart that was not seen,
@@ -59,7 +60,7 @@ impl Associations {
     pub fn new(limit: usize, seed: Seed, steering: Arc<Steering>, me: usize) -> Self {
         Self {
             slab: Slab::new(limit),
-            flows: Index::new(seed),
+            flows: Flows::new(seed),
             paths: Index::new(seed),
             rivals: Index::new(seed),
             tags: Index::new(seed),
@@ -81,7 +82,7 @@ impl Associations {
 
     /// The association that has the packet's path, whatever its tag, and then its rival.
     fn on_path(&self, route: &Route) -> [Option<Half>; 2] {
-        let turned = |half: Half| Half { direction: half.direction ^ route.sender as u8, ..half };
+        let turned = |half: Half| half.turned(route.sender);
         [&self.paths, &self.rivals].map(|index| index.get(route.path).map(turned))
     }
 
@@ -89,8 +90,9 @@ impl Associations {
     #[inline(never)]
     pub fn search(&mut self, route: &Route, tsn: Option<u32>) -> Option<Half> {
         let by_tag = self.tags.get(route.tag.0);
-        let tag_of =
-            |half: Half| self.slab.get(half.place).map(|association| association.tags[half.own()]);
+        let tag_of = |half: Half| {
+            self.slab.get(half.place()).map(|association| association.tags[half.own()])
+        };
         let on_path = self.on_path(route).into_iter().flatten();
         let half = if let Some(half) =
             on_path.clone().find(|&half| tag_of(half) == Some(Some(route.tag)))
@@ -101,7 +103,7 @@ impl Associations {
             half
         } else {
             // RFC 9260 6.4: the same ports and tag between other addresses are another path.
-            let window = &self.slab.get(by_tag?.place)?.windows[by_tag?.own()];
+            let window = &self.slab.get(by_tag?.place())?.windows[by_tag?.own()];
             by_tag.filter(|_| tsn.is_none_or(|tsn| window.is_near(tsn)))?
         };
         self.add_flow(half, route);
@@ -117,10 +119,10 @@ impl Associations {
         })?;
         // Its connections have been followed in one direction only.
         other.misses = other.misses.wrapping_add(1);
-        if let Some(own) = own.filter(|own| own.place != place) {
-            self.close(own.place);
+        if let Some(own) = own.filter(|own| own.place() != place) {
+            self.close(own.place());
         }
-        let half = Half { place, direction: 1 };
+        let half = Half::new(place, 1);
         self.set_tag(half, route.tag);
         self.add_flow(half, route);
         Some(half)
@@ -131,31 +133,31 @@ impl Associations {
     pub fn open(&mut self, route: &Route, now: Stamp) -> Option<Half> {
         let [holder, rival] = self.on_path(route);
         if let Some(rival) = rival {
-            self.abandon(rival.place, now);
+            self.abandon(rival.place(), now);
         }
         let is_live = |half: &Half| {
-            self.slab.get(half.place).is_some_and(|holder| now < holder.last_seen + SILENCE)
+            self.slab.get(half.place()).is_some_and(|holder| now < holder.last_seen + SILENCE)
         };
         let live = holder.filter(is_live);
         if let (Some(silent), None) = (holder, live) {
-            self.abandon(silent.place, now);
+            self.abandon(silent.place(), now);
         }
         // One that has never carried a UE's message goes first.
         if self.slab.is_full() {
             let victim = self.slab.least(|other| (other.peers.is_some(), other.last_seen));
             self.abandon(
-                victim.filter(|&victim| live.is_none_or(|live| live.place != victim))?,
+                victim.filter(|&victim| live.is_none_or(|live| live.place() != victim))?,
                 now,
             );
             self.evicted += 1;
         }
 
-        self.serial = self.serial.wrapping_add(1);
+        self.serial = self.serial.wrapping_add(1).max(1);
         let mut association = Association::new(self.serial, route.addresses, route.vlans, now);
         association.half_open = route.ends ^ route.sender as u64;
         association.rivalry = live.map(|_| (now, 0));
-        let half = Half { place: self.slab.insert(association), direction: 0 };
-        self.half_open.insert(route.ends ^ route.sender as u64, half.place);
+        let half = Half::new(self.slab.insert(association), 0);
+        self.half_open.insert(route.ends ^ route.sender as u64, half.place());
         self.add_flow(half, route);
         self.set_tag(half, route.tag);
         Some(half)
@@ -166,9 +168,9 @@ impl Associations {
     pub fn weigh_rival(&mut self, half: Half, route: &Route, sets_up: bool, now: Stamp) {
         let [holder, rival] = self.on_path(route);
         let last_heard = holder
-            .and_then(|holder| self.slab.get(holder.place))
+            .and_then(|holder| self.slab.get(holder.place()))
             .map_or(0, |holder| holder.last_seen);
-        let Some(association) = self.slab.get_mut(half.place).filter(|_| rival == Some(half))
+        let Some(association) = self.slab.get_mut(half.place()).filter(|_| rival == Some(half))
         else {
             return;
         };
@@ -179,9 +181,9 @@ impl Associations {
         }
         (association.rivalry, association.is_settled) = (None, !association.tags.contains(&None));
         if let Some(holder) = holder {
-            self.abandon(holder.place, now);
+            self.abandon(holder.place(), now);
         }
-        let first = Half { direction: half.direction ^ route.sender as u8, ..half };
+        let first = half.turned(route.sender);
         self.rivals.remove(route.path, first);
         self.paths.insert(route.path, first);
     }
@@ -189,7 +191,7 @@ impl Associations {
     /// The association on the packet's path whose packets toward the sender have this tag.
     pub fn of_sender(&self, route: &Route, reverse_tag: Hash) -> Option<Half> {
         self.on_path(route).into_iter().flatten().find(|half| {
-            self.slab.get(half.place).is_some_and(|association| {
+            self.slab.get(half.place()).is_some_and(|association| {
                 association.tags[half.reverse()].is_none_or(|tag| tag == reverse_tag)
             })
         })
@@ -206,7 +208,7 @@ impl Associations {
         is_believed: bool,
     ) {
         if let Some(old) = reverse_tag.and_then(|tag| self.of_sender(route, tag)) {
-            self.close(old.place);
+            self.close(old.place());
         }
         // The two directions may have VLANs of their own.
         let handshake = &mut self.handshakes[route.ends as usize % HANDSHAKES];
@@ -236,22 +238,24 @@ impl Associations {
         let known =
             self.of_flow(route.flow).or_else(|| on_path[0].and_then(|_| self.search(route, None)));
         let half = known.or_else(|| {
-            on_path.into_iter().flatten().for_each(|restarted| self.close(restarted.place));
+            on_path.into_iter().flatten().for_each(|restarted| self.close(restarted.place()));
             self.open(route, now)
         })?;
         let handshake = &self.handshakes[route.ends as usize % HANDSHAKES];
-        let association = self.slab.get_mut(half.place)?;
+        let association = self.slab.get_mut(half.place())?;
         if handshake.path == route.ends && association.tags[half.reverse()].is_none() {
             for (direction, sender) in
                 [(half.own(), route.sender), (half.reverse(), route.sender ^ 1)]
             {
-                association.windows[direction].advertised = handshake.windows[sender];
+                if let Some(window) = handshake.windows[sender] {
+                    association.windows[direction ^ 1].advertise(window);
+                }
                 for &address in &handshake.addresses[sender] {
                     association.add_address(address, route.vlans, direction);
                 }
             }
             if let Some(tag) = handshake.tag {
-                self.set_tag(Half { direction: half.direction ^ 1, ..half }, tag);
+                self.set_tag(half.turned(1), tag);
             }
         }
         Some(half)
@@ -268,9 +272,9 @@ impl Associations {
         let Some(association) = self.slab.remove(place) else { return };
         self.half_open.remove(association.half_open, place);
         for &(flow, direction) in &association.flows {
-            self.flows.remove(flow, Half { place, direction });
+            self.flows.remove(flow, Half::new(place, direction.into()));
         }
-        for half in [0, 1].map(|direction| Half { place, direction }) {
+        for half in [0, 1].map(|direction| Half::new(place, direction)) {
             for &path in &association.paths {
                 self.paths.remove(path, half);
                 self.rivals.remove(path, half);
@@ -289,12 +293,12 @@ impl Associations {
     fn add_flow(&mut self, half: Half, route: &Route) {
         let Some(association) = self
             .slab
-            .get_mut(half.place)
+            .get_mut(half.place())
             .filter(|association| association.flows.len() < MOST_FLOWS)
         else {
             return;
         };
-        association.flows.push((route.flow, half.direction));
+        association.flows.push((route.flow, half.own() as u8));
         self.flows.insert(route.flow, half);
         association.add_address(route.addresses[0], route.vlans, half.own());
         association.add_address(route.addresses[1], route.vlans, half.reverse());
@@ -302,22 +306,19 @@ impl Associations {
             association.paths.push(route.path);
             let index =
                 if association.rivalry.is_some() { &mut self.rivals } else { &mut self.paths };
-            index.insert(
-                route.path,
-                Half { direction: half.direction ^ route.sender as u8, ..half },
-            );
+            index.insert(route.path, half.turned(route.sender));
         }
     }
 
     /// Until one path has shown both tags, the other direction may be followed apart (RFC 9260 6.4).
     fn set_tag(&mut self, half: Half, tag: Hash) {
-        let Some(association) = self.slab.get_mut(half.place) else { return };
+        let Some(association) = self.slab.get_mut(half.place()) else { return };
         association.tags[half.own()] = Some(tag);
         let former = self.tags.insert(tag.0, half);
         let [Some(first), Some(second)] = association.tags else { return };
         association.is_settled = association.rivalry.is_none();
-        self.half_open.remove(association.half_open, half.place);
-        if let Some(Half { place, .. }) = former
+        self.half_open.remove(association.half_open, half.place());
+        if let Some(place) = former.map(Half::place)
             && self.slab.get(place).is_some_and(|other| other.tags.contains(&None))
         {
             self.close(place);

@@ -3,7 +3,6 @@
 use super::radio_nodes::{Harm, PATIENCE, RadioNode, RadioNodes, Size};
 use super::window::precedes;
 use crate::types::{Reason, SECOND, Stamp};
-use smallvec::SmallVec;
 
 /// The most grown messages that are followed on one association.
 const MOST_FOLLOWED: usize = 256;
@@ -45,14 +44,15 @@ pub struct Grown {
 
 /// One association's grown messages.
 #[derive(Default)]
+#[repr(C)]
 pub struct Growth {
     /// The octets that were added to messages which the radio node has not acknowledged.
     unacknowledged: u32,
+    open: Vec<Grown>,
     /// Its radio node's number, once it has been sent anything.
     pub(super) node: Option<u32>,
     /// `enrich.max_octets` for it, and the version of the policy that says so.
     pub(super) cap: (u32, u32),
-    open: SmallVec<[Grown; 2]>,
     /// The last that needed no answer, in case an ERROR INDICATION comes for it.
     last_closed: Option<Grown>,
 }
@@ -69,14 +69,14 @@ impl Growth {
     }
 
     /// What is not yet acknowledged stays under half of the window. With none seen, it is one message.
-    #[inline]
+    #[inline(always)]
     pub(super) fn has_room(&self, added: u32, window: Option<u32>) -> Result<(), Reason> {
         let fits = window
             .map_or(self.unacknowledged == 0, |window| self.unacknowledged + added < window / 2);
         if fits && self.open.len() < MOST_FOLLOWED { Ok(()) } else { Err(Reason::GrowthBudget) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn add(&mut self, grown: Grown) {
         self.unacknowledged += grown.size.added;
         self.open.push(grown);
@@ -195,7 +195,7 @@ impl Growth {
     }
 
     /// Ends what the radio node has had long enough for. Gives the number of back-offs that this starts.
-    #[inline]
+    #[inline(never)]
     pub(super) fn expire(&mut self, nodes: &RadioNodes, now: Stamp) -> u64 {
         let mut started = 0;
         if !self.is_idle() {

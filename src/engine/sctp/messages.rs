@@ -61,80 +61,68 @@ impl Messages {
     }
 
     /// Gives the message once this chunk completes it. Hand its buffer back with [`Self::recycle`].
-    #[inline]
+    #[inline(always)]
     pub fn add(
         &mut self,
-        data: &Data<'_>,
+        data: Data<'_>,
         half: Half,
         serial: u32,
         system: System,
         now: Stamp,
     ) -> Option<Vec<u8>> {
-        let flow =
-            u64::from(serial) << 17 | u64::from(data.stream) << 1 | u64::from(half.direction);
-        let (label, number) = (
-            Label { place: half.place, system },
-            (half.place as usize * 2 + half.own()) % IN_ORDER,
-        );
-        if let Some((message, piece)) = data.interleaving() {
-            return self.add_to_others(
-                data,
-                self.seed.hash_pair(flow, message).0,
-                piece,
-                label,
-                now,
-            );
-        }
+        let flow = u64::from(serial) << 17 | u64::from(data.stream()) << 1 | half.own() as u64;
+        let (label, number) = (Label { place: half.place(), system }, half.0 as usize % IN_ORDER);
 
         // Other pieces may be this message's, so the short way is open only while there are none.
         let own = &mut self.in_order[number];
         match &mut own.start {
+            _ if data.is_interleaved() => {}
             Some(start)
-                if (start.flow, start.span[1]) == (flow, data.tsn)
-                    && !data.begins
+                if (start.flow, start.span[1]) == (flow, data.tsn())
+                    && !data.begins()
                     && own.octets.len() + data.payload.len() <= IN_ORDER_OCTETS =>
             {
+                start.span[1] = data.tsn().wrapping_add(1);
                 own.octets.extend_from_slice(data.payload);
-                start.span[1] = data.tsn.wrapping_add(1);
-                if !data.ends {
+                if !data.ends() {
                     return None;
                 }
                 (own.start, self.busy) = (None, self.busy & !(1 << number));
                 return Some(std::mem::replace(&mut own.octets, self.others.spare()));
             }
-            None if data.begins && !self.others.has_flow(flow) => {
-                own.start = Some(Start {
-                    flow,
-                    span: [data.tsn, data.tsn.wrapping_add(1)],
-                    since: now,
-                    label,
-                });
-                own.octets.extend_from_slice(data.payload);
+            None if data.begins() && !self.others.has_flow(flow) => {
+                let span = [data.tsn(), data.tsn().wrapping_add(1)];
+                own.start = Some(Start { flow, span, since: now, label });
                 self.busy |= 1 << number;
+                own.octets.extend_from_slice(data.payload);
                 return None;
             }
             _ => {}
         }
-        if own.start.as_ref().is_some_and(|start| start.flow == flow) {
-            self.spill(number);
-        }
-        self.add_to_others(data, flow, data.tsn, label, now)
+        std::hint::cold_path();
+        let (flow, place) = match data.interleaving() {
+            Some((message, piece)) => (self.seed.hash_pair(flow, message).0, piece),
+            None => (flow, data.tsn()),
+        };
+        let (span, begins, ends) = ([place, place.wrapping_add(1)], data.begins(), data.ends());
+        self.add_to_others(
+            number,
+            Piece { flow, span, begins, ends, octets: data.payload, label },
+            now,
+        )
     }
 
     #[inline(never)]
     fn add_to_others(
         &mut self,
-        data: &Data<'_>,
-        flow: u64,
-        place: u32,
-        label: Label,
+        number: usize,
+        piece: Piece<'_, Label>,
         now: Stamp,
     ) -> Option<Vec<u8>> {
-        let span = [place, place.wrapping_add(1)];
-        self.others.add(
-            Piece { flow, span, begins: data.begins, ends: data.ends, octets: data.payload, label },
-            now,
-        )
+        if self.in_order[number].start.as_ref().is_some_and(|start| start.flow == piece.flow) {
+            self.spill(number);
+        }
+        self.others.add(piece, now)
     }
 
     fn spill(&mut self, number: usize) {
@@ -165,6 +153,11 @@ impl Messages {
             busy &= busy - 1;
         }
         self.others.expire(count, now);
+    }
+
+    #[inline(always)]
+    pub fn has_lost(&self) -> bool {
+        self.others.has_lost()
     }
 
     /// The messages that were given up. Take them after each call that adds or expires.

@@ -2,10 +2,15 @@
 
 mod association;
 mod associations;
+mod chunked;
 mod delivery;
+mod flows;
 mod growth;
 mod messages;
+mod packet_sender;
+mod plain;
 mod radio_nodes;
+mod reader;
 mod rewriter;
 mod route;
 mod steering;
@@ -13,8 +18,10 @@ mod transport;
 mod window;
 
 pub use association::{Association, Half, Home};
-pub use delivery::{Application, Delivery, Replacement};
+pub use chunked::Origin;
+pub use delivery::{Application, Delivery, Incoming, Replacement};
 pub use growth::{Answer, ReplyKey};
+pub use plain::{Layers, PlainRun};
 pub use radio_nodes::{BackedOff, Harm, RadioNodes};
 pub use route::worker_by_addresses;
 pub use steering::Steering;

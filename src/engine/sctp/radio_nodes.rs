@@ -89,7 +89,7 @@ pub struct RadioNode {
 }
 
 impl RadioNode {
-    #[inline]
+    #[inline(always)]
     pub(super) fn has_proven(&self, size: Size) -> bool {
         let proven = self.proven.load(Relaxed);
         size.added <= proven >> 1 && (proven & 1 != 0 || !size.is_fragmented)
@@ -109,7 +109,7 @@ impl RadioNode {
     }
 
     /// Whether it may be sent such a message now. If so, the caller sends it.
-    #[inline]
+    #[inline(always)]
     pub fn admits(&self, size: Size, now: Stamp) -> Result<(), Reason> {
         if self.has_proven(size) { Ok(()) } else { self.admits_with_care(size, now) }
     }
@@ -144,7 +144,7 @@ impl RadioNode {
     }
 
     /// A message has reached the node, which has also `answered` it or not yet.
-    #[inline]
+    #[inline(always)]
     pub fn note_success(&self, size: Size, answered: bool) {
         if self.has_proven(size) {
             return;
@@ -265,7 +265,7 @@ impl RadioNodes {
         (first..first + MOST_PROBES).find(is_own).unwrap_or(first) as u32
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn get(&self, number: u32) -> Option<&RadioNode> {
         self.places.get(number as usize)?.get().map(|node| &**node)
     }

@@ -18,7 +18,7 @@ pub fn flow(packet: &Packet<'_>, sctp: &Sctp<'_>, seed: &Seed) -> u64 {
 
 #[inline(always)]
 pub fn flow_of(addresses: u64, vlans: u64, ports_and_tag: u64, seed: &Seed) -> u64 {
-    seed.mix(if vlans == 0 { addresses } else { seed.hash(vlans).0 ^ addresses }, ports_and_tag)
+    seed.mix(addresses ^ seed.spread(vlans), ports_and_tag)
 }
 
 #[inline]

@@ -3,7 +3,7 @@
 use super::qmc;
 use crate::cache::{
     Action, Alias, Cause, Claim, Effects, Found, Hash, Invalidation, Link, Locator, Origin,
-    PREFETCHED, Parts, Peer, RecordCommand, Route, Shard, Track, Update,
+    PREFETCHED, Parts, Peer, RecordCommand, Route, SeveralHolders, Shard, Track, Update,
 };
 use crate::config::{Config, Policy};
 use crate::engine::mail::ue::WorkerMessage;
@@ -52,10 +52,21 @@ impl Records {
         }
     }
 
+    #[inline]
+    pub fn set_time(&mut self, now: Stamp) {
+        (self.now, self.last_stamp) = (now, self.last_stamp.max(now.saturating_sub(1)));
+        self.shard.set_time(now);
+    }
+
     /// The burst's time, or just after the last stamp.
     #[inline]
     pub fn stamp(&mut self) -> Stamp {
-        self.last_stamp = self.now.max(self.last_stamp + 1);
+        self.last_stamp += 1;
+        self.last_stamp
+    }
+
+    #[inline(always)]
+    pub fn last_stamp(&self) -> Stamp {
         self.last_stamp
     }
 
@@ -96,14 +107,21 @@ impl Records {
         self.drain();
     }
 
-    #[inline]
-    pub fn track(&mut self, key: Key, cause: Cause, track: &Track) {
+    #[inline(always)]
+    pub fn track(&mut self, key: Key, cause: &Cause, track: Track) {
+        if !self.shard.track_in_place(key, cause.stamp, &track) {
+            self.track_by_command(key, cause, &{ track });
+        }
+    }
+
+    #[inline(never)]
+    fn track_by_command(&mut self, key: Key, cause: &Cause, track: &Track) {
         let hash = self.shard.hash(key);
         if self.owns(hash) {
-            self.shard.track(key, hash, cause, track, &mut self.outboxes);
+            self.shard.track(key, hash, *cause, track, &mut self.outboxes);
             self.drain();
         } else {
-            self.submit(RecordCommand::new(key, cause, Action::Track(*track)));
+            self.submit(RecordCommand::new(key, *cause, Action::Track(*track)));
         }
     }
 
@@ -174,27 +192,51 @@ impl Records {
         Ok(self.fetch(self.outboxes.seed.locate(key), hash)?.filter(|found| found.key == key))
     }
 
-    /// Of the records that hold an alias, the newest of those that `rank` puts highest. One of rank
-    /// 0 is left out, and none ranks above `u8::MAX`. Other workers' records are asked for.
+    /// Puts the record that holds an alias into `found`, which is empty. Of several it is the newest
+    /// of those that `rank` puts highest, and none of rank 0. Other workers' records are asked for.
     #[inline(always)]
     pub fn find_holder(
         &mut self,
         alias: Alias,
+        found: &mut Option<Found>,
         rank: impl Fn(&Found) -> u8,
-    ) -> Result<Option<Found>, NotFetched> {
-        if self.outboxes.workers() == 1 {
-            let (commons, mut best) = (self.shard.commons(), None);
-            let top = commons.aliases.find_map(alias, |locator| {
-                let found = self.shard.find_holder(commons.seed.of_locator(locator), alias)?;
-                match rank(&found) {
-                    u8::MAX => return Some(found),
-                    own => keep_better(&mut best, own, found),
-                }
-                None
-            });
-            return Ok(if top.is_some() { top } else { best.map(|(_, found)| found) });
+    ) -> Result<(), NotFetched> {
+        if !self.find_sole_holder(alias, found) {
+            std::hint::cold_path();
+            *found = self.best_holder(alias, &rank)?;
         }
-        self.best_holder(alias, &rank)
+        Ok(())
+    }
+
+    /// False if there are several, or it is another worker's.
+    #[inline(always)]
+    fn find_sole_holder(&self, alias: Alias, found: &mut Option<Found>) -> bool {
+        match alias {
+            Alias::Temporary(key) => self.find_sole_holder_of(key, found),
+            Alias::Tunnel(_) => self.find_sole_holder_of_any(alias, found),
+        }
+    }
+
+    #[inline(never)]
+    fn find_sole_holder_of(&self, temporary: Key, found: &mut Option<Found>) -> bool {
+        self.find_sole_holder_of_any(Alias::Temporary(temporary), found)
+    }
+
+    #[inline(always)]
+    fn find_sole_holder_of_any(&self, alias: Alias, found: &mut Option<Found>) -> bool {
+        let commons = self.shard.commons();
+        let hash = match commons.aliases.sole_holder(alias) {
+            Ok(Some(locator)) => commons.seed.of_locator(locator),
+            Ok(None) => return true,
+            Err(SeveralHolders) => return false,
+        };
+        if !self.owns(hash) {
+            return false;
+        }
+        if found.is_none() {
+            *found = self.shard.find_holder(hash, alias);
+        }
+        true
     }
 
     #[inline(never)]

@@ -5,8 +5,8 @@ use super::topology::CoreRelation;
 use crate::cache::{Blob, Flags, Found, Guti, Profile, Tracking};
 use crate::config::Enrich;
 use crate::types::{
-    Access, Imsi, Key, Kind, NasCount, Reason, Stamp, System, Tunnels, devices_differ,
-    same_core_pool,
+    Access, Imsi, Key, Kind, NB_IOT_RADIO, NasCount, RADIO, Reason, Stamp, System, Tunnels,
+    devices_differ, same_core_pool,
 };
 
 /// In the order of NGAP's UE Radio Capability for Paging.
@@ -222,7 +222,7 @@ impl Occasion {
     #[inline(always)]
     pub fn capabilities<'a>(&self, record: &'a Found) -> Result<Capabilities<'a>, Reason> {
         let (profile, system, access) = (&*record.profile, record.key.system(), self.access);
-        let has_its_own = || profile.get(radio_kind(system, true)).is_some();
+        let has_its_own = || profile.parts()[NB_IOT_RADIO].is_some();
         let is_filed_as_nb_iot = match (access, self.held_access) {
             (Access::NbIot, held) => held != Access::NbIot || has_its_own(),
             (access, held) if access == held => false,
@@ -252,6 +252,7 @@ impl Occasion {
     }
 }
 
+#[inline(always)]
 pub fn radio_kind(system: System, is_nb_iot: bool) -> Kind {
     match (system, is_nb_iot) {
         (System::Eps, true) => Kind::EpsNbIot,
@@ -272,24 +273,30 @@ pub struct Capabilities<'a> {
 impl<'a> Capabilities<'a> {
     #[inline(always)]
     pub fn radio(&self) -> Option<&'a Blob> {
-        self.profile.get(radio_kind(self.system, self.is_filed_as_nb_iot))
+        self.profile.parts()[if self.is_filed_as_nb_iot { NB_IOT_RADIO } else { RADIO }].as_ref()
     }
 
     /// On N2 in the order of [`NGAP_PAGING`]. S1 has only the first.
-    #[inline]
+    #[inline(always)]
     pub fn paging(&self) -> [Option<(Kind, &'a Blob)>; 3] {
         let part = |kind| Some((kind, self.profile.get(kind)?));
         let [nr, eutra, nb_iot] = NGAP_PAGING;
         match (self.system, self.access) {
             (System::FiveGs, Access::NbIot) => [None, None, part(nb_iot)],
             (System::FiveGs, Access::Wideband) => [part(nr), part(eutra), None],
-            (System::FiveGs, _) => NGAP_PAGING.map(part),
+            (System::FiveGs, _) => [part(nr), part(eutra), part(nb_iot)],
             _ => [
                 part(if self.is_filed_as_nb_iot { Kind::EpsNbIotPaging } else { Kind::EpsPaging }),
                 None,
                 None,
             ],
         }
+    }
+
+    #[inline(always)]
+    pub fn paging_octets(&self) -> [Option<&'a [u8]>; 3] {
+        let ([nr, eutra, nb_iot], octets) = (self.paging(), |(_, blob): (Kind, &'a Blob)| &**blob);
+        [nr.map(octets), eutra.map(octets), nb_iot.map(octets)]
     }
 }
 

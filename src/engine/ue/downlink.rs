@@ -21,7 +21,7 @@ use crate::wire::nas::{self, Guti, Nas};
 use crate::wire::qmc;
 
 /// What the NAS of one core message comes to.
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 struct News {
     accepts: bool,
     /// The core has accepted a registration, and let the phone keep its identity.
@@ -47,7 +47,7 @@ pub fn take_evidence(
     delivery: &mut Delivery<'_, '_>,
     bearers: &Bearers<'_>,
 ) -> TunnelChange {
-    let (pdu, protocol) = (delivery.pdu, delivery.peers.protocol);
+    let (pdu, protocol) = (delivery.pdu, delivery.pdu.protocol);
     if let Some(device) = pdu.get(Field::MaskedImeisv).and_then(values::masked_imeisv) {
         if devices_differ(device, handler.connection.phone.device) {
             // The ids have passed to another phone unseen.
@@ -95,39 +95,42 @@ pub fn take_evidence(
     change
 }
 
-#[inline]
-pub fn handle(handler: &mut ConnectionHandler<'_>, delivery: &mut Delivery<'_, '_>) {
-    let (role, pdu) = (delivery.message.role, delivery.pdu);
+#[inline(always)]
+pub fn handle(role: Role, handler: &mut ConnectionHandler<'_>, delivery: &mut Delivery<'_, '_>) {
+    let pdu = delivery.pdu;
     let (bearers, former_gateway) = (Bearers::of(pdu), handler.connection.phone.gateway);
     let tunnels = take_evidence(handler, delivery, &bearers);
     if needs_record(role, pdu, matches!(handler.connection.phone.record, RecordLink::Own(_)))
         || !pdu.is_whole
     {
-        handle_with_record(handler, delivery, &bearers, tunnels);
+        handle_with_record(role, handler, delivery, &bearers, tunnels);
     } else if handler.connection.phone.gateway != former_gateway {
         handler.write(None, Flags::empty(), Flags::empty(), tunnels);
     } else if tunnels != TunnelChange::None {
         handler.track(tunnels, None);
     }
-    if pdu.has(Field::QmcActivation) || pdu.has(Field::QmcDeactivation) {
+    if pdu.has_any([Field::QmcActivation, Field::QmcDeactivation]) {
         change_qmc(handler, delivery);
     }
 }
 
 #[inline(always)]
 fn handle_with_record(
+    role: Role,
     handler: &mut ConnectionHandler<'_>,
     delivery: &mut Delivery<'_, '_>,
     bearers: &Bearers<'_>,
     tunnels: TunnelChange,
 ) {
-    let (role, pdu) = (delivery.message.role, delivery.pdu);
-    let mut candidate = identity::seek(handler);
+    let pdu = delivery.pdu;
+    let found = &mut None;
+    let mut candidate = identity::seek(handler, found);
     let mut news = News::default();
     if pdu.has(Field::Nas) || bearers.nas.is_some() || bearers.hides_nas || !pdu.is_whole {
-        read_nas(handler, delivery, bearers, candidate.as_ref().ok(), &mut news);
+        news = read_nas(handler, delivery, bearers, candidate.ok());
         if news.changes_record {
-            candidate = identity::seek(handler);
+            std::hint::cold_path();
+            candidate = identity::seek(handler, found);
         }
     }
 
@@ -149,7 +152,7 @@ fn handle_with_record(
         || news.is_ciphered && pdu.has(Field::CapabilityInfoRequest);
     if !accepts && phone.acceptance != Acceptance::Accepted {
         // Anybody can send a request. An answer under its security context shows that it passed the check.
-        if let (Ok(candidate), true) = (&candidate, news.is_ciphered) {
+        if let (Ok(candidate), true) = (candidate, news.is_ciphered) {
             identity::follow(handler, candidate);
         }
         if news.is_unreadable {
@@ -160,28 +163,23 @@ fn handle_with_record(
 
     let record = identity::accept(handler, candidate);
     let carries_any = has_copy || pdu.has(Field::Paging);
-    let (copy, is_all_held) = if carries_any {
-        compare(handler, delivery, record.as_ref().ok())
+    let (copy, all_held) = if carries_any {
+        compare(handler, delivery, record.ok())
     } else {
-        (CoreCopy::Absent, true)
+        (CoreCopy::Absent, None)
     };
     let mut reported = (copy == CoreCopy::AsHeld).then(|| Tracking::seconds(handler.records.now));
     if let Some(carrier) = carrier {
         handler.phone().seen -= Seen::AWAITS_CAPABILITY_IN_NAS;
-        reported = supply::supply(
-            handler,
-            delivery,
-            carrier,
-            record.as_ref().map_err(|&reason| reason),
-            copy,
-        )
-        .or(reported);
+        reported = supply::supply(handler, delivery, carrier, record, copy).or(reported);
     }
-    if carries_any {
-        handler.learn_from_core(delivery, !is_all_held && copy != CoreCopy::Truncated);
+    if all_held.is_some() || copy == CoreCopy::Truncated {
+        handler.report_core_copy(delivery, all_held);
+    } else if carries_any {
+        handler.learn(delivery, true);
     }
 
-    let given = if news.keeps || news.given.is_some() { given(handler, &news) } else { None };
+    let given = if news.keeps || news.given.is_some() { given(handler, &{ news }) } else { None };
     if news.is_unreadable && given.is_none() {
         handler.note_unreadable();
     }
@@ -192,7 +190,7 @@ fn handle_with_record(
     } else {
         Flags::empty()
     };
-    match &record {
+    match record {
         Ok(record)
             if given.is_none() && !news.changes_record && is_up_to_date(handler, record, set) =>
         {
@@ -240,31 +238,38 @@ fn is_up_to_date(handler: &ConnectionHandler<'_>, record: &Found, set: Flags) ->
         && (record.node == handler.connection.node || record.node == Node::ANY)
 }
 
-/// How the message's radio capability stands to the record's, and whether the record has all that it carries.
+/// How the message's radio capability stands to the record's, and how many it carries if the record has them all.
 #[inline(always)]
 fn compare(
     handler: &mut ConnectionHandler<'_>,
     delivery: &mut Delivery<'_, '_>,
     record: Option<&Found>,
-) -> (CoreCopy, bool) {
+) -> (CoreCopy, Option<u64>) {
     let mut copy = if delivery.pdu.has(Field::Radio) { CoreCopy::Other } else { CoreCopy::Absent };
-    let Some(record) = record else { return (copy, false) };
+    let Some(record) = record else { return (copy, None) };
     let access = handler.topology.resolve(handler.connection.phone.access);
     let is_current = !record.profile.flags().contains(Flags::FROM_PEER)
         && handler.records.shard.withheld(record).is_none();
     let mut is_all_held = is_current
         && (access == Access::NbIot || access == handler.topology.resolve(record.access()));
-    capabilities::for_each(delivery, access == Access::NbIot, |kind, octets| {
-        let both = octets
-            .zip(record.profile.get(kind))
-            .filter(|(octets, held)| !octets.is_empty() && held.starts_with(octets));
-        let is_whole = both.is_some_and(|(octets, held)| octets.len() == held.len());
-        if both.is_some() && Kind::is_radio_part(kind.part()) {
-            copy = if is_whole { CoreCopy::AsHeld } else { CoreCopy::Truncated };
-        }
-        is_all_held &= is_whole;
-    });
-    (copy, is_all_held)
+    let mut count = 0;
+    capabilities::for_each(
+        delivery.pdu,
+        &mut delivery.scratch,
+        access == Access::NbIot,
+        #[inline(always)]
+        |kind, octets| {
+            let both = octets
+                .zip(record.profile.get(kind))
+                .filter(|(octets, held)| !octets.is_empty() && held.starts_with(octets));
+            let is_whole = both.is_some_and(|(octets, held)| octets.len() == held.len());
+            if both.is_some() && Kind::is_radio_part(kind.part()) {
+                copy = if is_whole { CoreCopy::AsHeld } else { CoreCopy::Truncated };
+            }
+            (is_all_held, count) = (is_all_held && is_whole, count + 1);
+        },
+    );
+    (copy, is_all_held.then_some(count))
 }
 
 fn given(handler: &mut ConnectionHandler<'_>, news: &News) -> Option<Given> {
@@ -284,18 +289,16 @@ fn given(handler: &mut ConnectionHandler<'_>, news: &News) -> Option<Given> {
     new.or(kept.map(|key| (key, phone.core_pool)))
 }
 
-#[inline]
+#[inline(always)]
 fn read_nas(
     handler: &mut ConnectionHandler<'_>,
     delivery: &Delivery<'_, '_>,
     bearers: &Bearers<'_>,
-    candidate: Option<&Candidate>,
-    news: &mut News,
-) {
+    candidate: Option<Candidate<'_>>,
+) -> News {
     let phone = handler.phone();
-    if let Some(flags) = candidate
-        .filter(|candidate| candidate.is_recognised())
-        .map(|own| own.record.profile.flags())
+    if let Some(flags) =
+        candidate.filter(Candidate::is_recognised).map(|own| own.record.profile.flags())
     {
         // An identity that was handed out readably shows the null cipher.
         let known = if flags.contains(Flags::CIPHERED) {
@@ -306,10 +309,27 @@ fn read_nas(
         phone.null_cipher = phone.null_cipher.or(known);
     }
     let own = delivery.pdu.has(Field::Nas).then(|| nas_of(delivery.pdu).unwrap_or_default());
-    let hidden = (bearers.hides_nas || !delivery.pdu.is_whole).then_some(&[][..]);
-    for octets in [own, bearers.nas, hidden].into_iter().flatten() {
-        read_message(handler, octets, delivery.tsn, news);
+    let is_hidden = bearers.hides_nas || !delivery.pdu.is_whole;
+    let (system, null_cipher) = (handler.connection.system, handler.connection.phone.null_cipher);
+    if let (Some(octets), None, false) = (own, bearers.nas, is_hidden)
+        && nas::opaque(system, octets, null_cipher).is_some()
+    {
+        let is_in_order = handler.nas_is_in_order(false, delivery.tsn());
+        return News {
+            is_ciphered: true,
+            is_unreadable: is_in_order,
+            changes_record: !is_in_order,
+            ..News::default()
+        };
     }
+    read_each(handler, [own, bearers.nas, is_hidden.then_some(&[])], delivery.tsn())
+}
+
+#[inline(never)]
+fn read_each(handler: &mut ConnectionHandler<'_>, messages: [Option<&[u8]>; 3], tsn: u32) -> News {
+    let mut news = News::default();
+    messages.into_iter().flatten().for_each(|octets| read_message(handler, octets, tsn, &mut news));
+    news
 }
 
 fn read_message(handler: &mut ConnectionHandler<'_>, octets: &[u8], tsn: u32, news: &mut News) {
@@ -339,7 +359,7 @@ fn read_message(handler: &mut ConnectionHandler<'_>, octets: &[u8], tsn: u32, ne
             core_pool: guti.core_pool,
             ..Invalidation::forget(Reason::IdentityReused)
         };
-        handler.records.mark(key_of(system, guti, node), handler.cause, mark);
+        handler.records.mark(key_of(system, guti, node), *handler.cause, mark);
     }
     if !is_in_order {
         return news.changes_record = true;
@@ -383,7 +403,7 @@ fn read_message(handler: &mut ConnectionHandler<'_>, octets: &[u8], tsn: u32, ne
 
 #[cold]
 fn change_qmc(handler: &mut ConnectionHandler<'_>, delivery: &mut Delivery<'_, '_>) {
-    let kind = if delivery.peers.protocol.is_ngap() { Kind::QmcConfig } else { Kind::EpsQmcConfig };
+    let kind = if delivery.pdu.protocol.is_ngap() { Kind::QmcConfig } else { Kind::EpsQmcConfig };
     let version = handler.records.policy.learn.qmc_version;
     for (field, change) in [
         (Field::QmcDeactivation, QmcChange::Deactivate),
@@ -408,7 +428,8 @@ fn change_qmc(handler: &mut ConnectionHandler<'_>, delivery: &mut Delivery<'_, '
                 }
             }
         }
-        let (RecordLink::Own(key), cause) = (handler.connection.phone.record, handler.cause) else {
+        let (RecordLink::Own(key), cause) = (handler.connection.phone.record, *handler.cause)
+        else {
             continue;
         };
         match handler.records.shard.intern(value, cause.peer, &mut handler.records.outboxes) {

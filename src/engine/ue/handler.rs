@@ -9,7 +9,7 @@ use crate::cache::{
     self, Alias, Cause, Flags, Found, Guti, Invalidation, Link, MergePolicy, Track, TunnelChange,
     Update,
 };
-use crate::engine::event::Phone;
+use crate::engine::event::{Outcome, Phone};
 use crate::engine::mail::phone::{Acceptance, PhoneContext, Procedure, RecordLink, Seen};
 use crate::engine::mail::ue::Fact;
 use crate::engine::observation::{Observation, Observed};
@@ -24,7 +24,7 @@ pub type Given = (Key, Option<u64>);
 
 pub struct ConnectionHandler<'a> {
     pub connection: &'a mut Connection,
-    pub cause: Cause,
+    pub cause: &'a Cause,
     pub records: &'a mut Records,
     pub topology: &'a mut Topology,
     pub statistics: &'a Statistics,
@@ -54,7 +54,7 @@ pub fn evidence(
         } else {
             phone.request_count
         },
-        is_followed: phone.record == RecordLink::Followed(record.key)
+        is_followed: phone.follows(record.key)
             && phone.count.is_known()
             && phone.count == record.tracking.count,
         tunnels: phone.tunnels,
@@ -100,22 +100,34 @@ impl ConnectionHandler<'_> {
                 .recognises(found)
                 .is_ok()
         };
-        self.records
-            .find_holder(Alias::Temporary(self.connection.phone.temporary?), |found| {
-                u8::from(is_shown(found))
-            })
-            .ok()??
-            .imsi
+        let (alias, mut found) = (Alias::Temporary(self.connection.phone.temporary?), None);
+        self.records.find_holder(alias, &mut found, |found| is_shown(found).into()).ok()?;
+        found.filter(is_shown)?.imsi
     }
 
+    /// Counts a decision, or lets `report` tell of it if anybody watches.
     #[inline(always)]
+    pub fn report(
+        &mut self,
+        outcome: Outcome,
+        reason: Option<Reason>,
+        report: impl FnOnce(&mut Reporter, About<'_>),
+    ) {
+        let reporter = &mut self.records.outboxes.reporter;
+        if reporter.is_watched() {
+            return self.tell(report);
+        }
+        reporter.counters.count(self.connection.system, outcome, reason, 1);
+    }
+
+    #[cold]
     pub fn tell(&mut self, report: impl FnOnce(&mut Reporter, About<'_>)) {
         let (imsi, temporary) = self.whom();
         let phone =
             Phone { device: self.connection.phone.device, connection: self.connection.opened };
         report(
             &mut self.records.outboxes.reporter,
-            About { system: self.connection.system, phone, cause: &self.cause, imsi, temporary },
+            About { system: self.connection.system, phone, cause: self.cause, imsi, temporary },
         );
     }
 
@@ -149,18 +161,18 @@ impl ConnectionHandler<'_> {
         let mark = Invalidation { core_pool, ..Invalidation::forget(reason) };
         match record {
             _ if access == Access::Non3gpp => {}
-            RecordLink::Own(key) => self.records.mark(key, self.cause, mark),
+            RecordLink::Own(key) => self.records.mark(key, *self.cause, mark),
             _ => {
                 // A phone that claims an IMSI will get a new temporary identity.
                 let unlink = acceptance != Acceptance::Accepted;
                 imsi.inspect(|&imsi| {
                     self.records.mark(
                         Key::imsi(self.connection.system, imsi),
-                        self.cause,
+                        *self.cause,
                         Invalidation { unlink, ..mark },
                     )
                 });
-                temporary.inspect(|&key| self.records.mark(key, self.cause, mark));
+                temporary.inspect(|&key| self.records.mark(key, *self.cause, mark));
             }
         }
         self.phone().held = None;
@@ -172,12 +184,16 @@ impl ConnectionHandler<'_> {
         let named =
             phone.imsi.map(|imsi| Key::imsi(self.connection.system, imsi)).or(phone.temporary);
         if let Some(key) = phone.followed_key().or(named) {
-            self.records.mark(key, self.cause, Invalidation { core_pool: phone.core_pool, ..mark });
+            self.records.mark(
+                key,
+                *self.cause,
+                Invalidation { core_pool: phone.core_pool, ..mark },
+            );
         }
     }
 
     /// An unreadable message may have given the phone another temporary identity.
-    #[inline]
+    #[inline(always)]
     pub fn note_unreadable(&mut self) {
         let phone = self.phone();
         phone.guti = phone.guti.max(Guti::Unacknowledged);
@@ -203,7 +219,7 @@ impl ConnectionHandler<'_> {
     /// The phone has no record, so none may keep its tunnels.
     pub fn displace_tunnels(&mut self) {
         for tunnel in self.connection.phone.tunnels.iter() {
-            self.records.displace(tunnel, self.connection.system, self.cause);
+            self.records.displace(tunnel, self.connection.system, *self.cause);
         }
     }
 
@@ -214,7 +230,7 @@ impl ConnectionHandler<'_> {
     }
 
     /// Allows for messages of the association that were missed since the connection's last.
-    #[inline]
+    #[inline(always)]
     pub fn catch_up(&mut self, misses: u32) {
         if std::mem::replace(&mut self.connection.misses, misses) != misses {
             self.lose_track();
@@ -236,7 +252,7 @@ impl ConnectionHandler<'_> {
     }
 
     /// False, and the connection's course is in doubt, if a later NAS message came first.
-    #[inline]
+    #[inline(always)]
     pub fn nas_is_in_order(&mut self, uplink: bool, tsn: u32) -> bool {
         let last = &mut self.connection.nas_tsns[usize::from(uplink)];
         let is_late = last.is_some_and(|last| precedes(tsn, last));
@@ -251,7 +267,7 @@ impl ConnectionHandler<'_> {
     /// Takes the message's capabilities into the connection if they are to be kept, and reports each.
     pub fn learn(&mut self, delivery: &mut Delivery<'_, '_>, keep: bool) -> bool {
         let (imsi, temporary) = self.whom();
-        let (cause, access) = (self.cause, self.topology.resolve(self.connection.phone.access));
+        let (cause, access) = (*self.cause, self.topology.resolve(self.connection.phone.access));
         let phone =
             Phone { device: self.connection.phone.device, connection: self.connection.opened };
         let mut about =
@@ -259,7 +275,7 @@ impl ConnectionHandler<'_> {
         let (keep, mut any, mut learned) =
             (keep && access != Access::Non3gpp, false, SmallVec::<[(Kind, &[u8]); 8]>::new());
         let mut pending = self.connection.pending.take().unwrap_or_default();
-        capabilities::for_each(delivery, access == Access::NbIot, |kind, octets| {
+        capabilities::for_each_apart(delivery, access == Access::NbIot, &mut |kind, octets| {
             let Some(octets) = octets else {
                 return self.records.outboxes.reporter.skipped(
                     about,
@@ -285,17 +301,18 @@ impl ConnectionHandler<'_> {
         any
     }
 
-    /// As [`Self::learn`], for the core's own copy, which is kept only if the record lacks it.
-    #[inline]
-    pub fn learn_from_core(&mut self, delivery: &mut Delivery<'_, '_>, keep: bool) {
-        if keep {
-            self.learn(delivery, true);
-        } else {
-            let is_nb_iot = self.topology.resolve(self.connection.phone.access) == Access::NbIot;
-            self.tell(|reporter, about| {
-                capabilities::report_each(delivery, is_nb_iot, about, reporter)
-            });
+    /// Reports the core's own copy, which has `count` capabilities, without storing it.
+    #[inline(always)]
+    pub fn report_core_copy(&mut self, delivery: &mut Delivery<'_, '_>, count: Option<u64>) {
+        let reporter = &mut self.records.outboxes.reporter;
+        if let Some(count) = count.filter(|_| !reporter.is_watched()) {
+            return reporter.counters.count(self.connection.system, Outcome::Learned, None, count);
         }
+        std::hint::cold_path();
+        let is_nb_iot = self.topology.resolve(self.connection.phone.access) == Access::NbIot;
+        self.tell(|reporter, about| {
+            capabilities::report_each(delivery, is_nb_iot, about, reporter)
+        });
     }
 
     /// A radio capability that waits in the connection shows its area's access, and whose a likely record is.
@@ -346,7 +363,7 @@ impl ConnectionHandler<'_> {
                 if key.is_imsi() {
                     self.records.mark(
                         key,
-                        self.cause,
+                        *self.cause,
                         Invalidation::flags(Flags::UNCONFIRMED, Flags::empty()),
                     );
                 }
@@ -380,7 +397,7 @@ impl ConnectionHandler<'_> {
     pub fn track(&mut self, tunnels: TunnelChange, reported: Option<u32>) {
         if let Some(key) = self.connection.phone.followed_key() {
             let track = Track { reported, ..self.tracking(tunnels) };
-            self.records.track(key, self.cause, &track);
+            self.records.track(key, self.cause, track);
         }
     }
 
@@ -410,7 +427,7 @@ impl ConnectionHandler<'_> {
         if let Some(former) = phone.temporary.filter(|_| is_given) {
             self.records.mark(
                 former,
-                self.cause,
+                *self.cause,
                 Invalidation { core_pool: phone.core_pool, ..Invalidation::GUTI_MAY_HAVE_CHANGED },
             );
         }
@@ -444,7 +461,7 @@ impl ConnectionHandler<'_> {
                 self.lose_sight();
                 self.records.mark(
                     new,
-                    self.cause,
+                    *self.cause,
                     Invalidation { core_pool, ..Invalidation::UNLINK },
                 );
             }
@@ -525,6 +542,6 @@ impl ConnectionHandler<'_> {
         if let Some(Pending { parts, clear }) = self.connection.pending.take() {
             (update.parts, update.clear) = (parts, clear);
         }
-        self.records.update(key, self.cause, update);
+        self.records.update(key, *self.cause, update);
     }
 }

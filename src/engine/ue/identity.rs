@@ -1,14 +1,16 @@
 //! Finds the record of a connection's phone.
 
+use super::connections::Connection;
 use super::decide::Evidence;
 use super::handler::{ConnectionHandler, evidence};
+use super::statistics::Statistics;
+use super::topology::Topology;
 use crate::cache::{Alias, Flags, Found, Guti, Invalidation};
 use crate::engine::mail::NotFetched;
 use crate::engine::mail::phone::{Acceptance, PhoneContext, Procedure, RecordLink, Seen};
 use crate::engine::mail::ue::Fact;
 use crate::engine::store::Records;
 use crate::types::{Access, Key, Reason, System};
-use std::cell::Cell;
 
 /// How well a record fits a phone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,23 +27,50 @@ enum Fit {
 }
 
 /// The best of the records that share an identity or a tunnel with the phone.
-pub struct Candidate {
-    pub record: Found,
+#[derive(Clone, Copy)]
+pub struct Candidate<'a> {
+    pub record: &'a Found,
     fit: Fit,
 }
 
-impl Candidate {
+impl Candidate<'_> {
     pub fn is_recognised(&self) -> bool {
         self.fit == Fit::Recognised
     }
 }
 
 #[inline(always)]
-fn fit(evidence: &Evidence, record: &Found) -> Fit {
-    if evidence.recognises(record).is_ok() { Fit::Recognised } else { lesser_fit(evidence, record) }
+fn fit(
+    connection: &Connection,
+    record: &Found,
+    topology: &Topology,
+    statistics: &Statistics,
+) -> Fit {
+    if evidence(connection, record, topology, statistics).recognises(record).is_ok() {
+        Fit::Recognised
+    } else {
+        lesser_fit(connection, record, topology, statistics)
+    }
 }
 
-fn lesser_fit(evidence: &Evidence, record: &Found) -> Fit {
+#[inline(never)]
+fn fit_apart(
+    connection: &Connection,
+    record: &Found,
+    topology: &Topology,
+    statistics: &Statistics,
+) -> Fit {
+    fit(connection, record, topology, statistics)
+}
+
+#[inline(never)]
+fn lesser_fit(
+    connection: &Connection,
+    record: &Found,
+    topology: &Topology,
+    statistics: &Statistics,
+) -> Fit {
+    let evidence = evidence(connection, record, topology, statistics);
     let (names, tunnel, last) =
         (evidence.names(record), evidence.has_tunnel_of(record), record.tracking.count);
     let (follows, keeps_identity) =
@@ -110,29 +139,28 @@ pub fn is_at_hand(
     }
 }
 
-/// The connection's own record, or else the best candidate.
+/// The connection's own record, or else the best candidate. `found` keeps it.
 #[inline(always)]
-pub fn seek(handler: &mut ConnectionHandler<'_>) -> Result<Candidate, Reason> {
+pub fn seek<'a>(
+    handler: &mut ConnectionHandler<'_>,
+    found: &'a mut Option<Found>,
+) -> Result<Candidate<'a>, Reason> {
     let phone = &handler.connection.phone;
-    match (phone.record, phone.imsi, phone.temporary) {
+    let fit = match (phone.record, phone.imsi, phone.temporary) {
         _ if phone.acceptance == Acceptance::Unknown => Err(Reason::NoIdentity),
-        (RecordLink::Own(key), ..) => own_record(handler, key),
-        (_, Some(imsi), _) => {
-            let record = find(handler.records, Key::imsi(handler.connection.system, imsi))?;
-            Ok(Candidate {
-                fit: fit(
-                    &evidence(handler.connection, &record, handler.topology, handler.statistics),
-                    &record,
-                ),
-                record,
-            })
-        }
-        (_, _, None) => by_tunnels(handler, Err(Reason::NoIdentity)),
-        (_, _, Some(temporary)) => match holder(handler, Alias::Temporary(temporary)) {
-            Ok(candidate) if candidate.is_recognised() => Ok(candidate),
-            named => by_tunnels(handler, named),
+        (RecordLink::Own(key), ..) => own_record(handler, key, found),
+        (_, Some(imsi), _) => by_imsi(handler, Key::imsi(handler.connection.system, imsi), found),
+        (_, _, None) => by_tunnels(handler, Err(Reason::NoIdentity), found),
+        (_, _, Some(temporary)) => match by_temporary(handler, temporary, found) {
+            named
+                if named == Ok(Fit::Recognised) || handler.connection.phone.tunnels.is_empty() =>
+            {
+                named
+            }
+            named => by_tunnels(handler, named, found),
         },
-    }
+    }?;
+    Ok(Candidate { record: found.as_ref().ok_or(Reason::UnknownSubscriber)?, fit })
 }
 
 fn find(records: &mut Records, key: Key) -> Result<Found, Reason> {
@@ -140,8 +168,12 @@ fn find(records: &mut Records, key: Key) -> Result<Found, Reason> {
 }
 
 #[inline(never)]
-fn own_record(handler: &mut ConnectionHandler<'_>, key: Key) -> Result<Candidate, Reason> {
-    let (record, phone) = (find(handler.records, key)?, &handler.connection.phone);
+fn own_record(
+    handler: &mut ConnectionHandler<'_>,
+    key: Key,
+    found: &mut Option<Found>,
+) -> Result<Fit, Reason> {
+    let (record, phone) = (found.insert(find(handler.records, key)?), &handler.connection.phone);
     // Another connection may have taken over a record that has no IMSI.
     let is_taken = key.is_anonymous()
         && record.radio().is_some_and(|(radio, _)| {
@@ -152,51 +184,76 @@ fn own_record(handler: &mut ConnectionHandler<'_>, key: Key) -> Result<Candidate
     {
         return Err(if is_taken { Reason::LinkNotShown } else { Reason::SequenceGap });
     }
-    Ok(Candidate { record, fit: Fit::Recognised })
+    Ok(Fit::Recognised)
 }
 
+#[inline(never)]
+fn by_imsi(
+    handler: &mut ConnectionHandler<'_>,
+    key: Key,
+    found: &mut Option<Found>,
+) -> Result<Fit, Reason> {
+    let record = found.insert(find(handler.records, key)?);
+    Ok(fit_apart(handler.connection, record, handler.topology, handler.statistics))
+}
+
+/// `found` is empty.
 #[inline(always)]
-fn holder(handler: &mut ConnectionHandler<'_>, alias: Alias) -> Result<Candidate, Reason> {
-    let (best, system) = (Cell::new(Fit::Foreign), handler.connection.system);
-    let rank = |record: &Found| {
-        if record.key.system() != system {
-            return 0;
-        }
-        let own = fit(
-            &evidence(handler.connection, record, handler.topology, handler.statistics),
-            record,
-        );
-        best.set(best.get().max(own));
-        own as u8
+fn holder(
+    handler: &mut ConnectionHandler<'_>,
+    alias: Alias,
+    found: &mut Option<Found>,
+) -> Result<Fit, Reason> {
+    let (connection, topology, statistics) =
+        (&*handler.connection, &*handler.topology, handler.statistics);
+    let is_of_system = |record: &&Found| {
+        matches!(alias, Alias::Temporary(_)) || record.key.system() == connection.system
     };
-    match handler.records.find_holder(alias, rank) {
-        Ok(Some(record)) => Ok(Candidate { record, fit: best.get() }),
-        Ok(None) => Err(Reason::UnknownSubscriber),
-        Err(NotFetched) => Err(Reason::NotFetched),
-    }
+    let rank = move |record: &Found| {
+        if record.key.system() == connection.system {
+            fit_apart(connection, record, topology, statistics) as u8
+        } else {
+            0
+        }
+    };
+    handler.records.find_holder(alias, found, rank).map_err(|NotFetched| Reason::NotFetched)?;
+    let record = found.as_ref().filter(is_of_system).ok_or(Reason::UnknownSubscriber)?;
+    Ok(fit(connection, record, topology, statistics))
+}
+
+#[inline(never)]
+fn by_temporary(
+    handler: &mut ConnectionHandler<'_>,
+    temporary: Key,
+    found: &mut Option<Found>,
+) -> Result<Fit, Reason> {
+    *found = None;
+    holder(handler, Alias::Temporary(temporary), found)
 }
 
 /// Looks for a better candidate than the one that has the phone's temporary identity.
 #[inline(never)]
 fn by_tunnels(
     handler: &mut ConnectionHandler<'_>,
-    mut best: Result<Candidate, Reason>,
-) -> Result<Candidate, Reason> {
+    mut best: Result<Fit, Reason>,
+    found: &mut Option<Found>,
+) -> Result<Fit, Reason> {
     let phone = &handler.connection.phone;
     // An attach has new sessions, and a gateway reuses tunnels at once.
-    let attaches =
-        matches!(phone.procedure, Procedure::Deletes(Reason::Attach | Reason::InitialRegistration));
-    for tunnel in phone.tunnels.iter().filter(|_| !attaches) {
-        match holder(handler, Alias::Tunnel(tunnel)) {
-            Ok(candidate) if candidate.is_recognised() => return Ok(candidate),
-            Ok(candidate)
-                if candidate.fit
-                    > best.as_ref().map_or(Fit::Poor, |best| best.fit.max(Fit::Poor)) =>
-            {
-                best = Ok(candidate)
+    if matches!(phone.procedure, Procedure::Deletes(Reason::Attach | Reason::InitialRegistration)) {
+        return best;
+    }
+    for tunnel in phone.tunnels.iter() {
+        let mut other = None;
+        match holder(handler, Alias::Tunnel(tunnel), &mut other) {
+            Ok(fit) if fit > best.map_or(Fit::Poor, |best| best.max(Fit::Poor)) => {
+                (best, *found) = (Ok(fit), other)
             }
             Err(Reason::NotFetched) => return Err(Reason::NotFetched),
             _ => {}
+        }
+        if best == Ok(Fit::Recognised) {
+            break;
         }
     }
     best
@@ -217,10 +274,11 @@ fn take_up(phone: &mut PhoneContext, record: &Found, follows: bool) {
 }
 
 /// Before the core has accepted the phone: its record's count is kept in step if the identity and the count fit.
-pub fn follow(handler: &mut ConnectionHandler<'_>, candidate: &Candidate) {
-    let (record, phone) = (&candidate.record, &handler.connection.phone);
+#[inline(always)]
+pub fn follow(handler: &mut ConnectionHandler<'_>, Candidate { record, .. }: Candidate<'_>) {
+    let phone = &handler.connection.phone;
     let evidence = evidence(handler.connection, record, handler.topology, handler.statistics);
-    if phone.record == RecordLink::NotSought
+    if matches!(phone.record, RecordLink::NotSought)
         && phone.imsi.is_none()
         && evidence.veto(record).is_none()
         && evidence.names(record)
@@ -233,10 +291,10 @@ pub fn follow(handler: &mut ConnectionHandler<'_>, candidate: &Candidate) {
 
 /// The core has accepted the phone. Gives the record if it is shown to be this phone's.
 #[inline(always)]
-pub fn accept(
+pub fn accept<'a>(
     handler: &mut ConnectionHandler<'_>,
-    candidate: Result<Candidate, Reason>,
-) -> Result<Found, Reason> {
+    candidate: Result<Candidate<'a>, Reason>,
+) -> Result<&'a Found, Reason> {
     let phone = &mut handler.connection.phone;
     if phone.acceptance == Acceptance::Claimed {
         phone.acceptance = Acceptance::Accepted;
@@ -247,9 +305,9 @@ pub fn accept(
     match candidate {
         Ok(Candidate { record, .. }) if matches!(phone.record, RecordLink::Own(_)) => Ok(record),
         Ok(Candidate { record, fit: Fit::Recognised })
-            if !phone.forbids_supply() && !is_in_doubt(handler.records, &record) =>
+            if !phone.forbids_supply() && !is_in_doubt(handler.records, record) =>
         {
-            adopt(handler, &record);
+            adopt(handler, record);
             Ok(record)
         }
         candidate => accept_unrecognised(handler, candidate),
@@ -280,16 +338,16 @@ fn adopt(handler: &mut ConnectionHandler<'_>, record: &Found) {
         }
     }
     phone.seen.set(Seen::VOUCHED_RECORD, is_vouched);
-    take_up(phone, record, phone.record != RecordLink::Followed(record.key));
+    take_up(phone, record, !phone.follows(record.key));
     (phone.record, phone.imsi) = (RecordLink::Own(record.key), record.imsi);
     phone.held = record.radio().map(|(radio, access)| (radio.content_hash(), access));
 }
 
 #[inline(never)]
-fn accept_unrecognised(
+fn accept_unrecognised<'a>(
     handler: &mut ConnectionHandler<'_>,
-    candidate: Result<Candidate, Reason>,
-) -> Result<Found, Reason> {
+    candidate: Result<Candidate<'a>, Reason>,
+) -> Result<&'a Found, Reason> {
     let PhoneContext { procedure, acceptance, record: link, access, imsi, .. } =
         handler.connection.phone;
     let Candidate { record, fit } = match candidate {
@@ -304,23 +362,23 @@ fn accept_unrecognised(
             return Err(reason);
         }
     };
-    let evidence = evidence(handler.connection, &record, handler.topology, handler.statistics);
+    let evidence = evidence(handler.connection, record, handler.topology, handler.statistics);
     let (names, follows, in_doubt) =
-        (evidence.names(&record), evidence.follows(&record), is_in_doubt(handler.records, &record));
-    let tunnel = evidence.has_tunnel_of(&record);
+        (evidence.names(record), evidence.follows(record), is_in_doubt(handler.records, record));
+    let tunnel = evidence.has_tunnel_of(record);
 
     if let Procedure::Deletes(reason) = procedure {
         if !names && record.radio().is_some() && access != Access::Non3gpp {
-            handler.records.mark(record.key, handler.cause, Invalidation::forget(reason));
+            handler.records.mark(record.key, *handler.cause, Invalidation::forget(reason));
         }
         // After an attach the SIM may be in another phone.
         let of_the_sim = Evidence { device: 0, security: None, ..evidence };
-        let is_shown = of_the_sim.veto(&record).is_none()
-            && (of_the_sim.is_vouched(&record) && !in_doubt
+        let is_shown = of_the_sim.veto(record).is_none()
+            && (of_the_sim.is_vouched(record) && !in_doubt
                 || follows && (names || tunnel == Some(true))
                 || names && tunnel == Some(true));
         if is_shown || imsi.is_some() {
-            adopt(handler, &record);
+            adopt(handler, record);
             let phone = handler.phone();
             (phone.held, phone.seen) = (None, phone.seen | Seen::STALE_RECORD);
         } else {
@@ -329,12 +387,12 @@ fn accept_unrecognised(
         return Err(Reason::ProcedureForbids);
     }
     if fit == Fit::Recognised && (imsi.is_some() || follows && tunnel != Some(false)) {
-        adopt(handler, &record);
+        adopt(handler, record);
         return Ok(record);
     }
 
-    let withheld = handler.records.shard.withheld(&record);
-    let reason = evidence.recognises(&record).err().or(withheld).unwrap_or(Reason::LinkNotShown);
+    let withheld = handler.records.shard.withheld(record);
+    let reason = evidence.recognises(record).err().or(withheld).unwrap_or(Reason::LinkNotShown);
     let held = record.radio().map(|(radio, access)| (radio.content_hash(), access));
     // After a crash there is no count, but an equal report tells a phone from others of its model.
     let is_told_by_its_report = !record.tracking.count.is_known() && evidence.device_is_shared;
@@ -356,7 +414,7 @@ fn accept_unrecognised(
         && imsi.is_none()
         && access != Access::Non3gpp
     {
-        handler.records.mark(record.key, handler.cause, Invalidation::GUTI_MAY_HAVE_CHANGED);
+        handler.records.mark(record.key, *handler.cause, Invalidation::GUTI_MAY_HAVE_CHANGED);
     }
     Err(reason)
 }

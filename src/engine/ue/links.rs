@@ -1,80 +1,94 @@
 //! Leads each S1AP and NGAP message to its connection and its rule.
 
-use super::connections::{Connection, Connections};
+use super::answers::note_answer;
+use super::connections::{Connection, Connections, Start};
 use super::handler::ConnectionHandler;
 use super::mobility::{self, Mobility};
+use super::paging::LastPage;
 use super::statistics::Statistics;
 use super::topology::Topology;
 use super::{capabilities, downlink, identity, paging, setup, unfollowed, uplink};
-use crate::cache::{Alias, Cause, Flags, Invalidation, PREFETCHED, Peer};
+use crate::cache::{Alias, AliasPlace, Cause, Flags, Invalidation, PREFETCHED, Peer};
 use crate::engine::counters::Counter;
 use crate::engine::mail::phone::{Acceptance, RecordLink};
 use crate::engine::mail::ue::{Fact, Sought, Source, WorkerMessage};
-use crate::engine::reporter::About;
-use crate::engine::sctp::{Answer, Application, Association, Delivery, Harm, ReplyKey, precedes};
+use crate::engine::sctp::{Application, Association, Delivery, Home, Incoming};
 use crate::engine::store::Records;
 use crate::types::{Node, Reason, Stamp};
 use crate::wire::ap::bearers::Bearers;
-use crate::wire::ap::{self, Field, Message, Pdu, Role, values};
+use crate::wire::ap::{self, Field, Message, Pdu, Role};
 use std::sync::Arc;
 
 pub struct UeLinks {
     connections: Connections,
     mobility: Mobility,
+    last_page: LastPage,
     pub topology: Topology,
     statistics: Arc<Statistics>,
     /// The identities of phones whose records the core's next messages will need.
-    expected: Vec<Alias>,
+    expected: Vec<AliasPlace>,
+}
+
+/// What is known of a message, for the frequent ones at compile time.
+#[derive(Clone, Copy)]
+struct Known {
+    role: Role,
+    is_uplink: bool,
+    /// Nobody watches, the message is whole, and its association's notes are up to date.
+    is_usual: bool,
+}
+
+type Rule = fn(&mut UeLinks, &mut Delivery<'_, '_>, &mut Records);
+
+/// Compiles the rules once more for each frequent role, without the tests that do not apply to it.
+macro_rules! frequent {
+    ($($role:ident, $is_uplink:literal => $name:ident;)*) => {
+        /// By role, for a usual message.
+        static RULES: [Rule; Role::COUNT] = {
+            let mut rules: [Rule; _] = [UeLinks::deliver_any; _];
+            $(rules[Role::$role as usize] = $name;)*
+            rules
+        };
+
+        $(fn $name(links: &mut UeLinks, delivery: &mut Delivery<'_, '_>, records: &mut Records) {
+            let known = Known { role: Role::$role, is_uplink: $is_uplink, is_usual: true };
+            links.deliver_known(known, delivery, records);
+        })*
+    };
+}
+
+frequent! {
+    InitialUe, true => initial_ue_message;
+    UplinkNas, true => uplink_nas_transport;
+    ContextSetupResponse, true => context_setup_response;
+    PathSwitch, true => path_switch_request;
+    Paging, false => page;
+    ContextSetup, false => context_setup_request;
+    DownlinkNas, false => downlink_nas_transport;
+    Downlink, false => other_downlink;
 }
 
 impl Application for UeLinks {
-    #[inline]
-    fn deliver(&mut self, delivery: &mut Delivery<'_, '_>, records: &mut Records) {
-        let (role, mark) = (delivery.message.role, records.outboxes.reporter.decisions);
-        if role.only_answers()
-            || delivery.message.uplink == Some(true) && !delivery.association.growth.is_idle()
-        {
-            note_answer(delivery, records);
-            if role.only_answers() {
-                return;
+    #[inline(always)]
+    fn deliver(&mut self, mut incoming: Incoming<'_, '_>, records: &mut Records) {
+        let is_usual = !records.outboxes.reporter.is_watched()
+            && incoming.pdu.is_whole
+            && incoming.association.notes.version == self.topology.version;
+        let rule = match incoming.role() {
+            _ if !is_usual => {
+                std::hint::cold_path();
+                Self::deliver_any
             }
-        }
-        let notes = &delivery.association.notes;
-        if notes.has_news || notes.version != self.topology.version {
-            self.mobility.note_home(
-                radio_node_hash(delivery.association, records),
-                delivery.home,
-                delivery.peers.core,
-            );
-            setup::survey(delivery, &mut self.topology, records);
-        }
-        if !delivery.pdu.is_whole {
-            records.outboxes.reporter.skipped(delivery.nobody(), Reason::Malformed, None);
-        }
-        match role {
-            Role::Setup | Role::ConfigurationUpdate => {
-                setup::radio_node(delivery, &mut self.topology, records)
+            Role::ReleaseComplete if self.release(&incoming, records).is_some() => return,
+            Role::Paging if paging::count_if_filled(incoming.pdu, records) => return,
+            Role::Paging => {
+                let Some(new) = self.last_page.repeat(incoming, records) else { return };
+                incoming = new;
+                page
             }
-            Role::CoreConfiguration => setup::core_node(delivery, &mut self.topology, records),
-            Role::Reset => self.reset(delivery),
-            Role::Paging => paging::page(delivery, &self.topology, records),
-            Role::InformationTransfer => {
-                paging::information_transfer(delivery, &self.topology, records)
-            }
-            Role::IdMapping => {
-                let cause = delivery.cause;
-                capabilities::report_each(
-                    delivery,
-                    false,
-                    About::nobody(delivery.system(), &cause),
-                    &mut records.outboxes.reporter,
-                );
-            }
-            _ => self.deliver_to_connection(delivery, records),
-        }
-        if records.outboxes.reporter.is_watched() {
-            records.outboxes.reporter.passed(delivery.nobody(), mark);
-        }
+            role => RULES[role as usize],
+        };
+        incoming.open(records, |delivery, records| rule(self, delivery, records));
     }
 
     fn deliver_out_of_order(
@@ -177,36 +191,22 @@ fn misses(association: &Association, records: &Records) -> u32 {
     association.misses.wrapping_add(records.shard.trust().lost_moves())
 }
 
-/// Tells SCTP what a radio node's message says of one that has grown.
-#[inline]
-fn note_answer(delivery: &mut Delivery<'_, '_>, records: &mut Records) {
-    let (pdu, role) = (delivery.pdu, delivery.message.role);
-    let answer = match role {
-        Role::ContextSetupResponse | Role::CheckResponse => Answer::Success,
-        Role::ReleaseComplete => Answer::Release,
-        Role::ContextSetupFailure | Role::ErrorIndication => match pdu
-            .get(Field::Cause)
-            .map(|value| values::cause(pdu.protocol, value))
-        {
-            _ if pdu.has(Field::CriticalityDiagnostics) => {
-                Answer::Failure { harm: Harm::Refused, is_vague: false }
-            }
-            Some(values::Cause::Other) => Answer::Failure { harm: Harm::Failed, is_vague: false },
-            Some(values::Cause::Unspecified) if role == Role::ContextSetupFailure => {
-                Answer::Failure { harm: Harm::Failed, is_vague: true }
-            }
-            _ => Answer::Failure { harm: Harm::Refused, is_vague: false },
-        },
-        Role::InitialUe | Role::UplinkNas | Role::Indication => Answer::Reply,
-        _ => return,
-    };
-    let key = if role == Role::InitialUe {
-        unfollowed::s_tmsi_of(pdu).map(|guti| ReplyKey::Paged(guti.s_tmsi as u32))
-    } else {
-        pdu.ran_id().map(ReplyKey::Connection)
-    };
-    if key.is_some() || role == Role::ErrorIndication {
-        delivery.answers(key, answer, records);
+/// Has the record of a connection's phone brought near, so that it is here for the core's next message.
+#[inline(always)]
+fn expect(
+    Connection { phone, system, .. }: &Connection,
+    expected: &mut Vec<AliasPlace>,
+    records: &mut Records,
+) {
+    if records.outboxes.workers() > 1 {
+        identity::is_at_hand(phone, *system, std::iter::empty(), records);
+    } else if let Some(alias) =
+        phone.temporary.map(Alias::Temporary).filter(|_| expected.len() < PREFETCHED)
+    {
+        let aliases = &records.shard.commons().aliases;
+        let place = aliases.place(alias);
+        aliases.line(place).hint();
+        expected.push(place);
     }
 }
 
@@ -217,6 +217,7 @@ impl UeLinks {
         Self {
             connections,
             mobility: Mobility::default(),
+            last_page: LastPage::default(),
             topology,
             statistics,
             expected: Vec::with_capacity(PREFETCHED),
@@ -235,11 +236,86 @@ impl UeLinks {
         self.connections.slab.len()
     }
 
+    /// Ends a connection of which nothing has been missed or is awaited. None for any other.
+    #[inline(always)]
+    fn release(&mut self, incoming: &Incoming<'_, '_>, records: &Records) -> Option<()> {
+        let (pdu, association) = (incoming.pdu, &*incoming.association);
+        association.growth.is_idle().then_some(())?;
+        let key = Connections::core_key(
+            pdu.protocol.system,
+            incoming.core(),
+            pdu.core_id(Field::CoreId)?,
+        );
+        let (place, connection) = self.connections.with_ran_id(incoming.home(), pdu.ran_id()?)?;
+        if connection.core_key() != Some(key)
+            || connection.began_after(incoming.tsn())
+            || connection.misses != misses(association, records)
+            || connection.container.is_some()
+        {
+            std::hint::cold_path();
+            return None;
+        }
+        self.connections.close_uncontained(place);
+        Some(())
+    }
+
+    #[inline(never)]
+    fn deliver_any(&mut self, delivery: &mut Delivery<'_, '_>, records: &mut Records) {
+        let (role, is_uplink) = (delivery.message().role, delivery.message().uplink == Some(true));
+        if role != Role::ErrorIndication || delivery.is_from_radio_node() {
+            self.deliver_known(Known { role, is_uplink, is_usual: false }, delivery, records);
+        }
+    }
+
+    #[inline(always)]
+    fn deliver_known(
+        &mut self,
+        known: Known,
+        delivery: &mut Delivery<'_, '_>,
+        records: &mut Records,
+    ) {
+        let (Known { role, is_uplink, is_usual }, mark) =
+            (known, records.outboxes.reporter.decisions);
+        if role.only_answers() || is_uplink && !delivery.association.growth.is_idle() {
+            note_answer(role, delivery, records);
+            if role.only_answers() {
+                return;
+            }
+        }
+        if !is_usual && delivery.association.notes.version != self.topology.version {
+            let radio_node = radio_node_hash(delivery.association, records);
+            self.mobility.note_home(radio_node, delivery.home(), delivery.core);
+            setup::survey(delivery, &mut self.topology, records);
+        }
+        if !is_usual && !delivery.pdu.is_whole {
+            records.outboxes.reporter.skipped(delivery.nobody(), Reason::Malformed, None);
+        }
+        match role {
+            Role::Setup | Role::ConfigurationUpdate => {
+                setup::radio_node(delivery, &mut self.topology, records)
+            }
+            Role::CoreConfiguration => setup::core_node(delivery, &mut self.topology, records),
+            Role::Reset => self.reset(delivery),
+            Role::Paging => paging::page(delivery, &mut self.last_page, &self.topology, records),
+            Role::InformationTransfer => {
+                paging::information_transfer(delivery, &self.topology, records)
+            }
+            Role::IdMapping => {
+                let about = delivery.nobody();
+                capabilities::report_each(delivery, false, about, &mut records.outboxes.reporter);
+            }
+            _ => self.deliver_to_connection(known, delivery, records),
+        }
+        if !is_usual {
+            records.outboxes.reporter.passed(delivery.nobody(), mark);
+        }
+    }
+
     #[inline(always)]
     fn handler<'a>(
         &'a mut self,
         place: u32,
-        cause: Cause,
+        cause: &'a Cause,
         records: &'a mut Records,
     ) -> Option<ConnectionHandler<'a>> {
         let connection = self.connections.slab.get_mut(place)?;
@@ -253,34 +329,62 @@ impl UeLinks {
     }
 
     #[inline(always)]
-    fn deliver_to_connection(&mut self, delivery: &mut Delivery<'_, '_>, records: &mut Records) {
-        let (role, mark, misses) = (
-            delivery.message.role,
-            records.outboxes.reporter.decisions,
-            misses(delivery.association, records),
-        );
-        let Some(place) = self.connection_of(delivery, misses, records) else {
-            return unfollowed::deliver(delivery, records);
+    fn deliver_to_connection(
+        &mut self,
+        known: Known,
+        delivery: &mut Delivery<'_, '_>,
+        records: &mut Records,
+    ) {
+        let (Known { role, is_usual, .. }, mark) = (known, records.outboxes.reporter.decisions);
+        let misses = misses(delivery.association, records);
+        let (pdu, home, cause) = (delivery.pdu, delivery.home(), delivery.cause);
+        let ran_id = pdu.ran_id();
+        let core = pdu
+            .core_id(Field::CoreId)
+            .map(|id| Connections::core_key(delivery.system(), delivery.core, id));
+        let usual = match (role, ran_id, core) {
+            _ if !is_usual || pdu.has(Field::NewCoreId) => None,
+            (Role::InitialUe | Role::PathSwitch, Some(id), None) => {
+                let start = Start {
+                    system: delivery.system(),
+                    node: delivery.core,
+                    home,
+                    misses,
+                    now: cause.stamp,
+                };
+                self.connections.open_if_unused(start, id, delivery.tsn())
+            }
+            (Role::InitialUe | Role::PathSwitch, ..) => None,
+            (_, Some(id), Some(core)) => self.connections.with_both_ids(
+                home,
+                id,
+                core,
+                known.is_uplink.then_some(delivery.tsn()),
+            ),
+            _ => None,
         };
-        if role == Role::ReleaseComplete
-            && !records.outboxes.reporter.is_watched()
-            && self.connections.slab.get(place).is_some_and(|connection| {
-                connection.misses == misses && connection.container.is_none()
-            })
-        {
-            return self.connections.close(place);
-        }
-        if let Some(id) = delivery.pdu.core_id(Field::NewCoreId) {
-            self.connections.set_core_key(
-                place,
-                Connections::core_key(delivery.system(), delivery.peers.core, id),
-            );
-        }
-        let Some(handler) = &mut self.handler(place, delivery.cause, records) else { return };
-        handler.connection.last_seen = handler.records.now;
+        let (place, connection) = if let Some(usual) = usual {
+            usual
+        } else {
+            std::hint::cold_path();
+            let place = self.connection_of(delivery, ran_id, core, misses, records);
+            let Some(found) =
+                place.and_then(|place| Some((place, self.connections.slab.get_mut(place)?)))
+            else {
+                return unfollowed::deliver(delivery, records);
+            };
+            found
+        };
+        let (topology, statistics, expected) =
+            (&mut self.topology, &*self.statistics, &mut self.expected);
+        connection.last_seen = records.now;
+        let handler = &mut ConnectionHandler { connection, cause, records, topology, statistics };
         handler.catch_up(misses);
         match role {
-            Role::InitialUe => uplink::initial_message(handler, delivery),
+            Role::InitialUe => {
+                uplink::initial_message(handler, delivery);
+                expect(handler.connection, expected, handler.records);
+            }
             Role::UplinkNas => uplink::nas_transport(handler, delivery),
             Role::Indication => uplink::indication(handler, delivery),
             Role::CheckResponse => uplink::check_response(handler, delivery),
@@ -294,35 +398,18 @@ impl UeLinks {
             | Role::Check
             | Role::ConnectionEstablishment
             | Role::DownlinkNas
-            | Role::Downlink => downlink::handle(handler, delivery),
+            | Role::Downlink => downlink::handle(role, handler, delivery),
             _ => {}
         }
-        if handler.records.outboxes.reporter.is_watched() {
+        if !is_usual && handler.records.outboxes.reporter.is_watched() {
             handler.tell(|reporter, about| reporter.passed(about, mark));
         }
         match role {
-            Role::InitialUe => self.expect(place, records),
             Role::ReleaseComplete | Role::Abandon => self.connections.close(place),
             Role::HandoverRequired | Role::HandoverRequest | Role::PathSwitch => {
-                self.note_move(place, delivery, records)
+                self.note_move(role, place, delivery, records)
             }
             _ => {}
-        }
-    }
-
-    /// Has the record of a connection's phone brought near, so that it is here for the core's next message.
-    #[inline(always)]
-    fn expect(&mut self, place: u32, records: &mut Records) {
-        let Some(Connection { phone, system, .. }) = self.connections.slab.get(place) else {
-            return;
-        };
-        if records.outboxes.workers() > 1 {
-            identity::is_at_hand(phone, *system, std::iter::empty(), records);
-        } else if let Some(alias) =
-            phone.temporary.map(Alias::Temporary).filter(|_| self.expected.len() < PREFETCHED)
-        {
-            records.shard.commons().aliases.line(alias).hint();
-            self.expected.push(alias);
         }
     }
 
@@ -334,27 +421,41 @@ impl UeLinks {
             records.shard.hint_holders(&self.expected);
         }
         self.expected.clear();
+        self.last_page.end();
     }
 
     /// The connection that a message is of. One whose start was missed is opened here, without an identity.
-    #[inline(always)]
+    #[inline(never)]
     fn connection_of(
         &mut self,
         delivery: &Delivery<'_, '_>,
+        ran_id: Option<u32>,
+        core: Option<u64>,
         misses: u32,
         records: &mut Records,
     ) -> Option<u32> {
-        let (role, pdu, home) = (delivery.message.role, delivery.pdu, delivery.home);
-        let ran_id = pdu.ran_id();
-        let core = pdu
-            .core_id(Field::CoreId)
-            .map(|id| Connections::core_key(delivery.system(), delivery.peers.core, id));
+        let place = self.connection_named(delivery, ran_id, core, misses, records)?;
+        if let Some(id) = delivery.pdu.core_id(Field::NewCoreId) {
+            self.connections
+                .set_core_key(place, Connections::core_key(delivery.system(), delivery.core, id));
+        }
+        Some(place)
+    }
+
+    fn connection_named(
+        &mut self,
+        delivery: &Delivery<'_, '_>,
+        ran_id: Option<u32>,
+        core: Option<u64>,
+        misses: u32,
+        records: &mut Records,
+    ) -> Option<u32> {
+        let (Message { role, uplink, .. }, pdu, home) =
+            (delivery.message(), delivery.pdu, delivery.home());
+        let (role, is_uplink) = (*role, *uplink == Some(true));
         let by_ran = ran_id.and_then(|ran_id| self.connections.with_ran_id(home, ran_id));
         if let Some((place, connection)) = by_ran {
-            if delivery.message.uplink == Some(true)
-                && connection.first_tsn.is_some_and(|first| precedes(delivery.tsn, first))
-            {
-                // It is of an earlier connection that had the same id.
+            if is_uplink && connection.began_after(delivery.tsn()) {
                 return None;
             }
             if !matches!(
@@ -365,8 +466,8 @@ impl UeLinks {
                     | Role::HandoverAcknowledge
             ) {
                 match core {
-                    Some(key) if connection.core != core && connection.former_core != core => {
-                        if connection.core.is_none() || pdu.has(Field::OldAmf) {
+                    Some(key) if !connection.has_or_had_core_key(key) => {
+                        if connection.core_key().is_none() || pdu.has(Field::OldAmf) {
                             self.connections.set_core_key(place, key);
                             return Some(place);
                         }
@@ -381,7 +482,7 @@ impl UeLinks {
         let by_core =
             core.filter(|_| is_named_by_core).and_then(|core| self.connections.with_core_key(core));
         let known = by_core.filter(|(_, connection)| {
-            connection.home == home && (ran_id.is_none() || connection.ran_id.is_none())
+            connection.home == home && (ran_id.is_none() || connection.ran_id().is_none())
         });
         let place = match known {
             Some((place, _)) => place,
@@ -391,17 +492,11 @@ impl UeLinks {
                 return None;
             }
             None => {
-                if let Some(victim) = self.connections.victim(home) {
-                    self.give_up(victim, records);
-                    records.outboxes.reporter.counters[Counter::ConnectionsEvicted] += 1;
+                if self.connections.slab.is_full() {
+                    self.make_room(home, records);
                 }
-                self.connections.open(
-                    delivery.system(),
-                    delivery.peers.core,
-                    home,
-                    misses,
-                    delivery.cause.stamp,
-                )
+                let (system, node, now) = (delivery.system(), delivery.core, delivery.cause.stamp);
+                self.connections.open(Start { system, node, home, misses, now })
             }
         };
         if let Some(ran_id) = ran_id {
@@ -410,10 +505,20 @@ impl UeLinks {
             if may_have_moved(role) {
                 self.take_from_other_association(place, ran_id, delivery, records);
             }
-            self.connections.set_ran_id(place, ran_id, is_first.then_some(delivery.tsn));
+            self.connections.set_ran_id(place, ran_id, is_first.then_some(delivery.tsn()));
         }
-        core.inspect(|&core| self.connections.set_core_key(place, core));
+        if let Some(core) = core {
+            self.connections.set_core_key(place, core);
+        }
         Some(place)
+    }
+
+    #[cold]
+    fn make_room(&mut self, home: Home, records: &mut Records) {
+        if let Some(victim) = self.connections.victim(home) {
+            self.give_up(victim, records);
+            records.outboxes.reporter.counters[Counter::ConnectionsEvicted] += 1;
+        }
     }
 
     #[cold]
@@ -428,7 +533,7 @@ impl UeLinks {
             (radio_node_hash(delivery.association, records), delivery.pdu.core_id(Field::CoreId));
         let source = Source::RanId {
             system: delivery.system(),
-            core: delivery.peers.core,
+            core: delivery.core,
             radio_node,
             id,
             core_id,
@@ -447,17 +552,24 @@ impl UeLinks {
     }
 
     /// A handover or a path switch.
-    fn note_move(&mut self, place: u32, delivery: &mut Delivery<'_, '_>, records: &mut Records) {
+    #[inline(always)]
+    fn note_move(
+        &mut self,
+        role: Role,
+        place: u32,
+        delivery: &mut Delivery<'_, '_>,
+        records: &mut Records,
+    ) {
         let container = delivery
             .pdu
             .get_long(Field::Container, &mut delivery.scratch)
             .map(|octets| mobility::container_hash(octets, &records.outboxes.seed));
-        let source = match delivery.message.role {
+        let source = match role {
             Role::HandoverRequired => return self.connections.set_container(place, container),
             Role::HandoverRequest => container.map(Source::Container),
             _ => delivery.pdu.core_id(Field::SourceCoreId).map(|id| Source::CoreId {
                 system: delivery.system(),
-                core: delivery.peers.core,
+                core: delivery.core,
                 id,
             }),
         };
@@ -485,7 +597,7 @@ impl UeLinks {
     fn end_search(&mut self, target: Option<(u32, Stamp)>, best: &Sought, records: &mut Records) {
         let cause = records.cause(0, Peer::CONTROL, "");
         let handler = target.and_then(|(place, opened)| {
-            self.handler(place, cause, records)
+            self.handler(place, &cause, records)
                 .filter(|handler| handler.connection.opened == opened)
         });
         let has_source = handler.is_some_and(|mut handler| {
@@ -493,7 +605,7 @@ impl UeLinks {
             if handler.connection.phone.acceptance == Acceptance::Unknown {
                 handler.displace_tunnels();
             }
-            handler.connection.inherited.is_some()
+            handler.connection.inherited != 0
         });
         if let (Sought::Possible(key), false) = (best, has_source) {
             mobility::doubt(*key, records);
@@ -544,7 +656,7 @@ impl UeLinks {
         if let Sought::Found(phone, opened) = &sought {
             let cause = records.cause(0, Peer::CONTROL, "");
             match target.and_then(|(place, opened)| {
-                self.handler(place, cause, records)
+                self.handler(place, &cause, records)
                     .filter(|handler| handler.connection.opened == opened)
             }) {
                 Some(mut handler) => mobility::inherit(&mut handler, source, phone, *opened),
@@ -562,7 +674,7 @@ impl UeLinks {
     #[cold]
     fn give_up(&mut self, place: u32, records: &mut Records) {
         let cause = records.cause(0, Peer::CONTROL, "");
-        if let Some(mut handler) = self.handler(place, cause, records) {
+        if let Some(mut handler) = self.handler(place, &cause, records) {
             if handler.connection.phone.acceptance == Acceptance::Accepted {
                 handler.mark(Invalidation::flags(Flags::UNCONFIRMED, Flags::empty()));
             }
@@ -574,9 +686,9 @@ impl UeLinks {
     #[cold]
     fn reset(&mut self, delivery: &mut Delivery<'_, '_>) {
         let (home, system, node, connections) =
-            (delivery.home, delivery.system(), delivery.peers.core, &mut self.connections);
+            (delivery.home(), delivery.system(), delivery.core, &mut self.connections);
         let listed = delivery.pdu.get(Field::ResetType).map(|value| {
-            ap::setup::reset_list(delivery.peers.protocol, value, |core, ran| {
+            ap::setup::reset_list(delivery.pdu.protocol, value, |core, ran| {
                 let by_core = core.and_then(|id| {
                     connections.with_core_key(Connections::core_key(system, node, id))
                 });
@@ -618,7 +730,7 @@ impl UeLinks {
                 Some(association) if misses(association, records) != seen => {
                     let (misses, cause) =
                         (misses(association, records), records.cause(0, Peer::CONTROL, ""));
-                    self.handler(place, cause, records)
+                    self.handler(place, &cause, records)
                         .into_iter()
                         .for_each(|mut handler| handler.catch_up(misses));
                 }

@@ -12,6 +12,7 @@ use crate::types::{Access, Key, Node, SECOND, Stamp, devices_differ};
 use foldhash::fast::RandomState;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
+use std::num::NonZeroU64;
 
 /// The most searches that wait for other workers, and how long each does.
 const MOST_SEARCHES: usize = 4096;
@@ -39,11 +40,11 @@ pub struct Mobility {
     radio_nodes: HashMap<u32, u64, RandomState>,
 }
 
-pub fn container_hash(container: &[u8], seed: &Seed) -> u64 {
+pub fn container_hash(container: &[u8], seed: &Seed) -> NonZeroU64 {
     let (words, tail) = container.as_chunks();
     let words =
         words.iter().copied().map(u64::from_le_bytes).chain(tail.iter().copied().map(u64::from));
-    words.fold(0, |hash, word| seed.hash(hash ^ word).0)
+    NonZeroU64::MIN | words.fold(0, |hash, word| seed.hash(hash ^ word).0)
 }
 
 impl Mobility {
@@ -100,7 +101,7 @@ impl Mobility {
         let mut is_ambiguous = false;
         let place = match source {
             Source::Container(hash) => {
-                connections.by_container.get(hash).map(|(place, is_shared)| {
+                connections.by_container.get(hash.get()).map(|(place, is_shared)| {
                     is_ambiguous = is_shared;
                     place
                 })
@@ -125,7 +126,7 @@ impl Mobility {
                 self.homes.get(&radio_node).into_iter().flatten().find_map(|&(home, node)| {
                     let (place, connection) =
                         connections.with_serial_and_ran_id(home.serial, id)?;
-                    let same_id = connection.core.map(|key| {
+                    let same_id = connection.core_key().map(|key| {
                         Some(key) == core_id.map(|id| Connections::core_key(system, node, id))
                     });
                     let fits = matches!(
@@ -195,7 +196,7 @@ pub fn inherit(
     let (own, mut phone) = (handler.connection.phone, *phone);
     let is_other_phone = devices_differ(own.device, phone.device)
         || own.security.zip(phone.security).is_some_and(|(a, b)| a != b);
-    match (handler.connection.inherited, source) {
+    match (Some(handler.connection.inherited).filter(|&first| first != 0), source) {
         // A core id that was used again belongs to its newest connection.
         (Some(first), Source::CoreId { .. }) if first > opened => return,
         (None, _) if own.acceptance == Acceptance::Accepted => {
@@ -225,7 +226,7 @@ pub fn inherit(
         phone.access = own.access;
     }
     // The target may have heard from the core or the phone before the source's worker replied.
-    let is_first = handler.connection.inherited.replace(opened).is_none();
+    let is_first = std::mem::replace(&mut handler.connection.inherited, opened) == 0;
     let has_tunnels = is_first && !own.tunnels.is_empty();
     if has_tunnels {
         (phone.tunnels, phone.gateway) = (own.tunnels.before(phone.tunnels), own.gateway);

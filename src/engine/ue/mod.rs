@@ -1,5 +1,6 @@
 //! S1 and N2: follows each UE connection, finds its phone's record, and supplies from it.
 
+mod answers;
 mod capabilities;
 mod connections;
 mod decide;

@@ -11,7 +11,7 @@ use crate::wire::ap::{Field, Role, setup};
 /// Takes in an association's addresses, and brings its notes up to date.
 #[cold]
 pub fn survey(delivery: &mut Delivery<'_, '_>, topology: &mut Topology, records: &mut Records) {
-    let (association, core) = (&mut *delivery.association, delivery.peers.core);
+    let (association, core) = (&mut *delivery.association, delivery.core);
     if std::mem::take(&mut association.notes.has_news) {
         topology.announce(
             &Fact::CoreNode { node: core.0, vlans: association.vlans },
@@ -29,13 +29,13 @@ pub fn survey(delivery: &mut Delivery<'_, '_>, topology: &mut Topology, records:
 
 /// TS 36.413 8.7.3 and TS 38.413 8.7.1: a setup ends the UE connections, and lists the tracking areas.
 pub fn radio_node(delivery: &mut Delivery<'_, '_>, topology: &mut Topology, records: &mut Records) {
-    delivery.association.resets += u32::from(delivery.message.role == Role::Setup);
+    delivery.association.resets += u32::from(delivery.message().role == Role::Setup);
     let Some(list) = delivery.pdu.get_long(Field::SupportedTas, &mut delivery.scratch) else {
         return;
     };
     let (system, mut has_nb_iot) = (delivery.system(), false);
     let read =
-        setup::supported_areas(delivery.peers.protocol, list, |Tai { plmn, tac }, is_nb_iot| {
+        setup::supported_areas(delivery.pdu.protocol, list, |Tai { plmn, tac }, is_nb_iot| {
             has_nb_iot |= is_nb_iot;
             let (area, access) = (
                 Area::new(system, plmn, tac),
@@ -50,14 +50,14 @@ pub fn radio_node(delivery: &mut Delivery<'_, '_>, topology: &mut Topology, reco
 pub fn core_node(delivery: &Delivery<'_, '_>, topology: &mut Topology, records: &mut Records) {
     let list = delivery.pdu.get(Field::ServedCoreNodes);
     if let Some(Ok(served)) =
-        list.map(|list| setup::served_core_nodes(delivery.peers.protocol, list, MOST_SERVED))
+        list.map(|list| setup::served_core_nodes(delivery.pdu.protocol, list, MOST_SERVED))
     {
         let (is_complete, served) = (
             served.len() < MOST_SERVED,
             served.iter().map(|node| (node.core_pool, node.code)).collect(),
         );
         topology.announce(
-            &Fact::Serves { node: delivery.peers.core.0, served, is_complete },
+            &Fact::Serves { node: delivery.core.0, served, is_complete },
             &mut records.outboxes,
         );
     }
@@ -70,10 +70,10 @@ pub fn serving_node(
     topology: &mut Topology,
     records: &mut Records,
 ) -> Option<CoreNode> {
-    let serving = values::core_node(delivery.peers.protocol, delivery.pdu.get(Field::CoreNode)?)?;
+    let serving = values::core_node(delivery.pdu.protocol, delivery.pdu.get(Field::CoreNode)?)?;
     let both = serving.core_pool << 16 | u64::from(serving.code);
     if std::mem::replace(&mut delivery.association.notes.served, both) != both {
-        note_served(delivery.peers.core, serving, topology, records);
+        note_served(delivery.core, serving, topology, records);
     }
     Some(serving)
 }
@@ -99,7 +99,7 @@ pub fn access_of(
     topology: &Topology,
     records: &Records,
 ) -> Option<Access> {
-    let (protocol, value) = (delivery.peers.protocol, delivery.pdu.get(Field::Location)?);
+    let (protocol, value) = (delivery.pdu.protocol, delivery.pdu.get(Field::Location)?);
     Some(match values::location(protocol, value) {
         Location::Non3gpp => Access::Non3gpp,
         Location::Nr => {
@@ -127,7 +127,7 @@ pub fn access_in(
         Some(Tai { tac, .. }) if listed.contains(&tac) => return Access::NbIot,
         _ if is_wideband => return Access::Wideband,
         Some(Tai { plmn, tac }) => Area::new(delivery.system(), plmn, tac),
-        None => Area(delivery.home.serial),
+        None => Area(delivery.home().serial),
     };
     match topology.resolve(Access::Like(area)) {
         Access::Like(_) if !listed.is_empty() => Access::Wideband,

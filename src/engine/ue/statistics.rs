@@ -50,8 +50,14 @@ impl Statistics {
 
     /// A phone that is known without its tunnel has come with the same one, or with another.
     /// True if that now is what the gateway is taken to do, and was not before.
-    #[inline]
+    #[inline(always)]
     pub fn note_tunnel(&self, gateway: u32, is_kept: bool) -> bool {
+        !(is_kept && self.score(gateway).load(Relaxed) == MOST_SCORE)
+            && self.change_score(gateway, is_kept)
+    }
+
+    #[inline(never)]
+    fn change_score(&self, gateway: u32, is_kept: bool) -> bool {
         let (score, step) = (self.score(gateway), if is_kept { 1 } else { -CHANGE_WEIGHT });
         let old = score.load(Relaxed);
         let new = (old + step).clamp(-MOST_SCORE, MOST_SCORE);

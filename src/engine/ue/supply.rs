@@ -2,7 +2,7 @@
 
 use super::decide::{Capabilities, Carrier, Evidence, Occasion, decide, radio_kind, refresh_age};
 use super::handler::ConnectionHandler;
-use crate::cache::{Blob, Flags, Found, Invalidation, Tracking};
+use crate::cache::{Flags, Found, Invalidation, Tracking};
 use crate::engine::event::Outcome;
 use crate::engine::observation::{Observation, Observed};
 use crate::engine::sctp::{Delivery, Replacement, ReplyKey};
@@ -76,7 +76,7 @@ pub fn supply(
         evidence.core = handler.topology.relation(handler.connection.node, record.node);
     }
     // A core that keeps the radio capability may still drop the one for paging.
-    let adds_paging = delivery.peers.protocol.is_ngap()
+    let adds_paging = delivery.pdu.protocol.is_ngap()
         && carrier == Carrier::ContextSetup
         && handler.records.policy.enrich.paging;
     let keeps_radio = copy == CoreCopy::AsHeld && adds_paging && lacks_paging(delivery);
@@ -84,19 +84,24 @@ pub fn supply(
 
     let kind = radio_kind(handler.connection.system, access == Access::NbIot);
     let decision = decide(record, &evidence, &occasion, &handler.records.policy.enrich);
-    let supplied = decision.and_then(|held| {
-        add(handler, delivery, carrier, held, (!keeps_radio).then_some(kind), adds_paging)
-    });
+    let supplied = match decision {
+        Ok(held) => {
+            add(handler, delivery, carrier, held, (!keeps_radio).then_some(kind), adds_paging)
+        }
+        Err(reason) => Err(reason),
+    };
     let reason = supplied.err().map(|reason| match copy {
         CoreCopy::Truncated if reason == Reason::Fragmented => Reason::CutOff,
         CoreCopy::AsHeld => Reason::HasCapability,
         _ => reason,
     });
     if let Some(reason) = reason.map(|reason| reported(reason, handler.records)) {
-        handler.tell(|reporter, about| reporter.skipped(about, reason, Some(kind)));
+        handler.report(Outcome::Skipped, Some(reason), |reporter, about| {
+            reporter.skipped(about, reason, Some(kind))
+        });
     }
     if handler.records.outboxes.reporter.observations.is_some() {
-        observe(handler, delivery, &occasion, record.ok(), reason, supplied == Ok(true));
+        observe(handler, delivery, &{ occasion }, record.ok(), reason, supplied == Ok(true));
     }
 
     let record = record.ok().filter(|_| decision.is_err())?;
@@ -104,7 +109,7 @@ pub fn supply(
         // If it omits the capability again after a fresh report, it does not keep it.
         handler.records.mark(
             record.key,
-            handler.cause,
+            *handler.cause,
             Invalidation { unset: Flags::SUPPLIED, ..Invalidation::forget(Reason::CoreOmitted) },
         );
     }
@@ -132,71 +137,79 @@ fn add(
 ) -> Result<bool, Reason> {
     let radio = held.radio().ok_or(Reason::NoCapability)?;
     let edit = [Edit {
-        place: delivery.peers.protocol.place(delivery.message.role),
+        place: delivery.pdu.protocol.place(delivery.message().role),
         value: Value::String(radio),
     }];
-    let reply = ReplyKey::Connection(handler.connection.ran_id.unwrap_or_default());
+    let reply = ReplyKey::Connection(handler.connection.ran_id().unwrap_or_default());
     let replacement = Replacement {
         edits: &edit[..usize::from(kind.is_some())],
         capability: radio,
         reply,
         awaits_answer: matches!(carrier, Carrier::ContextSetup | Carrier::Check),
     };
-    let paging = if adds_paging && lacks_paging(delivery) { held.paging() } else { [None; 3] };
-    let with_paging = paging
-        .iter()
-        .any(Option::is_some)
-        .then(|| add_with_paging(handler.records, delivery, &replacement, paging))
-        .and_then(Result::ok);
+    let with_paging = if adds_paging && lacks_paging(delivery) {
+        add_with_paging(handler.records, delivery, &replacement, &held.paging_octets())
+    } else {
+        None
+    };
     let is_fragmented = match (with_paging, kind) {
         (Some(is_fragmented), _) => is_fragmented,
         (None, Some(_)) => delivery.replace(&replacement, handler.records)?,
         (None, None) => return Err(Reason::HasCapability),
     };
-    handler.tell(|reporter, about| {
-        let paging = paging.into_iter().flatten().filter(|_| with_paging.is_some());
+    handler.report(Outcome::Enriched, None, move |reporter, about| {
+        let paging = held.paging().into_iter().flatten().filter(|_| with_paging.is_some());
         let mut added = kind.map(|kind| (kind, radio)).into_iter().chain(paging);
         added.next().inspect(|&(kind, first)| {
             reporter.report(about, Outcome::Enriched, None, Some((kind, Some(first))))
         });
-        if reporter.is_watched() {
-            added.for_each(|(kind, further)| reporter.also_enriched(about, kind, further));
-        }
+        added.for_each(|(kind, further)| reporter.also_enriched(about, kind, further));
     });
     Ok(is_fragmented)
 }
 
-/// TS 38.413 9.2.2.1 and 9.3.1.15: a radio node pages an inactive phone itself.
+/// None if there is no paging capability, or it cannot be added.
+#[inline(always)]
 fn add_with_paging(
     records: &mut Records,
     delivery: &mut Delivery<'_, '_>,
     radio: &Replacement<'_>,
-    paging: [Option<(Kind, &Blob)>; 3],
-) -> Result<bool, Reason> {
-    let value = Value::Paging(paging.map(|part| part.map(|(_, octets)| &**octets)));
-    let (mut assistance, mut edits) =
-        (std::mem::take(&mut records.buffer), SmallVec::<[Edit<'_>; 3]>::new());
+    parts: &[Option<&[u8]>; 3],
+) -> Option<bool> {
+    parts.iter().any(Option::is_some).then_some(())?;
+    let paging = Edit { place: &PAGING_IN_CONTEXT_SETUP, value: Value::Paging(parts) };
+    match (delivery.pdu.get(Field::InactiveAssistance), radio.edits) {
+        (None, &[edit]) => {
+            delivery.replace(&Replacement { edits: &[edit, paging], ..*radio }, records).ok()
+        }
+        (assistance, _) => add_with_assistance(records, delivery, radio, paging, assistance),
+    }
+}
+
+/// TS 38.413 9.2.2.1 and 9.3.1.15: a radio node pages an inactive phone itself.
+#[inline(never)]
+fn add_with_assistance(
+    records: &mut Records,
+    delivery: &mut Delivery<'_, '_>,
+    radio: &Replacement<'_>,
+    paging: Edit<'_>,
+    old: Option<&[u8]>,
+) -> Option<bool> {
+    let mut assistance = std::mem::take(&mut records.buffer);
     assistance.clear();
-    if delivery
-        .pdu
-        .get(Field::InactiveAssistance)
-        .and_then(|old| inactive::add_paging_capability(old, &value, &mut assistance))
-        .is_some()
-    {
-        edits.push(Edit { place: &INACTIVE_ASSISTANCE, value: Value::Encoded(&assistance) });
-    }
-    edits.extend_from_slice(radio.edits);
-    if !delivery.pdu.has(Field::Paging) {
-        edits.push(Edit { place: &PAGING_IN_CONTEXT_SETUP, value });
-    }
-    let added = if edits.len() > radio.edits.len() {
-        delivery.replace(&Replacement { edits: &edits, ..*radio }, records)
-    } else {
-        Err(Reason::HasCapability)
-    };
+    let is_new = old
+        .and_then(|old| inactive::add_paging_capability(old, &paging.value, &mut assistance))
+        .is_some();
+    let first =
+        is_new.then_some(Edit { place: &INACTIVE_ASSISTANCE, value: Value::Encoded(&assistance) });
+    let last = (!delivery.pdu.has(Field::Paging)).then_some(paging);
+    let edits: SmallVec<[Edit<'_>; 3]> =
+        first.into_iter().chain(radio.edits.iter().copied()).chain(last).collect();
+    let added = (edits.len() > radio.edits.len())
+        .then(|| delivery.replace(&Replacement { edits: &edits, ..*radio }, records));
     drop(edits);
     records.buffer = assistance;
-    added
+    added?.ok()
 }
 
 #[cold]

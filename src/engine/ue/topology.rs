@@ -42,7 +42,7 @@ pub struct Topology {
     areas: HashMap<Area, Access, RandomState>,
     gateways: HashMap<u32, bool, RandomState>,
     /// Rises with each change.
-    pub version: u32,
+    pub version: u64,
 }
 
 impl Topology {
@@ -94,7 +94,7 @@ impl Topology {
                     && self.areas.insert(area, access) != Some(access)
             }
         };
-        self.version = self.version.wrapping_add(is_news.into());
+        self.version += u64::from(is_news);
         is_news
     }
 

@@ -95,7 +95,7 @@ pub fn delete(records: &mut Records, message: &Message, pdu: &Pdu<'_>, node: Nod
 /// For a message that is of no connection, or of one that has ended.
 #[cold]
 pub fn deliver(delivery: &mut Delivery<'_, '_>, records: &mut Records) {
-    let cause = delivery.cause;
+    let cause = *delivery.cause;
     capabilities::report_each(
         delivery,
         false,
@@ -103,6 +103,6 @@ pub fn deliver(delivery: &mut Delivery<'_, '_>, records: &mut Records) {
         &mut records.outboxes.reporter,
     );
     if delivery.pdu.has(Field::Nas) {
-        delete(records, delivery.message, delivery.pdu, delivery.peers.core, cause);
+        delete(records, delivery.message(), delivery.pdu, delivery.core, cause);
     }
 }

@@ -7,7 +7,7 @@ use crate::cache::{self, Flags, Invalidation, TunnelChange};
 use crate::engine::mail::phone::{Acceptance, Procedure, RecordLink, Seen};
 use crate::engine::observation::{Observation, Observed};
 use crate::engine::sctp::{Delivery, precedes};
-use crate::types::{Access, Imsi, Key, Reason, System};
+use crate::types::{Access, Imsi, Key, NasCount, Reason, System};
 use crate::wire::ap::{Field, values};
 use crate::wire::nas::{self, Guti, Nas, Request, SecurityHeader};
 
@@ -35,50 +35,88 @@ pub fn detach_mark(system: System) -> Invalidation {
     Invalidation { forget, ..Invalidation::flags(Flags::DETACHED, Flags::empty()) }
 }
 
+#[inline(always)]
 pub fn take_location(handler: &mut ConnectionHandler<'_>, delivery: &mut Delivery<'_, '_>) {
     if let Some(access) = setup::access_of(delivery, handler.topology, handler.records) {
         handler.phone().access = access;
     }
 }
 
-#[inline]
+#[inline(always)]
 pub fn initial_message(handler: &mut ConnectionHandler<'_>, delivery: &mut Delivery<'_, '_>) {
-    let (system, node) = (handler.connection.system, handler.connection.node);
     take_location(handler, delivery);
-    handler.connection.nas_tsns[1] = Some(delivery.tsn);
-    let (octets, s_tmsi) = (nas_of(delivery.pdu).unwrap_or_default(), s_tmsi_of(delivery.pdu));
-    let phone = &mut handler.connection.phone;
-    let is_3gpp = phone.access != Access::Non3gpp;
-    if let Nas::Request(mut request) = nas::parse(system, octets, true, None) {
-        request.guti = request.guti.or(s_tmsi.filter(|_| request.by_s_tmsi));
-        (phone.acceptance, phone.imsi, phone.guti) =
-            (Acceptance::Claimed, request.imsi, cache::Guti::Unchanged);
-        phone.temporary = request.guti.map(|guti| key_of(system, guti, node));
-        if let Some(Guti { s_tmsi, core_pool: Some(core_pool) }) = request.guti {
-            phone.core_pool = Some(core_pool);
-            phone
-                .seen
-                .set(Seen::ROAMS, !handler.topology.serves(node, core_pool, (s_tmsi >> 32) as u16));
-        } else if request.guti.is_some() {
-            phone.core_pool = delivery.association.notes.core_pool;
+    handler.connection.nas_tsns[1] = Some(delivery.tsn());
+    let octets = nas_of(delivery.pdu).unwrap_or_default();
+    match nas::service_request(handler.connection.system, octets) {
+        Some((request, count)) => take_claim(handler, delivery, &request, count),
+        None => other_first_message(handler, delivery, octets),
+    }
+    // TS 36.413 9.1.7.1: the eNB may give the QMC capability here.
+    if delivery.pdu.has(Field::Qmc) {
+        std::hint::cold_path();
+        handler.learn(delivery, true);
+    }
+}
+
+/// Notes whom a connection's first request names.
+#[inline(always)]
+fn take_claim(
+    handler: &mut ConnectionHandler<'_>,
+    delivery: &Delivery<'_, '_>,
+    request: &Request,
+    count: NasCount,
+) {
+    let (system, node, phone) =
+        (handler.connection.system, handler.connection.node, &mut handler.connection.phone);
+    (phone.acceptance, phone.imsi, phone.guti) =
+        (Acceptance::Claimed, request.imsi, cache::Guti::Unchanged);
+    if let Some(guti) = named_by(request, delivery) {
+        phone.temporary = Some(key_of(system, guti, node));
+        phone.core_pool = guti.core_pool.or(delivery.association.notes.core_pool);
+        if let Some(core_pool) = guti.core_pool {
+            phone.seen.set(
+                Seen::ROAMS,
+                !handler.topology.serves(node, core_pool, (guti.s_tmsi >> 32) as u16),
+            );
         }
-        phone.seen.set(
-            Seen::AWAITS_CAPABILITY_IN_NAS,
-            request.control_plane || phone.access == Access::NbIot,
-        );
-        if is_3gpp {
-            let count = nas::security_header(system, octets).count;
-            phone.count = request
-                .key_set
-                .filter(|_| count.is_known())
-                .map_or(count, |key_set| count.with_key_set(key_set));
-            phone.request_count = phone.count;
-        }
+    }
+    if request.control_plane || phone.access == Access::NbIot {
+        phone.seen |= Seen::AWAITS_CAPABILITY_IN_NAS;
+    }
+    if phone.access != Access::Non3gpp {
+        phone.count = request
+            .key_set
+            .filter(|_| count.is_known())
+            .map_or(count, |key_set| count.with_key_set(key_set));
+        phone.request_count = phone.count;
+    }
+}
+
+#[inline(always)]
+fn named_by(request: &Request, delivery: &Delivery<'_, '_>) -> Option<Guti> {
+    match request.guti {
+        None if request.by_s_tmsi => s_tmsi_of(delivery.pdu),
+        guti => guti,
+    }
+}
+
+#[inline(never)]
+fn other_first_message(
+    handler: &mut ConnectionHandler<'_>,
+    delivery: &Delivery<'_, '_>,
+    octets: &[u8],
+) {
+    let (system, node, s_tmsi) =
+        (handler.connection.system, handler.connection.node, s_tmsi_of(delivery.pdu));
+    let is_3gpp = handler.connection.phone.access != Access::Non3gpp;
+    if let Nas::Request(request) = &mut nas::parse(system, octets, true, None) {
+        take_claim(handler, delivery, request, nas::security_header(system, octets).count);
         if is_3gpp && (request.procedure != nas::Procedure::Other || request.capability_update) {
             if system == System::FiveGs && request.procedure == nas::Procedure::Mobility {
-                phone.procedure = Procedure::MayDelete;
+                handler.phone().procedure = Procedure::MayDelete;
             }
-            requested(handler, &request, s_tmsi);
+            request.guti = named_by(request, delivery);
+            requested(handler, request, s_tmsi);
         }
     } else if is_3gpp {
         // It may have been any request at all.
@@ -87,18 +125,15 @@ pub fn initial_message(handler: &mut ConnectionHandler<'_>, delivery: &mut Deliv
             system,
             [s_tmsi, None, None],
             node,
-            handler.cause,
+            *handler.cause,
             Reason::Malformed,
         );
-    }
-    // TS 36.413 9.1.7.1: the eNB may give the QMC capability here.
-    if delivery.pdu.has(Field::Qmc) {
-        handler.learn(delivery, true);
     }
 }
 
 fn requested(handler: &mut ConnectionHandler<'_>, request: &Request, s_tmsi: Option<Guti>) {
-    let (system, node, cause) = (handler.connection.system, handler.connection.node, handler.cause);
+    let (system, node, cause) =
+        (handler.connection.system, handler.connection.node, *handler.cause);
     if let Some(reason) = deletion(system, request) {
         begin_afresh(handler, reason);
         let phone = &handler.connection.phone;
@@ -133,6 +168,7 @@ fn begin_afresh(handler: &mut ConnectionHandler<'_>, reason: Reason) {
 }
 
 /// Follows the uplink sequence number, and what the message says of the GUTI.
+#[inline(always)]
 fn count(handler: &mut ConnectionHandler<'_>, header: SecurityHeader) {
     let phone = handler.phone();
     if phone.guti == cache::Guti::Unacknowledged {
@@ -150,10 +186,37 @@ fn count(handler: &mut ConnectionHandler<'_>, header: SecurityHeader) {
     }
 }
 
+#[inline(always)]
 pub fn nas_transport(handler: &mut ConnectionHandler<'_>, delivery: &mut Delivery<'_, '_>) {
-    let (system, node) = (handler.connection.system, handler.connection.node);
     take_location(handler, delivery);
     let octets = delivery.pdu.string(Field::Nas, &mut delivery.scratch).unwrap_or_default();
+    let (system, null_cipher) = (handler.connection.system, handler.connection.phone.null_cipher);
+    match nas::opaque(system, octets, null_cipher) {
+        Some(header) => {
+            count(handler, header);
+            take_other_word(handler, true);
+        }
+        None => read_nas(handler, octets, delivery.tsn()),
+    }
+    handler.track(TunnelChange::None, None);
+}
+
+/// For a message that neither requests nor identifies.
+#[inline(always)]
+fn take_other_word(handler: &mut ConnectionHandler<'_>, is_unreadable: bool) {
+    let phone = handler.phone();
+    if is_unreadable && matches!(phone.procedure, Procedure::MayDelete) {
+        // TS 24.501 4.4.6: the whole request may be inside, with its capability update.
+        begin_afresh(handler, Reason::UnreadableRegistration)
+    } else if phone.acceptance == Acceptance::Accepted {
+        // The phone's first word after acceptance completes the procedure.
+        phone.procedure = Procedure::Ordinary
+    }
+}
+
+#[inline(never)]
+fn read_nas(handler: &mut ConnectionHandler<'_>, octets: &[u8], tsn: u32) {
+    let (system, node) = (handler.connection.system, handler.connection.node);
     let (header, null_cipher) =
         (nas::security_header(system, octets), handler.connection.phone.null_cipher);
     let (nas, is_guess) = (
@@ -161,7 +224,7 @@ pub fn nas_transport(handler: &mut ConnectionHandler<'_>, delivery: &mut Deliver
         header.is_ciphered && null_cipher.is_none(),
     );
     if !matches!(nas, Nas::Other | Nas::Unreadable) {
-        handler.nas_is_in_order(true, delivery.tsn);
+        handler.nas_is_in_order(true, tsn);
     }
     count(handler, header);
     let phone = &mut handler.connection.phone;
@@ -186,7 +249,7 @@ pub fn nas_transport(handler: &mut ConnectionHandler<'_>, delivery: &mut Deliver
             }) {
                 handler.records.mark(
                     key_of(system, guti, node),
-                    handler.cause,
+                    *handler.cause,
                     Invalidation { core_pool: guti.core_pool, ..detach_mark(system) },
                 );
             }
@@ -199,15 +262,8 @@ pub fn nas_transport(handler: &mut ConnectionHandler<'_>, delivery: &mut Deliver
             }
         }
         Nas::Identity(imsi) if !is_guess => identified(handler, imsi),
-        // TS 24.501 4.4.6: the whole request may be inside, with its capability update.
-        _ if phone.procedure == Procedure::MayDelete && (nas == Nas::Unreadable || is_guess) => {
-            begin_afresh(handler, Reason::UnreadableRegistration)
-        }
-        // The phone's first word after acceptance completes the procedure.
-        _ if phone.acceptance == Acceptance::Accepted => phone.procedure = Procedure::Ordinary,
-        _ => {}
+        _ => take_other_word(handler, nas == Nas::Unreadable || is_guess),
     }
-    handler.track(TunnelChange::None, None);
 }
 
 fn identified(handler: &mut ConnectionHandler<'_>, imsi: Option<Imsi>) {
@@ -235,13 +291,13 @@ fn identified(handler: &mut ConnectionHandler<'_>, imsi: Option<Imsi>) {
 /// TS 38.413 8.14.1, TS 36.413 8.9: each part replaces the corresponding one.
 pub fn indication(handler: &mut ConnectionHandler<'_>, delivery: &mut Delivery<'_, '_>) {
     let is_late =
-        handler.connection.indication_tsn.is_some_and(|last| precedes(delivery.tsn, last));
+        handler.connection.indication_tsn.is_some_and(|last| precedes(delivery.tsn(), last));
     if !is_late {
-        handler.connection.indication_tsn = Some(delivery.tsn);
+        handler.connection.indication_tsn = Some(delivery.tsn());
     }
     seek_again(handler);
     if handler.records.outboxes.reporter.observations.is_some() {
-        let held = identity::seek(handler)
+        let held = identity::seek(handler, &mut None)
             .ok()
             .filter(identity::Candidate::is_recognised)
             .and_then(|own| Some(own.record.radio()?.0.clone()));
@@ -260,7 +316,8 @@ fn seek_again(handler: &mut ConnectionHandler<'_>) {
     if phone.acceptance == Acceptance::Accepted
         && matches!(phone.record, RecordLink::NotSought | RecordLink::Followed(_))
     {
-        let candidate = identity::seek(handler);
+        let found = &mut None;
+        let candidate = identity::seek(handler, found);
         _ = identity::accept(handler, candidate);
     }
 }

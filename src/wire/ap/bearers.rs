@@ -35,15 +35,39 @@ pub struct Bearers<'a> {
 }
 
 impl<'a> Bearers<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn of(pdu: &Pdu<'a>) -> Self {
-        let mut bearers =
-            Self { list: LISTS.into_iter().find(|&list| pdu.has(list)), ..Self::default() };
-        let Some(list) = bearers.list else { return bearers };
-        if pdu.protocol.is_ngap() {
-            pdu.get(list).and_then(|value| bearers.read_sessions(list, value));
+        if pdu.has(Field::ContextBearers) {
+            Self::of_context(pdu)
+        } else if pdu.has_any(LISTS) {
+            Self::of_other(pdu)
         } else {
-            let whole = pdu.get(list).and_then(|value| bearers.read_e_rabs(list, value)).is_some();
+            Self::default()
+        }
+    }
+
+    #[inline(never)]
+    fn of_context(pdu: &Pdu<'a>) -> Self {
+        Self::of_list(pdu, Field::ContextBearers)
+    }
+
+    #[inline(never)]
+    fn of_other(pdu: &Pdu<'a>) -> Self {
+        LISTS
+            .into_iter()
+            .find(|&list| pdu.has(list))
+            .map(|list| Self::of_list(pdu, list))
+            .unwrap_or_default()
+    }
+
+    #[inline(always)]
+    fn of_list(pdu: &Pdu<'a>, list: Field) -> Self {
+        let (mut bearers, value) =
+            (Self { list: Some(list), ..Self::default() }, pdu.get(list).unwrap_or_default());
+        if pdu.protocol.is_ngap() {
+            bearers.read_sessions(list, value);
+        } else {
+            let whole = bearers.read_e_rabs(list, value).is_some();
             bearers.hides_nas |= !whole && list == Field::ContextBearers;
         }
         bearers
@@ -56,11 +80,16 @@ impl<'a> Bearers<'a> {
         let (mut rest, bit) = (Octets(octets.get(bit / 8..)?), bit % 8);
         // An extension bit, and the number of bits less one.
         let size = usize::from(rest.u16()? << bit >> 7) + 1;
-        let address = rest.take(size.div_ceil(8)).filter(|_| size <= 160)?;
+        let mix = |hash: u32, word| {
+            (hash.rotate_left(13) ^ u32::from_be_bytes(word)).wrapping_mul(0x9e37_79b1)
+        };
+        let gateway = if size == 32 {
+            mix(0, rest.array()?)
+        } else {
+            let address = rest.take(size.div_ceil(8)).filter(|_| size <= 160)?;
+            address.as_chunks().0.iter().copied().fold(0, mix)
+        };
         let teid = rest.u32()?;
-        let words = address.as_chunks().0.iter().map(|&word| u32::from_be_bytes(word));
-        let gateway = words
-            .fold(0, |hash: u32, word| (hash.rotate_left(13) ^ word).wrapping_mul(0x9e37_79b1));
         if let Some(tunnel) = Tunnel::new(gateway, teid) {
             if self.tunnels.is_empty() {
                 self.gateway = gateway;
@@ -74,17 +103,17 @@ impl<'a> Bearers<'a> {
     fn read_e_rabs(&mut self, list: Field, value: &'a [u8]) -> Option<()> {
         const HAS_NAS: u8 = 0x40;
         let mut items = Octets(value);
-        for _ in 0..=items.u8()? {
+        for _ in 0..usize::from(items.u8()?) + 1 {
             items.take(3)?;
             let item = aper::take_short(&mut items)?;
             // An item starts with its preamble and the five bits of its E-RAB id.
             match list {
                 Field::ContextBearers => {
-                    let address = match item {
-                        [_, 0, _qci, ..0x40, ..] => 32,
-                        _ => after_qos(item, 8).ok()?.position(),
+                    let after_tunnel = match item {
+                        [_, 0, _qci, ..0x40, ..] => self.read_tunnel(item, 32),
+                        _ => self.read_tunnel(item, after_qos(item, 8).ok()?.position()),
                     };
-                    let mut rest = Octets(self.read_tunnel(item, address)?);
+                    let mut rest = Octets(after_tunnel?);
                     if item[0] & HAS_NAS != 0 {
                         self.hides_nas |= self.nas.is_some();
                         self.nas = self.nas.or(Some(aper::take_short(&mut rest)?));
@@ -109,7 +138,7 @@ impl<'a> Bearers<'a> {
         let may_have_nas = !matches!(list, Field::HandoverBearers | Field::SwitchedBearers);
         let has_slice = !matches!(list, Field::ModifiedBearers | Field::SwitchedBearers);
         let mut items = Octets(value);
-        for _ in 0..=items.u8()? {
+        for _ in 0..usize::from(items.u8()?) + 1 {
             let [preamble, _session] = items.array()?;
             if may_have_nas && preamble & 0x40 != 0 {
                 aper::take_short(&mut items)?;
@@ -167,6 +196,7 @@ fn skip_bits(
 }
 
 /// A reader that stands behind the E-RAB Level QoS Parameters, which start `bit` into the item.
+#[cold]
 fn after_qos(item: &[u8], bit: usize) -> Result<BitReader<'_>, BitError> {
     let mut bits = BitReader::aligned(item);
     bits.skip(bit)?;

@@ -2,6 +2,7 @@
 
 pub mod bearers;
 mod detect;
+mod ies;
 pub mod inactive;
 mod ngap;
 mod pdu;

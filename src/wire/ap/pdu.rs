@@ -1,28 +1,39 @@
-//! A PDU, with the places of the IEs that are read. A value is decoded only when it is asked for.
+//! A PDU, with the IEs that are read. A value is decoded only when it is asked for.
 
-use super::protocol::{FIELDS, Field, Protocol};
+use super::ies::{Encoding, Ies};
+use super::protocol::{Field, Fields, Protocol};
 use super::values;
+use crate::memory::Sparse;
 use crate::wire::Octets;
 use crate::wire::aper::{self, Scratch};
+use crate::wire::octets::likely;
 
 pub struct Pdu<'a> {
     pub protocol: &'static Protocol,
-    /// The choice, the procedure code and the criticality.
-    pub(super) head: [u8; 3],
+    pub(super) octets: &'a [u8],
     pub(super) body: &'a [u8],
-    /// Stray octets after the PDU.
-    pub(super) trailer: &'a [u8],
-    /// For each field, how many octets of the body are left at its IE, above the first octet of its
-    /// length; 0 if it is absent.
-    places: [u32; FIELDS],
     /// Whether every IE could be read, and none twice. If not, the earlier ones still are.
     pub is_whole: bool,
+    present: Fields,
+    /// By field, those under 16 KiB.
+    values: Sparse<&'a [u8]>,
 }
 
 impl<'a> Pdu<'a> {
+    /// The choice, the procedure code and the criticality.
+    pub(super) const HEAD: usize = 3;
+
+    /// It has no IE until it is [read](Self::read), and is too large to move for each message.
     #[inline(always)]
-    pub fn empty(protocol: &'static Protocol) -> Self {
-        Self { protocol, head: [0; 3], body: &[], trailer: &[], places: [0; _], is_whole: false }
+    pub fn unread(protocol: &'static Protocol, octets: &'a [u8]) -> Self {
+        Self {
+            protocol,
+            octets,
+            body: &[],
+            is_whole: false,
+            present: Fields(0),
+            values: Sparse::default(),
+        }
     }
 
     /// None if not even the PDU's own length holds.
@@ -31,87 +42,105 @@ impl<'a> Pdu<'a> {
         octets: &'a [u8],
         scratch: &mut Scratch<'a>,
     ) -> Option<Self> {
-        let mut pdu = Self::empty(protocol);
-        pdu.read(octets, scratch).then_some(pdu)
+        let mut pdu = Self::unread(protocol, octets);
+        pdu.read(scratch).then_some(pdu)
     }
 
-    /// As [`Self::parse`], into an empty PDU, which is too large to move for each message.
+    /// False if not even the PDU's own length holds.
     #[inline(always)]
-    pub fn read(&mut self, octets: &'a [u8], scratch: &mut Scratch<'a>) -> bool {
-        let mut rest = Octets(octets);
-        let Some(head) = rest.array() else { return false };
-        let Some(body) = aper::take(&mut rest, scratch) else { return false };
-        (self.head, self.body, self.trailer) = (head, body, rest.0);
-        self.is_whole = self.read_ies().is_some();
+    pub fn read(&mut self, scratch: &mut Scratch<'a>) -> bool {
+        let rest = likely(self.octets.get(Self::HEAD..));
+        let Some(body) = rest.and_then(|rest| aper::take(&mut Octets(rest), scratch)) else {
+            return false;
+        };
+        self.read_ies(body);
         true
     }
 
     /// Reads as many IEs as the first octets of a PDU hold.
-    pub fn read_start(&mut self, octets: &'a [u8]) {
-        let start = if matches!(octets.get(3), Some(0x80..0xc0)) { 5 } else { 4 };
-        self.body = octets.get(start..).unwrap_or_default();
-        self.read_ies();
+    pub fn read_start(&mut self) {
+        let start = if matches!(self.octets.get(Self::HEAD), Some(0x80..0xc0)) { 5 } else { 4 };
+        self.read_ies(self.octets.get(start..).unwrap_or_default());
     }
 
     #[inline(always)]
-    fn read_ies(&mut self) -> Option<()> {
-        let (&[_, high, low], mut rest) = self.body.split_first_chunk()?;
-        for _ in 0..u16::from_be_bytes([high, low]) {
-            let &[high, low, _criticality, length] = rest.first_chunk()?;
-            let place = (rest.len() as u32) << 8 | u32::from(length);
-            rest = if length < 0x80 {
-                rest.get(4 + usize::from(length)..)?
-            } else {
-                let mut long = Octets(&rest[3..]);
-                aper::skip(&mut long).map(|()| long.0)?
-            };
-            if let Some(&Some(field)) =
-                self.protocol.fields.get(usize::from(u16::from_be_bytes([high, low])))
-                && std::mem::replace(&mut self.places[field as usize], place) != 0
-                && field != Field::NbIot
-            {
-                return None;
-            }
+    fn read_ies(&mut self, body: &'a [u8]) {
+        self.body = body;
+        self.is_whole = read_usual_ies(body, self.protocol, &mut self.values);
+        self.present = Fields(self.values.filled());
+        if !self.is_whole {
+            self.read_odd_ies();
         }
-        Some(())
+    }
+
+    /// For a body in which an IE is cut off, repeated or fragmented.
+    #[cold]
+    fn read_odd_ies(&mut self) {
+        let Self { protocol, body, is_whole, present, values, .. } = self;
+        values.try_fill(|values| {
+            let mut read = || {
+                let mut ies = Ies::of(body)?;
+                for _ in 0..ies.count {
+                    let (id, encoding) = ies.take()?;
+                    let Some(&Some(field)) = protocol.fields.get(id) else { continue };
+                    if let Encoding::Whole(value) = encoding {
+                        values.set(field as usize, value);
+                    }
+                    let bit = Fields::of([field]).0;
+                    (present.0 & bit == 0 || field == Field::NbIot).then(|| present.0 |= bit)?;
+                }
+                Some(())
+            };
+            *is_whole = read().is_some();
+            Some(())
+        });
+    }
+
+    /// Whether nothing in it can be fragmented.
+    #[inline(always)]
+    pub fn is_short(&self) -> bool {
+        self.body.len() < aper::BLOCK
     }
 
     #[inline(always)]
     pub fn has(&self, field: Field) -> bool {
-        self.places[field as usize] != 0
+        self.has_any([field])
     }
 
     #[inline(always)]
-    fn at(&self, field: Field) -> Option<Octets<'a>> {
-        self.body.get(self.start(field) - 1..).map(Octets)
-    }
-
-    /// Where the value of a short IE begins. It is beyond the body if the IE is absent.
-    #[inline(always)]
-    fn start(&self, field: Field) -> usize {
-        (self.body.len() + 4).wrapping_sub(self.places[field as usize] as usize >> 8)
+    pub fn has_any<const N: usize>(&self, fields: [Field; N]) -> bool {
+        self.present.0 & Fields::of(fields).0 != 0
     }
 
     /// An IE's value, still in aligned PER; none if it has 16 KiB or more.
     #[inline(always)]
     pub fn get(&self, field: Field) -> Option<&'a [u8]> {
-        match self.places[field as usize] {
-            0 => None,
-            place if place & 0x80 == 0 => {
-                self.body.get(self.start(field)..)?.get(..place as usize & 0x7f)
-            }
-            _ => aper::take_short(&mut self.at(field)?),
-        }
+        self.values.get(field as usize)
     }
 
     /// As [`Self::get`], for a value of any length.
-    #[inline]
+    #[inline(always)]
     pub fn get_long(&self, field: Field, scratch: &mut Scratch<'a>) -> Option<&'a [u8]> {
-        aper::take(&mut self.at(field)?, scratch)
+        match self.get(field) {
+            None if self.has(field) => self.join(field, scratch),
+            value => value,
+        }
+    }
+
+    #[cold]
+    fn join(&self, field: Field, scratch: &mut Scratch<'a>) -> Option<&'a [u8]> {
+        let mut ies = Ies::of(self.body)?;
+        loop {
+            if let (id, Encoding::Fragmented(value)) = ies.take()?
+                && self.protocol.fields.get(id) == Some(&Some(field))
+            {
+                return aper::take(&mut Octets(value), scratch);
+            }
+        }
     }
 
     /// The octets of an IE that is an OCTET STRING; none if it is absent or cut off.
-    #[inline]
+    #[inline(always)]
     pub fn string(&self, field: Field, scratch: &mut Scratch<'a>) -> Option<&'a [u8]> {
         aper::take(&mut Octets(self.get_long(field, scratch)?), scratch)
     }
@@ -126,4 +155,28 @@ impl<'a> Pdu<'a> {
     pub fn core_id(&self, field: Field) -> Option<u64> {
         values::ue_id(self.get(field)?, self.protocol.is_ngap())
     }
+}
+
+/// False if an IE is cut off, repeated or fragmented. It calls nothing, and so has the registers to itself.
+#[inline(never)]
+fn read_usual_ies<'a>(body: &'a [u8], protocol: &Protocol, values: &mut Sparse<&'a [u8]>) -> bool {
+    values.try_fill(
+        #[inline(always)]
+        |values| {
+            let mut ies = Ies::of(body)?;
+            for _ in 0..ies.count {
+                let (field, value) = match ies.take_small() {
+                    Some((id, value)) => (protocol.fields[usize::from(id)], value),
+                    None => {
+                        let (id, value) = ies.take_whole()?;
+                        (protocol.fields.get(id).copied().flatten(), value)
+                    }
+                };
+                if let Some(field) = field {
+                    likely(values.set(field as usize, value).then_some(()))?;
+                }
+            }
+            Some(())
+        },
+    )
 }

@@ -50,7 +50,18 @@ pub enum Field {
     NbIot,
 }
 
-pub(super) const FIELDS: usize = Field::NbIot as usize + 1;
+/// A bit for each [`Field`].
+#[derive(Clone, Copy)]
+pub(super) struct Fields(pub u64);
+
+impl Fields {
+    #[inline(always)]
+    pub fn of<const N: usize>(fields: [Field; N]) -> Self {
+        const { assert!((Field::NbIot as u32) < u64::BITS) };
+        Self(fields.into_iter().fold(0, |bits, field| bits | 1 << field as u32))
+    }
+}
+
 /// Above every IE id in the tables.
 const IDS: usize = 512;
 
@@ -91,6 +102,14 @@ pub enum Role {
 }
 
 impl Role {
+    pub const COUNT: usize = Self::Downlink as usize + 1;
+
+    /// Whether it says nothing while no message has grown.
+    #[inline(always)]
+    pub fn is_routine_answer(self) -> bool {
+        self == Self::ContextSetupResponse
+    }
+
     /// Whether it matters only as the answer to a message that has grown.
     #[inline]
     pub fn only_answers(self) -> bool {
@@ -141,8 +160,8 @@ impl Place {
     }
 
     #[inline(always)]
-    pub(super) fn comes_after(&self, id: u16) -> bool {
-        self.after.get(usize::from(id)) == Some(&true)
+    pub(super) fn comes_after(&self, id: usize) -> bool {
+        self.after.get(id) == Some(&true)
     }
 }
 
@@ -156,20 +175,21 @@ pub(super) struct Places {
     pub paging: Place,
 }
 
+type Messages = [[Option<&'static Message>; 256]; 8];
+
 pub struct Protocol {
     pub system: System,
     /// SCTP's payload protocol identifier.
     pub ppid: u32,
     pub port: u16,
-    pub(super) messages: [[Option<&'static Message>; 128]; 3],
+    /// By the PDU's choice, and its procedure code.
+    pub(super) messages: Messages,
     pub(super) fields: [Option<Field>; IDS],
     pub(super) places: Places,
 }
 
-pub(super) const fn index_messages(
-    list: &'static [Message],
-) -> [[Option<&'static Message>; 128]; 3] {
-    let (mut table, mut index) = ([[None; 128]; 3], 0);
+pub(super) const fn index_messages(list: &'static [Message]) -> Messages {
+    let (mut table, mut index): (Messages, _) = ([[None; _]; _], 0);
     while index < list.len() {
         table[list[index].outcome as usize][list[index].procedure as usize] = Some(&list[index]);
         index += 1;
@@ -196,11 +216,17 @@ impl Protocol {
     #[inline(always)]
     pub fn message(&self, pdu: &[u8]) -> Option<&'static Message> {
         let &[choice, procedure] = pdu.first_chunk()?;
-        *self.messages.get(usize::from(choice >> 5))?.get(usize::from(procedure))?
+        self.messages[usize::from(choice >> 5)][usize::from(procedure)]
+    }
+
+    /// Whether a PDU is of interest, and only the core sends it.
+    #[inline(always)]
+    pub fn is_downlink(&self, pdu: &[u8]) -> bool {
+        self.message(pdu).is_some_and(|message| message.uplink == Some(false))
     }
 
     /// Where a message has its radio capability, or PAGING its paging capability.
-    #[inline]
+    #[inline(always)]
     pub fn place(&self, role: Role) -> &Place {
         match role {
             Role::ContextSetup => &self.places.context_setup,

@@ -1,10 +1,12 @@
 //! Writes a PDU again with IEs added at their places in the order (TS 38.413 10.3.6), or replaced.
 
+use super::ies::Ies;
 use super::pdu::Pdu;
 use super::protocol::Place;
 use super::values::PAGING_NB_IOT;
 use crate::wire::Octets;
 use crate::wire::aper::{self, BLOCK, wrapped_len};
+use crate::wire::octets::likely;
 
 pub(super) const IGNORE: u8 = 0x40;
 const MOST_EDITS: usize = 3;
@@ -13,18 +15,18 @@ const MOST_EDITS: usize = 3;
 pub enum Value<'a> {
     String(&'a [u8]),
     /// NGAP's UE Radio Capability for Paging: NR, E-UTRA and NB-IoT.
-    Paging([Option<&'a [u8]>; 3]),
+    Paging(&'a [Option<&'a [u8]>; 3]),
     /// Already in aligned PER.
     Encoded(&'a [u8]),
 }
 
 impl Value<'_> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn len(&self) -> usize {
         let string = |octets: Option<&[u8]>| octets.map_or(0, |octets| wrapped_len(octets.len()));
         match *self {
             Self::String(octets) => wrapped_len(octets.len()),
-            Self::Paging([nr, eutra, nb_iot]) => {
+            Self::Paging(&[nr, eutra, nb_iot]) => {
                 1 + string(nr)
                     + string(eutra)
                     + nb_iot.map_or(0, |_| 5 + wrapped_len(string(nb_iot)))
@@ -33,25 +35,28 @@ impl Value<'_> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn write(&self, out: &mut Vec<u8>) {
         match *self {
             Self::String(octets) => aper::put_string(out, octets),
-            Self::Paging(parts @ [nr, eutra, nb_iot]) => {
-                out.push(
-                    parts.iter().fold(0, |bits, part| bits << 1 | u8::from(part.is_some())) << 4,
-                );
-                for octets in [nr, eutra].into_iter().flatten() {
-                    aper::put_string(out, octets);
-                }
-                if let Some(octets) = nb_iot {
-                    let [high, low] = PAGING_NB_IOT.to_be_bytes();
-                    out.extend_from_slice(&[0, 0, high, low, IGNORE]);
-                    aper::wrap(out, wrapped_len(octets.len()), |out| aper::put_string(out, octets));
-                }
-            }
+            Self::Paging(parts) => write_paging(parts, out),
             Self::Encoded(octets) => out.extend_from_slice(octets),
         }
+    }
+}
+
+fn write_paging(parts @ &[nr, eutra, nb_iot]: &[Option<&[u8]>; 3], out: &mut Vec<u8>) {
+    out.push(parts.iter().fold(0, |bits, part| bits << 1 | u8::from(part.is_some())) << 4);
+    if let Some(octets) = nr {
+        aper::put_string(out, octets);
+    }
+    if let Some(octets) = eutra {
+        aper::put_string(out, octets);
+    }
+    if let Some(octets) = nb_iot {
+        let [high, low] = PAGING_NB_IOT.to_be_bytes();
+        out.extend_from_slice(&[0, 0, high, low, IGNORE]);
+        aper::wrap(out, wrapped_len(octets.len()), |out| aper::put_string(out, octets));
     }
 }
 
@@ -62,11 +67,12 @@ pub struct Edit<'a> {
     pub value: Value<'a>,
 }
 
-/// The octets of the body that an edit takes the place of.
+/// The octets of the body that an edit takes the place of, and the length of its value.
 #[derive(Clone, Copy, Default)]
 struct Span {
-    start: usize,
-    end: usize,
+    start: u32,
+    end: u32,
+    len: u32,
 }
 
 /// A PDU with its edits, measured and ready to be written. Every other octet stays as it was.
@@ -76,103 +82,116 @@ pub struct Rewrite<'a> {
     spans: [Span; MOST_EDITS],
     count: u16,
     body_len: usize,
+    /// Stray octets after the PDU.
+    trailer: &'a [u8],
 }
 
 impl<'a> Rewrite<'a> {
     /// The edits come in the order of their object set. None if the PDU's IEs have another order.
-    #[inline]
+    #[inline(always)]
     pub fn new(pdu: &'a Pdu<'a>, edits: &'a [Edit<'a>]) -> Option<Self> {
-        let old_count = Octets(pdu.body.get(1..)?).u16()?;
-        let mut rewrite = Self {
-            pdu,
-            edits,
-            spans: Default::default(),
-            count: old_count,
-            body_len: pdu.body.len(),
-        };
-        let mut so_far = 0;
+        let mut after = Octets(likely(pdu.octets.get(Pdu::HEAD..))?);
+        aper::skip(&mut after)?;
+        let (mut count, mut body_len) = (Ies::of(pdu.body)?.count, pdu.body.len());
+        let (mut spans, mut so_far) = ([Span::default(); MOST_EDITS], 0);
         for (index, edit) in edits.iter().enumerate() {
-            let span = Self::span_of(pdu.body, old_count, edit.place)?;
-            (span.start >= so_far).then_some(())?;
-            rewrite.count = rewrite.count.checked_add(u16::from(span.start == span.end))?;
-            rewrite.body_len =
-                rewrite.body_len + 3 + wrapped_len(edit.value.len()) - (span.end - span.start);
-            (*rewrite.spans.get_mut(index)?, so_far) = (span, span.end);
+            let ([start, end], len) = (span_of(pdu.body, edit.place), edit.value.len());
+            likely((start >= so_far && end <= pdu.body.len()).then_some(()))?;
+            count += usize::from(start == end);
+            (body_len, so_far) = (body_len + 3 + wrapped_len(len) - (end - start), end);
+            *likely(spans.get_mut(index))? =
+                Span { start: start as u32, end: end as u32, len: len as u32 };
         }
-        Some(rewrite)
-    }
-
-    #[inline]
-    fn span_of(body: &[u8], count: u16, place: &Place) -> Option<Span> {
-        let mut rest = body.get(3..)?;
-        let mut left_after = rest.len();
-        for _ in 0..count {
-            let (&[high, low, _criticality, length], left) = (rest.first_chunk()?, rest.len());
-            rest = if length < 0x80 {
-                rest.get(4 + usize::from(length)..)?
-            } else {
-                let mut long = Octets(&rest[3..]);
-                aper::skip(&mut long).map(|()| long.0)?
-            };
-            match u16::from_be_bytes([high, low]) {
-                id if place.comes_after(id) => left_after = rest.len(),
-                id if id == place.id => {
-                    return Some(Span { start: body.len() - left, end: body.len() - rest.len() });
-                }
-                _ => {}
-            }
-        }
-        Some(Span { start: body.len() - left_after, end: body.len() - left_after })
+        let count = likely(count.try_into().ok())?;
+        Some(Self { pdu, edits, spans, count, body_len, trailer: after.0 })
     }
 
     /// The octets of the new PDU.
-    #[inline]
+    #[inline(always)]
     pub fn octets(&self) -> usize {
-        self.pdu.head.len() + wrapped_len(self.body_len) + self.pdu.trailer.len()
+        Pdu::HEAD + wrapped_len(self.body_len) + self.trailer.len()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn added(&self) -> usize {
         self.body_len.saturating_sub(self.pdu.body.len())
     }
 
     /// Whether a string stands in the new PDU in one piece, so that its sender can put it there.
-    #[inline]
+    #[inline(always)]
     pub fn can_leave_string_out(&self) -> bool {
         self.body_len < BLOCK
     }
 
     /// Appends the new PDU. With `leave_string_out`, gives the place in `out` where the octets of
     /// the one [`Value::String`] belong.
-    #[inline]
+    #[inline(always)]
     pub fn write(&self, leave_string_out: bool, out: &mut Vec<u8>) -> Option<usize> {
-        let (body, mut gap) = (self.pdu.body, None);
-        out.extend_from_slice(&self.pdu.head);
-        aper::wrap(out, self.body_len, |out| {
-            let ([high, low], mut copied) = (self.count.to_be_bytes(), 3);
-            out.extend_from_slice(&[body[0], high, low]);
-            for (edit, span) in self.edits.iter().zip(&self.spans) {
-                out.extend_from_slice(&body[copied..span.start]);
-                let criticality =
-                    if span.start == span.end { IGNORE } else { body[span.start + 2] };
-                out.extend_from_slice(&[
-                    (edit.place.id >> 8) as u8,
-                    edit.place.id as u8,
-                    criticality,
-                ]);
-                aper::wrap(out, edit.value.len(), |out| match edit.value {
+        let mut gap = None;
+        out.extend_from_slice(&self.pdu.octets[..Pdu::HEAD]);
+        aper::wrap(
+            out,
+            self.body_len,
+            #[inline(always)]
+            |out| gap = self.write_body(leave_string_out, out),
+        );
+        if !self.trailer.is_empty() {
+            std::hint::cold_path();
+            out.extend_from_slice(self.trailer);
+        }
+        gap
+    }
+
+    #[inline(always)]
+    fn write_body(&self, leave_string_out: bool, out: &mut Vec<u8>) -> Option<usize> {
+        let (body, mut copied, mut gap) = (self.pdu.body, 3, None);
+        let [high, low] = self.count.to_be_bytes();
+        out.extend_from_slice(&[body[0], high, low]);
+        for (edit, span) in self.edits.iter().zip(&self.spans) {
+            let (start, [high, low]) = (span.start as usize, edit.place.id.to_be_bytes());
+            out.extend_from_slice(&body[copied..start]);
+            let criticality = if span.start == span.end { IGNORE } else { body[start + 2] };
+            out.extend_from_slice(&[high, low, criticality]);
+            aper::wrap(
+                out,
+                span.len as usize,
+                #[inline(always)]
+                |out| match edit.value {
                     Value::String(octets) if leave_string_out => {
                         aper::wrap(out, octets.len(), |out| gap = Some(out.len()))
                     }
                     value => value.write(out),
-                });
-                copied = span.end;
-            }
+                },
+            );
+            copied = span.end as usize;
+        }
+        if copied < body.len() {
             out.extend_from_slice(&body[copied..]);
-        });
-        if !self.pdu.trailer.is_empty() {
-            out.extend_from_slice(self.pdu.trailer);
         }
         gap
     }
+}
+
+/// Where the body has the IE, or where it belongs. That ends beyond the body if the body is cut off.
+#[inline(never)]
+fn span_of(body: &[u8], place: &Place) -> [usize; 2] {
+    const NOWHERE: [usize; 2] = [0, usize::MAX];
+    let Some(mut ies) = Ies::of(body) else { return NOWHERE };
+    let mut left_after = ies.rest.len();
+    for _ in 0..ies.count {
+        let left = ies.rest.len();
+        let id = match ies.take_small() {
+            Some((id, _)) => id.into(),
+            None => match ies.take() {
+                Some((id, _)) => id,
+                None => return NOWHERE,
+            },
+        };
+        if place.comes_after(id) {
+            left_after = ies.rest.len();
+        } else if id == usize::from(place.id) {
+            return [body.len() - left, body.len() - ies.rest.len()];
+        }
+    }
+    [body.len() - left_after; 2]
 }

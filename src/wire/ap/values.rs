@@ -25,7 +25,7 @@ pub fn ue_id(value: &[u8], wide: bool) -> Option<u64> {
 }
 
 /// None for a placeholder, as some cores send for every phone.
-#[inline]
+#[inline(always)]
 pub fn masked_imeisv(value: &[u8]) -> Option<u64> {
     value.first_chunk().copied().map(u64::from_be_bytes).filter(|&device| !is_placeholder(device))
 }
@@ -33,6 +33,13 @@ pub fn masked_imeisv(value: &[u8]) -> Option<u64> {
 /// Whether a voice support result says "supported"; none for an extension value.
 pub fn voice_supported(value: &[u8]) -> Option<bool> {
     value.first().filter(|&&octet| octet < 0x80).map(|octet| octet & 0x40 == 0)
+}
+
+/// NGAP's UE Radio Capability for Paging, if it has only the one for NR.
+#[inline(always)]
+pub fn paging_nr_alone(value: &[u8]) -> Option<&[u8]> {
+    let mut rest = Octets(value);
+    if rest.u8()? & 0x70 == 0x40 { aper::take_short(&mut rest) } else { None }
 }
 
 /// NGAP's UE Radio Capability for Paging: NR, E-UTRA and NB-IoT.
@@ -71,7 +78,7 @@ fn s_tmsi_after(protocol: &Protocol, bits: u32, value: &[u8]) -> Option<u64> {
     Some(code << 32 | u64::from(u32::from_be_bytes(tmsi)))
 }
 
-#[inline]
+#[inline(always)]
 pub fn s_tmsi(protocol: &Protocol, value: &[u8]) -> Option<u64> {
     s_tmsi_after(protocol, 2, value)
 }
@@ -81,7 +88,7 @@ pub enum PagingIdentity {
     Imsi(Imsi),
 }
 
-#[inline]
+#[inline(always)]
 pub fn paging_identity(protocol: &Protocol, value: &[u8]) -> Option<PagingIdentity> {
     match (protocol.is_ngap(), value.first()? >> 6) {
         (true, 0 | 1) => s_tmsi_after(protocol, 3, value).map(PagingIdentity::Temporary),
@@ -93,7 +100,7 @@ pub fn paging_identity(protocol: &Protocol, value: &[u8]) -> Option<PagingIdenti
 }
 
 /// TS 36.413 9.2.3.10: the UE Identity Index value.
-#[inline]
+#[inline(always)]
 pub fn paging_index(value: &[u8]) -> Option<u16> {
     Octets(value).u16().map(|bits| bits >> 6)
 }
@@ -107,7 +114,7 @@ pub struct CoreNode {
     pub code: u16,
 }
 
-#[inline]
+#[inline(always)]
 pub fn core_node(protocol: &Protocol, value: &[u8]) -> Option<CoreNode> {
     let &[_, p, l, m, a, b, c] = value.first_chunk()?;
     let (group, code) = if protocol.is_ngap() { ([0, a], [b, c]) } else { ([a, b], [0, c]) };
@@ -116,7 +123,7 @@ pub fn core_node(protocol: &Protocol, value: &[u8]) -> Option<CoreNode> {
 }
 
 /// The algorithm masks of the UE Security Capabilities IE, 16 bits each behind an extension bit.
-#[inline]
+#[inline(always)]
 pub fn security(protocol: &Protocol, value: &[u8]) -> Option<u64> {
     let mask = |bits: u64, index: u32| bits >> (45 - 17 * index) & 0xffff;
     if protocol.is_ngap() {
@@ -138,7 +145,7 @@ pub struct Tai {
 }
 
 /// A TAI from its PLMN on.
-#[inline]
+#[inline(always)]
 fn tai(protocol: &Protocol, octets: &[u8]) -> Option<Tai> {
     let mut rest = Octets(octets);
     let [p, l, m] = rest.array()?;
@@ -155,7 +162,7 @@ pub enum Location {
 }
 
 /// S1AP's TAI, or NGAP's User Location Information.
-#[inline]
+#[inline(always)]
 pub fn location(protocol: &Protocol, value: &[u8]) -> Location {
     let at = |offset| value.get(offset..).and_then(|octets| tai(protocol, octets));
     match value.first() {
@@ -169,7 +176,7 @@ pub fn location(protocol: &Protocol, value: &[u8]) -> Location {
 }
 
 /// The first tracking area of a page. TS 23.401 4.3.5.3: a phone's areas all have the same access.
-#[inline]
+#[inline(always)]
 pub fn first_paging_area(protocol: &Protocol, value: &[u8]) -> Option<Tai> {
     tai(protocol, value.get(if protocol.is_ngap() { 1 } else { 6 }..)?)
 }

@@ -1,6 +1,6 @@
 //! EPS mobility management (TS 24.301 clause 8.2).
 
-use super::message::{Guti, Nas, Procedure, Request, SecurityHeader};
+use super::message::{CIPHERED, Guti, Nas, Procedure, Request, SecurityHeader};
 use crate::types::NasCount;
 use crate::wire::{Octets, mobile_identity, optional::Format};
 
@@ -26,7 +26,7 @@ const OPTIONAL: Format = Format {
     long: Some(0x78..=0x7f),
 };
 
-#[inline]
+#[inline(always)]
 pub fn security_header(pdu: &[u8]) -> Option<SecurityHeader> {
     match (pdu.first()? >> 4, pdu[0] & 15) {
         (kind @ 1..=5, EMM) => Some(SecurityHeader::new(kind, *pdu.get(5)?)),
@@ -38,7 +38,22 @@ pub fn security_header(pdu: &[u8]) -> Option<SecurityHeader> {
     }
 }
 
-#[inline]
+/// For a ciphered message, its sequence number, and whether its content starts as a plain one does.
+#[inline(always)]
+pub fn ciphered(pdu: &[u8]) -> Option<(u8, bool)> {
+    let &[first, .., sequence, content] = pdu.first_chunk::<7>()?;
+    (first == CIPHERED << 4 | EMM).then_some((sequence, content == EMM))
+}
+
+/// TS 24.301 8.2.25.
+#[inline(always)]
+pub fn service_request(pdu: &[u8]) -> Option<(Request, NasCount)> {
+    let &[first, count] = pdu.first_chunk()?;
+    (first & 0xcf == 0xc0 | EMM)
+        .then(|| (Request { by_s_tmsi: true, ..Request::default() }, NasCount::short(count)))
+}
+
+#[inline(always)]
 pub fn parse(pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Option<Nas> {
     let service = Request { by_s_tmsi: true, ..Request::default() };
     // TS 24.301 9.3.1: the security header type sits above the protocol discriminator.

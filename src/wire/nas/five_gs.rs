@@ -1,27 +1,69 @@
 //! 5GS mobility management (TS 24.501 clause 8.2).
 
-use super::message::{Guti, Nas, Procedure, Request, SecurityHeader};
-use crate::types::Imsi;
+use super::message::{CIPHERED, Guti, Nas, Procedure, Request, SecurityHeader};
+use crate::types::{Imsi, NasCount};
 use crate::wire::{Octets, mobile_identity::nibbles, optional::Format};
 
 const MM: u8 = 0x7e;
 const REGISTRATION_REQUEST: u8 = 0x41;
+const SERVICE_REQUEST: u8 = 0x4c;
 const UE_STATUS: u8 = 0x2b;
 const UPDATE_TYPE: u8 = 0x53;
 const CONTAINER: u8 = 0x71;
 const GUTI: u8 = 0x77;
 const SUCI: u8 = 1;
+const S_TMSI: u8 = 4;
 
 const OPTIONAL: Format =
     Format { fixed: &[(0x46, 1), (0x47, 7), (0x52, 6)], long: Some(0x70..=0x7f) };
 
-#[inline]
+#[inline(always)]
 pub fn security_header(pdu: &[u8]) -> Option<SecurityHeader> {
     let &[MM, kind, _, _, _, _, sequence] = pdu.first_chunk()? else { return None };
     (1..=4).contains(&(kind & 15)).then(|| SecurityHeader::new(kind & 15, sequence))
 }
 
-#[inline]
+/// For a ciphered message, its sequence number, and whether its content starts as a plain one does.
+#[inline(always)]
+pub fn ciphered(pdu: &[u8]) -> Option<(u8, bool)> {
+    let &[MM, CIPHERED, .., sequence, content] = pdu.first_chunk::<8>()? else { return None };
+    Some((sequence, content == MM))
+}
+
+/// TS 24.501 8.2.16: one that is integrity protected, and has its 5G-S-TMSI.
+#[inline(always)]
+pub fn service_request(pdu: &[u8]) -> Option<(Request, NasCount)> {
+    let &[
+        MM,
+        1,
+        _,
+        _,
+        _,
+        _,
+        sequence,
+        MM,
+        0,
+        SERVICE_REQUEST,
+        key_set,
+        0,
+        7,
+        kind,
+        a,
+        b,
+        c,
+        d,
+        e,
+        f,
+    ] = pdu.first_chunk()?
+    else {
+        return None;
+    };
+    let guti = Some(Guti { s_tmsi: u64::from_be_bytes([0, 0, a, b, c, d, e, f]), core_pool: None });
+    let request = Request { guti, key_set: Some(key_set & 7), ..Request::default() };
+    (kind & 7 == S_TMSI).then_some((request, NasCount::new(sequence)))
+}
+
+#[inline(always)]
 pub fn parse(pdu: &[u8], uplink: bool, null_cipher: Option<bool>) -> Option<Nas> {
     let [MM, security, ..] = pdu else { return None };
     let plain = match security & 15 {
@@ -56,7 +98,7 @@ fn message(kind: u8, body: &[u8], uplink: bool) -> Option<Nas> {
             let procedure = if leaves_3gpp { Procedure::Detach } else { Procedure::Other };
             Nas::Request(Request { key_set: high, ..named(procedure, body.lv_e()?) })
         }
-        (0x4c, true) => {
+        (SERVICE_REQUEST, true) => {
             body.u8()?;
             Nas::Request(Request { guti: guti(body.lv_e()?), key_set: low, ..Request::default() })
         }
@@ -95,7 +137,7 @@ fn guti(value: &[u8]) -> Option<Guti> {
     let mut rest = Octets(value);
     let core_pool = match rest.u8()? & 7 {
         2 => Some(rest.number(3)? << 16 | rest.number(1)?),
-        4 => None,
+        S_TMSI => None,
         _ => return None,
     };
     Some(Guti { core_pool, s_tmsi: u64::from(rest.u16()?) << 32 | u64::from(rest.u32()?) })

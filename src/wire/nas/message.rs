@@ -69,6 +69,9 @@ pub enum Nas {
     Unreadable,
 }
 
+/// The security header type of a message that is integrity protected and ciphered.
+pub(super) const CIPHERED: u8 = 2;
+
 /// What stays in clear of a protected message (TS 24.301 9.1, TS 24.501 9.1.1).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct SecurityHeader {
@@ -81,7 +84,7 @@ pub struct SecurityHeader {
 }
 
 impl SecurityHeader {
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(header_type: u8, sequence: u8) -> Self {
         let count = NasCount::new(sequence);
         Self {

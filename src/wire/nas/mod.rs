@@ -8,4 +8,4 @@ mod message;
 mod read;
 
 pub use message::{Guti, Nas, Procedure, Request, SecurityHeader};
-pub use read::{parse, security_header};
+pub use read::{opaque, parse, security_header, service_request};
