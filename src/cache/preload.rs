@@ -10,6 +10,8 @@ use super::slot::Slot;
 use super::table::Table;
 use super::tables::Tables;
 use crate::memory::Line;
+use crate::types::RADIO;
+use arrayvec::ArrayVec;
 use smallvec::SmallVec;
 
 /// The keys whose loads overlap.
@@ -48,20 +50,21 @@ pub(super) fn load_for_writes(tables: &Tables, records: &[Hash], tllis: &[Hash])
 
 /// Asks for the records that hold these aliases, whose buckets have been asked for. There is one worker.
 pub(super) fn hint_holders(tables: &Tables, aliases: &[AliasPlace]) {
-    let (commons, mut hashes, mut count) = (&tables.commons, [Hash::default(); PREFETCHED], 0);
-    for &alias in aliases.iter().take(PREFETCHED) {
-        if let Some(locator) = commons.aliases.likely_holder(alias) {
-            let hash = commons.seed.of_locator(locator);
-            tables.records.hint_control(hash);
-            (hashes[count % PREFETCHED], count) = (hash, count + 1);
-        }
+    let (commons, mut hashes) = (&tables.commons, ArrayVec::<Hash, PREFETCHED>::new());
+    for locator in aliases.iter().filter_map(|&alias| commons.aliases.likely_holder(alias)) {
+        let hash = commons.seed.of_locator(locator);
+        tables.records.hint_control(hash);
+        _ = hashes.try_push(hash);
     }
-    let mut slots = [None; PREFETCHED];
-    for (&hash, slot) in hashes[..count].iter().zip(&mut slots) {
-        *slot = tables.records.find(hash, |_| true);
-        slot.inspect(|&slot| Line::ends(slot).into_iter().for_each(Line::hint));
+    let mut slots = ArrayVec::<&Slot, PREFETCHED>::new();
+    for slot in hashes.iter().filter_map(|&hash| tables.records.find(hash, |_| true)) {
+        Line::ends(slot).into_iter().for_each(Line::hint);
+        _ = slots.try_push(slot);
     }
-    for slot in slots[..count].iter().flatten() {
-        tables.pool.get(slot.profile()).lines().into_iter().for_each(Line::hint);
+    slots.iter().for_each(|slot| tables.pool.line(slot.profile()).hint());
+    let profiles = slots.iter().map(|slot| tables.pool.get(slot.profile()));
+    profiles.clone().for_each(|profile| profile.lines().into_iter().for_each(Line::hint));
+    for radio in profiles.filter_map(|profile| profile.parts()[RADIO].as_ref()) {
+        radio.lines().into_iter().for_each(Line::hint);
     }
 }

@@ -1,5 +1,7 @@
 //! Numbered places for working state, up to a limit.
 
+use crate::memory::{LINE, hint};
+
 /// The places that a search for one to give up looks at.
 const SAMPLE: usize = 16;
 
@@ -102,6 +104,24 @@ impl<T> Slab<T> {
     #[inline(always)]
     pub fn get_mut(&mut self, number: u32) -> Option<&mut T> {
         self.places.get_mut(number as usize)?.as_mut()
+    }
+
+    /// Asks for the cache lines of a place, up to an offset in its value.
+    #[inline(always)]
+    pub fn hint(&self, number: u32, offset: usize) {
+        let place = self.places.as_ptr().wrapping_add(number as usize).cast::<u8>();
+        (0..(align_of::<T>() + offset).div_ceil(LINE) + 1)
+            .for_each(|line| hint(place.wrapping_add(line * LINE)));
+    }
+
+    /// Asks for the places that the next `count` values will take.
+    #[inline(always)]
+    pub fn hint_free(&self, count: usize) {
+        self.free
+            .iter()
+            .rev()
+            .take(count)
+            .for_each(|&number| self.hint(number, size_of::<T>() - LINE));
     }
 
     /// The least by `worth` of the next few values in turn.

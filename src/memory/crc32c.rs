@@ -14,7 +14,7 @@ const fn times_x(mut value: u32, mut times: usize) -> u32 {
 #[inline]
 pub fn crc32c_update(register: u32, octets: &[u8]) -> u32 {
     #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("sse4.2") && is_x86_feature_detected!("pclmulqdq") {
+    if x86::is_present() {
         // SAFETY: the processor has both features.
         return unsafe { x86::update(register, octets) };
     }
@@ -25,7 +25,7 @@ pub fn crc32c_update(register: u32, octets: &[u8]) -> u32 {
 #[inline]
 pub fn sctp_checksum(ports_and_tag: [u8; 8], chunks: &[u8]) -> u32 {
     #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("sse4.2") && is_x86_feature_detected!("pclmulqdq") {
+    if x86::is_present() {
         // SAFETY: the processor has both features.
         return unsafe { x86::sctp(ports_and_tag, chunks) };
     }
@@ -40,7 +40,7 @@ impl CrcInstruction {
     /// On another processor than x86-64 it stands for the portable way.
     pub fn detect() -> Option<Self> {
         #[cfg(target_arch = "x86_64")]
-        if !(is_x86_feature_detected!("sse4.2") && is_x86_feature_detected!("pclmulqdq")) {
+        if !x86::is_present() {
             return None;
         }
         Some(Self(()))
@@ -84,7 +84,7 @@ impl CrcOfRun {
     #[inline]
     pub fn after(self, register: u32) -> u32 {
         #[cfg(target_arch = "x86_64")]
-        if is_x86_feature_detected!("sse4.2") && is_x86_feature_detected!("pclmulqdq") {
+        if x86::is_present() {
             // SAFETY: the processor has both features.
             return unsafe { x86::multiply(register, self.shift) } ^ self.from_zero;
         }
@@ -115,6 +115,20 @@ fn portable(register: u32, octets: &[u8]) -> u32 {
 #[cfg(target_arch = "x86_64")]
 mod x86 {
     use std::arch::x86_64::*;
+    use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+    #[inline(always)]
+    pub fn is_present() -> bool {
+        static PRESENT: AtomicBool = AtomicBool::new(false);
+        #[cold]
+        fn detect() -> bool {
+            let is_present =
+                is_x86_feature_detected!("sse4.2") && is_x86_feature_detected!("pclmulqdq");
+            PRESENT.store(is_present, Relaxed);
+            is_present
+        }
+        PRESENT.load(Relaxed) || detect()
+    }
 
     /// The instruction takes three cycles and can start in each, so three lanes run side by side.
     const LANE: usize = 128;

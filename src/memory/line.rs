@@ -2,7 +2,7 @@
 
 use std::{marker::PhantomData, sync::Arc};
 
-const LINE: usize = 64;
+pub const LINE: usize = 64;
 
 /// A place in memory that may be read, for [`Line::load`].
 #[derive(Clone, Copy)]

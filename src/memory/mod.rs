@@ -15,7 +15,7 @@ mod zeroed;
 
 pub use arena::{Arena, Placement, Plot};
 pub use crc32c::{CrcInstruction, CrcOfRun, crc32c_update, sctp_checksum};
-pub use line::{Line, claim_room, hint};
+pub use line::{LINE, Line, claim_room, hint};
 pub use sparse::Sparse;
 pub use thread::{confine_thread, forgo_huge_pages, lower_thread_priority};
 pub use vectors::{concatenate, move_front};

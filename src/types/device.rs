@@ -8,7 +8,7 @@ fn masked(device: u64) -> u64 {
 }
 
 /// Whether both are known, and differ in a digit that both have.
-#[inline]
+#[inline(always)]
 pub fn devices_differ(a: u64, b: u64) -> bool {
     a != b && a != 0 && b != 0 && (a ^ b) & !((masked(a) | masked(b)) * 15) != 0
 }

@@ -21,6 +21,9 @@ pub trait Application {
     /// A message that passes for the first time.
     fn deliver(&mut self, incoming: Incoming<'_, '_>, records: &mut Records);
 
+    /// Asks for the cache lines that these messages will need. It changes nothing.
+    fn prefetch<'a>(&self, coming: impl Iterator<Item = Coming<'a>>, records: &Records);
+
     /// A message whose place among the others is not known.
     fn deliver_out_of_order(
         &mut self,
@@ -74,6 +77,16 @@ pub struct Replacement<'a> {
     pub reply: ReplyKey,
     /// Whether the radio node owes a response or a failure.
     pub awaits_answer: bool,
+}
+
+/// A message that is about to be read.
+#[derive(Clone, Copy)]
+pub struct Coming<'a> {
+    pub protocol: &'static Protocol,
+    pub role: Role,
+    /// The message, or its start.
+    pub octets: &'a [u8],
+    pub association: &'a Association,
 }
 
 /// A message that has been parsed. It stays in registers, unless a rule needs the whole [`Delivery`].
@@ -297,11 +310,13 @@ impl<'b> Delivery<'_, 'b> {
                 association.growth.expire(nodes, now);
         }
         association.growth.has_room(size.added, association.ran_window())?;
-        let node = association.growth.node.unwrap_or_else(|| {
+        let node = if let Some(node) = association.growth.node {
+            node
+        } else {
             std::hint::cold_path();
             let node = nodes.number_of(association.ran_address(), association.vlans);
             *association.growth.node.insert(node)
-        });
+        };
         nodes.get(node).ok_or(Reason::GrowthBudget)?.admits(size, now)?;
 
         let (&Replacement { reply: key, awaits_answer, .. }, tsn) =

@@ -19,7 +19,7 @@ mod window;
 
 pub use association::{Association, Half, Home};
 pub use chunked::Origin;
-pub use delivery::{Application, Delivery, Incoming, Replacement};
+pub use delivery::{Application, Coming, Delivery, Incoming, Replacement};
 pub use growth::{Answer, ReplyKey};
 pub use plain::{Layers, PlainRun};
 pub use radio_nodes::{BackedOff, Harm, RadioNodes};

@@ -45,8 +45,11 @@ impl PacketSender {
         // RFC 9260 6.9: the sender's path MTU cannot allow for the growth, so routers may split it.
         let is_divisible =
             self.may_fragment && !self.shape.is_v6 && packet.len() > self.shape.payload();
-        let whole =
-            is_divisible.then(|| Fragment { id: self.next_id(packet), offset: 0, more: false });
+        let whole = if is_divisible {
+            Some(Fragment { id: self.next_id(packet), offset: 0, more: false })
+        } else {
+            None
+        };
         self.shape.fit(packet.len(), whole, headers);
         outlet.send([frame])
     }

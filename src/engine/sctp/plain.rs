@@ -4,14 +4,14 @@
 
 use super::association::Half;
 use super::chunked::{Chunked, Origin};
-use super::delivery::{Application, Incoming, is_ready};
+use super::delivery::{Application, Coming, Incoming, is_ready};
 use super::reader::{MessageReader, admit};
 use super::route;
 use super::transport::Transport;
 use crate::engine::counters::Counter;
 use crate::engine::frame::{Frame, Outlet, Output, Side};
 use crate::engine::store::Records;
-use crate::memory::{CrcInstruction, move_front};
+use crate::memory::{CrcInstruction, Line, move_front};
 use crate::wire::ap::{Pdu, Protocol, Role, protocol_of};
 use crate::wire::aper::Scratch;
 use crate::wire::plain_sctp::PlainSctp;
@@ -22,6 +22,9 @@ use std::vec::Drain;
 
 /// A run has at most half as many frames.
 const MOST_TASKS: usize = 256;
+
+/// Fewer cache misses cost no more when they are needed than they would before.
+const FEWEST_TO_PREFETCH: usize = 3;
 
 /// A chunk that is still to be read, with the number of its frame in the run.
 #[repr(u8)]
@@ -88,6 +91,9 @@ impl<F: Frame> PlainRun<F> {
         } else {
             check::<F, false>(run, first.side, crc, &out.pool, &mut layers, &mut tasks)
         };
+        if tasks.len() >= FEWEST_TO_PREFETCH && !layers.trusts_checksums {
+            prefetch(&tasks, layers.transport, layers.application, layers.records);
+        }
         self.read(
             &tasks,
             first,
@@ -202,6 +208,29 @@ impl<F: Frame> PlainRun<F> {
     }
 }
 
+#[inline(never)]
+fn prefetch(
+    tasks: &[Task<'_>],
+    transport: &Transport,
+    application: &impl Application,
+    records: &Records,
+) {
+    let coming = tasks.iter().filter_map(|task| {
+        let (half, protocol, message, data) = match *task {
+            Task::Message(_, Chunked { half, protocol, message, data, .. }) => {
+                (half, protocol, message, data)
+            }
+            Task::Piece(_, half, protocol, data) if data.begins() => {
+                (half, protocol, protocol.message(data.payload)?, data)
+            }
+            _ => return None,
+        };
+        let association = transport.associations.slab.get(half.place())?;
+        Some(Coming { protocol, role: message.role, octets: data.payload, association })
+    });
+    application.prefetch(coming, records);
+}
+
 /// Lists the tasks of the usual frames at the front, and gives the number of those frames.
 ///
 /// `IS_SIMPLE`: there is one worker, it verifies checksums, and the frames are of one side.
@@ -240,6 +269,7 @@ fn check<'a, F: Frame, const IS_SIMPLE: bool>(
             usually(association.is_settled)?;
             usually(!(has_other_workers && association.is_held))?;
             association.last_seen = now;
+            Line::of(&association.peers).hint();
 
             if let Some((acknowledged, window)) = packet.take_sack() {
                 let sent = &mut association.windows[half.reverse()];
@@ -248,7 +278,7 @@ fn check<'a, F: Frame, const IS_SIMPLE: bool>(
                     sent.advertise(window);
                 }
                 if is_mixed || association.growth.awaits_acknowledgement() {
-                    tasks.push(Task::Sack(half, acknowledged, window));
+                    list(tasks, Task::Sack(half, acknowledged, window));
                 }
                 if packet.chunks.is_empty() {
                     return Some(());
@@ -276,14 +306,17 @@ fn check<'a, F: Frame, const IS_SIMPLE: bool>(
             }
             association.windows[half.own()].see_next(data.tsn());
             if !data.is_whole() {
-                tasks.push(Task::Piece(at as u8, half, protocol, data));
+                list(tasks, Task::Piece(at as u8, half, protocol, data));
             } else if let Some(message) = protocol.message(data.payload)
                 && (is_mixed || !message.role.is_routine_answer() || !association.growth.is_idle())
             {
-                tasks.push(Task::Message(
-                    at as u8,
-                    Chunked { protocol, message, half, data, frame: frame.head() },
-                ));
+                list(
+                    tasks,
+                    Task::Message(
+                        at as u8,
+                        Chunked { protocol, message, half, data, frame: frame.head() },
+                    ),
+                );
             }
             Some(())
         };
@@ -292,4 +325,10 @@ fn check<'a, F: Frame, const IS_SIMPLE: bool>(
         }
     }
     frames.len()
+}
+
+/// As `push`, which is not inlined.
+#[inline(always)]
+fn list<'a>(tasks: &mut Tasks<'a>, task: Task<'a>) {
+    assert!(tasks.try_push(task).is_ok(), "a frame has two tasks at most");
 }

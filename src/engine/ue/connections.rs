@@ -4,6 +4,7 @@ use crate::cache::{Index, Parts, Seed};
 use crate::engine::mail::phone::{Acceptance, PhoneContext};
 use crate::engine::sctp::{Home, precedes};
 use crate::engine::slab::Slab;
+use crate::memory::hint;
 use crate::types::{NB_IOT_RADIO, Node, RADIO, Stamp, System};
 use std::num::NonZeroU64;
 
@@ -137,7 +138,7 @@ impl Connections {
     pub fn new(limit: usize, seed: Seed) -> Self {
         Self {
             slab: Slab::new(limit),
-            chains: vec![[0; 2]; (limit / 2).next_power_of_two()].into(),
+            chains: vec![[0; 2]; limit.next_power_of_two()].into(),
             seed,
             by_container: Index::new(seed),
         }
@@ -165,6 +166,28 @@ impl Connections {
                 return Some((place, connection));
             }
             link = connection.next[by as usize];
+        }
+    }
+
+    /// Asks for the starts of the chains of these ids, and gives their numbers for [`Self::hint_first`].
+    #[inline(always)]
+    pub fn hint_chains(&self, serial: u32, ran_id: u32, core_key: Option<u64>) -> [u32; 2] {
+        let hinted = |key| {
+            let chain = self.chain_of(key);
+            hint(self.chains.as_ptr().wrapping_add(chain));
+            chain as u32
+        };
+        [hinted(ran_key(serial, ran_id)), core_key.map_or(u32::MAX, hinted)]
+    }
+
+    /// Asks for the first connection in each chain: all that is used of that with the RAN id.
+    #[inline(always)]
+    pub fn hint_first(&self, [of_ran, of_core]: [u32; 2]) {
+        if let Some(&[link @ 1..=Link::MAX, _]) = self.chains.get(of_ran as usize) {
+            self.slab.hint(link - 1, std::mem::offset_of!(Connection, pending));
+        }
+        if let Some(&[_, link @ 1..=Link::MAX]) = self.chains.get(of_core as usize) {
+            self.slab.hint(link - 1, 0);
         }
     }
 

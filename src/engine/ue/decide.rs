@@ -76,15 +76,12 @@ impl Evidence {
             _ if self.imsi.is_some() => false,
             core => {
                 core == CoreRelation::OtherNode && !self.roams
-                    || facts
-                        .core_pool
-                        .zip(self.core_pool)
-                        .is_some_and(|(a, b)| !same_core_pool(a, b))
+                    || matches!((facts.core_pool, self.core_pool), (Some(a), Some(b)) if a != b && !same_core_pool(a, b))
             }
         };
         if other_core
             || record.imsi.zip(self.imsi).is_some_and(|(a, b)| a != b)
-            || self.paging_index.is_some_and(other_index)
+            || matches!(self.paging_index, Some(index) if other_index(index))
         {
             Some(Reason::IdentityDiffers)
         } else if devices_differ(record.device, self.device) {

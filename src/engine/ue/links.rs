@@ -5,6 +5,7 @@ use super::connections::{Connection, Connections, Start};
 use super::handler::ConnectionHandler;
 use super::mobility::{self, Mobility};
 use super::paging::LastPage;
+use super::prefetch::prefetch;
 use super::statistics::Statistics;
 use super::topology::Topology;
 use super::{capabilities, downlink, identity, paging, setup, unfollowed, uplink};
@@ -12,7 +13,7 @@ use crate::cache::{Alias, AliasPlace, Cause, Flags, Invalidation, PREFETCHED, Pe
 use crate::engine::counters::Counter;
 use crate::engine::mail::phone::{Acceptance, RecordLink};
 use crate::engine::mail::ue::{Fact, Sought, Source, WorkerMessage};
-use crate::engine::sctp::{Application, Association, Delivery, Home, Incoming};
+use crate::engine::sctp::{Application, Association, Coming, Delivery, Home, Incoming};
 use crate::engine::store::Records;
 use crate::types::{Node, Reason, Stamp};
 use crate::wire::ap::bearers::Bearers;
@@ -89,6 +90,11 @@ impl Application for UeLinks {
             role => RULES[role as usize],
         };
         incoming.open(records, |delivery, records| rule(self, delivery, records));
+    }
+
+    #[inline(always)]
+    fn prefetch<'a>(&self, coming: impl Iterator<Item = Coming<'a>>, records: &Records) {
+        prefetch(&self.connections, coming, records);
     }
 
     fn deliver_out_of_order(

@@ -12,6 +12,7 @@ mod identity;
 mod links;
 mod mobility;
 mod paging;
+mod prefetch;
 mod setup;
 mod statistics;
 mod supply;

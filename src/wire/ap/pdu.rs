@@ -59,8 +59,24 @@ impl<'a> Pdu<'a> {
 
     /// Reads as many IEs as the first octets of a PDU hold.
     pub fn read_start(&mut self) {
-        let start = if matches!(self.octets.get(Self::HEAD), Some(0x80..0xc0)) { 5 } else { 4 };
-        self.read_ies(self.octets.get(start..).unwrap_or_default());
+        self.read_ies(Self::start_of_body(self.octets));
+    }
+
+    #[inline(always)]
+    fn start_of_body(octets: &[u8]) -> &[u8] {
+        let start = if matches!(octets.get(Self::HEAD), Some(0x80..0xc0)) { 5 } else { 4 };
+        octets.get(start..).unwrap_or_default()
+    }
+
+    /// The RAN id that a PDU starts with, and any core id before it. Nothing else is checked.
+    #[inline(always)]
+    pub fn leading_ids(protocol: &Protocol, octets: &[u8]) -> Option<(u32, Option<u64>)> {
+        let (mut ies, mut core_id) = (Ies::of(Self::start_of_body(octets))?, None);
+        let (id, mut value) = ies.take_small()?;
+        if protocol.fields[usize::from(id)] == Some(Field::CoreId) {
+            (core_id, value) = (values::ue_id(value, protocol.is_ngap()), ies.take_small()?.1);
+        }
+        Some((values::ue_id(value, false)? as u32, core_id))
     }
 
     #[inline(always)]
