@@ -10,7 +10,9 @@ use crate::engine::event::Detail;
 use crate::engine::frame::{Frame, Output, Side, flat};
 use crate::engine::gb::{self, Gb, Request};
 use crate::engine::mail::Steered;
-use crate::engine::sctp::{self, Half, Layers, PlainRun, Transport, worker_by_addresses};
+use crate::engine::sctp::{
+    self, Half, LONGEST_RUN, Layers, PlainRun, Transport, worker_by_addresses,
+};
 use crate::engine::store::Records;
 use crate::engine::ue::UeLinks;
 use crate::memory::move_front;
@@ -51,6 +53,8 @@ pub struct Dispatcher<F> {
     /// How long a question and its reply may each lie in the ring of a worker that sleeps.
     sleep: Stamp,
     plain: PlainRun<F>,
+    /// Frames from another worker, of one side.
+    run: Vec<F>,
     buffers: [Vec<u8>; 2],
 }
 
@@ -81,6 +85,7 @@ impl<F: Frame> Dispatcher<F> {
             number: 0,
             sleep: Stamp::from(config.dpdk.idle_sleep_us) * 1000,
             plain: PlainRun::default(),
+            run: Vec::with_capacity(1024),
             buffers: Default::default(),
             records,
         }
@@ -113,7 +118,7 @@ impl<F: Frame> Dispatcher<F> {
             }
             if is_unwatched
                 && PlainSctp::parse(frames.as_slice()[0].head()).is_some()
-                && self.take_plain_sctp(&mut frames, side, out)
+                && !self.take_plain_sctp(&mut frames, side, false, out)
             {
                 continue;
             }
@@ -125,21 +130,67 @@ impl<F: Frame> Dispatcher<F> {
         }
     }
 
-    /// Takes the run of usual SCTP frames at the front. False if there is none.
+    /// Takes in the frames that another worker has passed on.
+    #[inline(never)]
+    pub fn receive_steered(&mut self, steered: &mut Vec<Steered<F>>, out: &mut Output<F>) {
+        let reporter = &self.records.outboxes.reporter;
+        let needs_numbers = reporter.is_watched() || reporter.observations.is_some();
+        let (mut steered, mut run) = (steered.drain(..).peekable(), std::mem::take(&mut self.run));
+        while let Some(Steered { frame, side, number, reassembled }) = steered.next() {
+            let from = Passage { side, number, is_steered: true, is_reassembled: reassembled };
+            if needs_numbers || reassembled {
+                self.take(frame, from, out);
+                continue;
+            }
+            run.push(frame);
+            while let Some(next) = steered.next_if(|next| next.side == side && !next.reassembled) {
+                run.push(next.frame);
+            }
+            let mut frames = run.drain(..);
+            while frames.len() > 0 {
+                self.take_plain_sctp(&mut frames, side, true, out);
+                if let Some(frame) = frames.next() {
+                    self.take(frame, from, out);
+                }
+            }
+        }
+        self.run = run;
+    }
+
+    /// Takes the usual SCTP frames at the front. True if one follows that looks so too, but must go the general way.
     #[inline(never)]
     fn take_plain_sctp(
         &mut self,
         frames: &mut Drain<'_, F>,
         side: Side,
+        is_steered: bool,
         out: &mut Output<F>,
     ) -> bool {
-        let Self { plain, transport, ue: application, records, number, .. } = self;
-        let layers =
-            Layers { transport, application, records, trusts_checksums: self.trusts_checksums };
-        let count =
-            plain.take(frames, sctp::Origin { side, number: number.wrapping_add(1) }, layers, out);
-        *number = number.wrapping_add(count as u64);
-        count > 0
+        let Self { plain, transport, ue: application, records, number, steered, .. } = self;
+        let room = (records.outboxes.limit / 8).saturating_sub(LONGEST_RUN);
+        let may_steer = !is_steered && steered.iter().all(|frames| frames.len() < room);
+        let layers = Layers {
+            transport,
+            application,
+            records,
+            trusts_checksums: self.trusts_checksums,
+            may_steer,
+        };
+        let (first, mut passed_on) = (sctp::Origin { side, number: number.wrapping_add(1) }, 0);
+        let count = plain.take(
+            frames,
+            first,
+            layers,
+            out,
+            |worker, frame, sctp::Origin { side, number }| {
+                steered[worker].push(Steered { frame, side, number, reassembled: false });
+                passed_on += 1;
+            },
+        );
+        records.outboxes.reporter.counters[Counter::Steered] += passed_on;
+        *number = number.wrapping_add(if is_steered { 0 } else { count as u64 });
+        count < LONGEST_RUN
+            && frames.as_slice().first().is_some_and(|next| PlainSctp::parse(next.head()).is_some())
     }
 
     /// If the frame has grown, sends new ones in its place. False if it must go on as it is.

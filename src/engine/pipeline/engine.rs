@@ -1,7 +1,6 @@
 //! One worker's engine, as its driver sees it.
 
 use super::dispatcher::Dispatcher;
-use super::held::Passage;
 use super::shared::Shared;
 use crate::cache::{Change, Commons, Journal, Origin, PREFETCHED, Shard};
 use crate::config::{Config, Mode, Policy};
@@ -9,7 +8,7 @@ use crate::engine::counters::{Counter, Counters, Gauge};
 use crate::engine::event::{Detail, Event};
 use crate::engine::frame::{Frame, Output, Side};
 use crate::engine::mail::ue::Fact;
-use crate::engine::mail::{Batch, OUTBOX_LIMIT, Outboxes, Steered};
+use crate::engine::mail::{Batch, OUTBOX_LIMIT, Outboxes};
 use crate::engine::observation::Observation;
 use crate::engine::store::Records;
 use crate::memory::{Line, Placement};
@@ -124,12 +123,8 @@ impl<F: Frame> Engine<F> {
         if !mail.answers.is_empty() {
             gb.take_answers(&mut mail.answers, &mut mail.octets, records, out);
         }
-        for Steered { frame, side, number, reassembled } in batch.frames.drain(..) {
-            self.links.take(
-                frame,
-                Passage { side, number, is_steered: true, is_reassembled: reassembled },
-                out,
-            );
+        if !batch.frames.is_empty() {
+            self.links.receive_steered(&mut batch.frames, out);
         }
     }
 

@@ -96,6 +96,8 @@ pub struct Association {
     /// It has both tags, and no rival on its path.
     pub(super) is_settled: bool,
     pub notes: Notes,
+    /// The last plain run in which it had DATA, where that matters.
+    pub(super) last_run: u64,
     pub peers: Option<Peers>,
     pub growth: Growth,
     pub(super) tags: [Option<Hash>; 2],
@@ -123,6 +125,7 @@ impl Association {
             is_held: false,
             is_settled: false,
             peers: None,
+            last_run: 0,
             notes: Notes { has_news: true, version: Notes::STALE, ..Notes::default() },
             growth: Growth::default(),
             addresses,

@@ -79,7 +79,7 @@ pub struct Replacement<'a> {
     pub awaits_answer: bool,
 }
 
-/// A message that is about to be read.
+/// A message of a UE connection that is about to be read.
 #[derive(Clone, Copy)]
 pub struct Coming<'a> {
     pub protocol: &'static Protocol,

@@ -21,7 +21,7 @@ pub use association::{Association, Half, Home};
 pub use chunked::Origin;
 pub use delivery::{Application, Coming, Delivery, Incoming, Replacement};
 pub use growth::{Answer, ReplyKey};
-pub use plain::{Layers, PlainRun};
+pub use plain::{LONGEST_RUN, Layers, PlainRun};
 pub use radio_nodes::{BackedOff, Harm, RadioNodes};
 pub use route::worker_by_addresses;
 pub use steering::Steering;

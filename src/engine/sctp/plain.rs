@@ -20,8 +20,8 @@ use crate::wire::{likely, usually};
 use arrayvec::ArrayVec;
 use std::vec::Drain;
 
-/// A run has at most half as many frames.
-const MOST_TASKS: usize = 256;
+pub const LONGEST_RUN: usize = 128;
+const MOST_TASKS: usize = 2 * LONGEST_RUN;
 
 /// Fewer cache misses cost no more when they are needed than they would before.
 const FEWEST_TO_PREFETCH: usize = 3;
@@ -33,15 +33,17 @@ enum Task<'a> {
     Piece(u8, Half, &'static Protocol, Data<'a>),
     /// With its cumulative TSN and its window.
     Sack(Half, u32, u32),
-}
-
-impl Task<'_> {
-    fn is_data_of(&self, place: u32) -> bool {
-        matches!(*self, Self::Message(_, Chunked { half, .. }) | Self::Piece(_, half, ..) if half.place() == place)
-    }
+    /// The frame's association is this other worker's.
+    Steer(u8, usize),
 }
 
 type Tasks<'a> = ArrayVec<Task<'a>, MOST_TASKS>;
+
+enum Diversion {
+    /// By so many new frames.
+    Replaced(usize),
+    Steered(usize),
+}
 
 /// The layers that a run goes through.
 pub struct Layers<'a, A> {
@@ -49,13 +51,15 @@ pub struct Layers<'a, A> {
     pub application: &'a mut A,
     pub records: &'a mut Records,
     pub trusts_checksums: bool,
+    /// Whether a whole run may go to any other worker.
+    pub may_steer: bool,
 }
 
 pub struct PlainRun<F> {
     /// The frames that take the place of those that have grown.
     made: Vec<F>,
-    /// The number in the run of each that has grown, and how many were made for it.
-    replaced: Vec<(usize, usize)>,
+    /// The frames that do not simply go on, by their number in the run.
+    diverted: Vec<(u8, Diversion)>,
     crc: Option<CrcInstruction>,
 }
 
@@ -63,7 +67,7 @@ impl<F> Default for PlainRun<F> {
     fn default() -> Self {
         Self {
             made: Vec::with_capacity(1024),
-            replaced: Vec::with_capacity(MOST_TASKS),
+            diverted: Vec::with_capacity(MOST_TASKS),
             crc: CrcInstruction::detect(),
         }
     }
@@ -79,10 +83,10 @@ impl<F: Frame> PlainRun<F> {
         first: Origin,
         mut layers: Layers<'_, impl Application>,
         out: &mut Output<F>,
+        mut steer: impl FnMut(usize, F, Origin),
     ) -> usize {
         let Some(crc) = self.crc else { return 0 };
-        let (run, mut tasks) =
-            (&frames.as_slice()[..frames.len().min(MOST_TASKS / 2)], Tasks::new());
+        let (run, mut tasks) = (&frames.as_slice()[..frames.len().min(LONGEST_RUN)], Tasks::new());
         let is_simple = !layers.trusts_checksums
             && first.side != Side::Unknown
             && layers.records.outboxes.workers() == 1;
@@ -105,13 +109,17 @@ impl<F: Frame> PlainRun<F> {
         drop(tasks);
 
         let (mut made, mut gone) = (self.made.drain(..), 0);
-        for (at, new) in self.replaced.drain(..) {
-            move_front(frames, at - gone, out.onward(first.side));
-            move_front(&mut made, new, out.onward(first.side));
-            if let Some(old) = frames.next() {
-                out.spent.push(old);
+        for (at, diversion) in self.diverted.drain(..) {
+            move_front(frames, usize::from(at) - gone, out.onward(first.side));
+            gone = usize::from(at) + 1;
+            let Some(frame) = frames.next() else { break };
+            match diversion {
+                Diversion::Replaced(count) => {
+                    move_front(&mut made, count, out.onward(first.side));
+                    out.spent.push(frame);
+                }
+                Diversion::Steered(worker) => steer(worker, frame, first.later(at)),
             }
-            gone = at + 1;
         }
         move_front(frames, count - gone, out.onward(first.side));
         count
@@ -140,6 +148,10 @@ impl<F: Frame> PlainRun<F> {
                         application,
                         records,
                     );
+                    continue;
+                }
+                Task::Steer(at, worker) => {
+                    self.diverted.push((at, Diversion::Steered(worker)));
                     continue;
                 }
                 Task::Sack(half, acknowledged, window) => {
@@ -182,7 +194,7 @@ impl<F: Frame> PlainRun<F> {
                         .rewriter
                         .emit(found.frame, &mut Outlet { pool, frames: &mut self.made })
                     {
-                        self.replaced.push((at.into(), self.made.len() - before));
+                        self.diverted.push((at, Diversion::Replaced(self.made.len() - before)));
                     } else {
                         records.outboxes.reporter.counters[Counter::NoBuffer] += 1;
                     }
@@ -225,6 +237,9 @@ fn prefetch(
             }
             _ => return None,
         };
+        if matches!(message.role, Role::Paging | Role::ContextSetupResponse) {
+            return None;
+        }
         let association = transport.associations.slab.get(half.place())?;
         Some(Coming { protocol, role: message.role, octets: data.payload, association })
     });
@@ -244,23 +259,29 @@ fn check<'a, F: Frame, const IS_SIMPLE: bool>(
     tasks: &mut Tasks<'a>,
 ) -> usize {
     let Layers {
-        transport: Transport { associations, seed, .. },
+        transport: Transport { associations, seed, steering, runs, .. },
         application,
         records,
         trusts_checksums,
+        may_steer,
     } = layers;
+    *runs += 1;
     let (now, has_other_workers) = (records.now, !IS_SIMPLE && records.outboxes.workers() > 1);
     // Where frames of both sides come together, a SACK must not overtake a message that grows.
     let is_mixed = !IS_SIMPLE && side == Side::Unknown;
     for (at, frame) in frames.iter().enumerate() {
         let mut check_one = || {
             let mut packet = PlainSctp::parse(frame.head())?;
-            let half = associations.of_flow(route::flow_of(
-                packet.addresses(),
-                packet.vlans,
-                packet.ports_and_tag(),
-                seed,
-            ))?;
+            let flow =
+                route::flow_of(packet.addresses(), packet.vlans, packet.ports_and_tag(), seed);
+            let Some(half) = associations.of_flow(flow) else {
+                usually(has_other_workers && *may_steer)?;
+                let holder =
+                    steering.holder(route::hash_of_ports_and_tag(seed, packet.ports_and_tag()))?;
+                usually(holder != records.outboxes.me)?;
+                list(tasks, Task::Steer(at as u8, holder));
+                return Some(());
+            };
             if IS_SIMPLE || !*trusts_checksums {
                 usually(packet.header_is_intact())?;
                 usually(frame.sctp_is_verified(pool) || packet.crc_is_right(crc))?;
@@ -288,21 +309,22 @@ fn check<'a, F: Frame, const IS_SIMPLE: bool>(
             let data = packet.only_data()?;
             usually(association.windows[half.own()].is_next(data.tsn()))?;
             let protocol = protocol_of(data.protocol(), [0; 2])?;
-            if has_other_workers
-                && side != Side::Ran
-                && data.begins()
-                && protocol.is_downlink(data.payload)
-            {
-                // What it needs depends on the messages before it.
-                usually(!tasks.iter().any(|task| task.is_data_of(half.place())))?;
-                usually(is_ready(
-                    protocol,
-                    data.payload,
-                    half,
-                    association,
-                    *application,
-                    records,
-                ))?;
+            if has_other_workers && side != Side::Ran {
+                // What a message needs depends on those before it.
+                let is_first = std::mem::replace(&mut association.last_run, *runs) != *runs;
+                if data.begins() && protocol.is_downlink(data.payload) {
+                    usually(
+                        is_first
+                            && is_ready(
+                                protocol,
+                                data.payload,
+                                half,
+                                association,
+                                *application,
+                                records,
+                            ),
+                    )?;
+                }
             }
             association.windows[half.own()].see_next(data.tsn());
             if !data.is_whole() {

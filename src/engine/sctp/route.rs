@@ -26,6 +26,12 @@ pub fn tag_hash(seed: &Seed, ports: [u16; 2], tag: u32) -> Hash {
     seed.hash(u64::from(ports[0]) << 48 | u64::from(ports[1]) << 32 | u64::from(tag))
 }
 
+/// As [`tag_hash`], for the first eight octets of a packet as they lie in memory.
+#[inline(always)]
+pub fn hash_of_ports_and_tag(seed: &Seed, ports_and_tag: u64) -> Hash {
+    seed.hash(u64::from_be(ports_and_tag))
+}
+
 /// The worker for packets between these two addresses, in either direction.
 #[inline]
 pub fn worker_by_addresses(packet: &Packet<'_>, seed: &Seed, workers: usize) -> usize {

@@ -35,8 +35,10 @@ pub struct Arrival<'a> {
 pub struct Transport {
     pub(super) associations: Associations,
     pub(super) reader: MessageReader,
-    steering: Arc<Steering>,
+    pub(super) steering: Arc<Steering>,
     pub(super) seed: Seed,
+    /// The number of plain runs so far.
+    pub(super) runs: u64,
 }
 
 impl Transport {
@@ -63,6 +65,7 @@ impl Transport {
             ),
             steering,
             seed,
+            runs: 0,
         }
     }
 

@@ -483,8 +483,8 @@ impl UeLinks {
             }
         }
 
-        let is_named_by_core =
-            role == Role::HandoverAcknowledge || ran_id.is_none() && role != Role::HandoverRequest;
+        let is_named_by_core = role == Role::HandoverAcknowledge
+            || ran_id.is_none() && !matches!(role, Role::HandoverRequest | Role::InitialUe);
         let by_core =
             core.filter(|_| is_named_by_core).and_then(|core| self.connections.with_core_key(core));
         let known = by_core.filter(|(_, connection)| {

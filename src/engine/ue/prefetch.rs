@@ -21,9 +21,6 @@ pub fn prefetch<'a>(
         (ArrayVec::<_, MOST_MESSAGES>::new(), ArrayVec::<_, PREFETCHED>::new());
     let mut opened = 0;
     for message @ Coming { protocol, role, octets, association } in coming {
-        if matches!(role, Role::Paging | Role::ContextSetupResponse) {
-            continue;
-        }
         let Some((ran_id, core_id)) = Pdu::leading_ids(protocol, octets) else { continue };
         // The others find their connection, and leave its core id alone.
         let core = core_id

@@ -179,7 +179,7 @@ fn add_with_paging(
     parts.iter().any(Option::is_some).then_some(())?;
     let paging = Edit { place: &PAGING_IN_CONTEXT_SETUP, value: Value::Paging(parts) };
     match (delivery.pdu.get(Field::InactiveAssistance), radio.edits) {
-        (None, &[edit]) => {
+        (None, &[edit]) if !delivery.pdu.has(Field::Paging) => {
             delivery.replace(&Replacement { edits: &[edit, paging], ..*radio }, records).ok()
         }
         (assistance, _) => add_with_assistance(records, delivery, radio, paging, assistance),

@@ -59,24 +59,30 @@ impl<'a> Pdu<'a> {
 
     /// Reads as many IEs as the first octets of a PDU hold.
     pub fn read_start(&mut self) {
-        self.read_ies(Self::start_of_body(self.octets));
+        self.read_ies(self.octets.get(Self::start_of_body(self.octets)..).unwrap_or_default());
     }
 
     #[inline(always)]
-    fn start_of_body(octets: &[u8]) -> &[u8] {
-        let start = if matches!(octets.get(Self::HEAD), Some(0x80..0xc0)) { 5 } else { 4 };
-        octets.get(start..).unwrap_or_default()
+    fn start_of_body(octets: &[u8]) -> usize {
+        Self::HEAD + if matches!(octets.get(Self::HEAD), Some(0x80..)) { 2 } else { 1 }
     }
 
-    /// The RAN id that a PDU starts with, and any core id before it. Nothing else is checked.
+    /// A guess at the RAN id that a PDU starts with, and at any core id before it. It checks only bounds.
     #[inline(always)]
     pub fn leading_ids(protocol: &Protocol, octets: &[u8]) -> Option<(u32, Option<u64>)> {
-        let (mut ies, mut core_id) = (Ies::of(Self::start_of_body(octets))?, None);
-        let (id, mut value) = ies.take_small()?;
-        if protocol.fields[usize::from(id)] == Some(Field::CoreId) {
-            (core_id, value) = (values::ue_id(value, protocol.is_ngap()), ies.take_small()?.1);
+        // An id is the last octets of its IE, after one for its length. Gives the IE's id and its end too.
+        let id_at = |start: usize| {
+            let &[_, ie, _, len] = likely(octets.get(start..start + 4))? else { return None };
+            let end = start + 4 + usize::from(len);
+            let last = u64::from_be_bytes(*likely(octets.get(end - 8..end))?.first_chunk()?);
+            Some((last & !u64::MAX.wrapping_shl(8 * u32::from(len.wrapping_sub(1))), ie, end))
+        };
+        let (first, ie, end) = id_at(Self::start_of_body(octets) + 3)?;
+        if protocol.fields[usize::from(ie)] == Some(Field::CoreId) {
+            Some((id_at(end)?.0 as u32, Some(first)))
+        } else {
+            Some((first as u32, None))
         }
-        Some((values::ue_id(value, false)? as u32, core_id))
     }
 
     #[inline(always)]
@@ -195,4 +201,24 @@ fn read_usual_ies<'a>(body: &'a [u8], protocol: &Protocol, values: &mut Sparse<&
             Some(())
         },
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::ap::{NGAP, S1AP};
+
+    #[test]
+    fn the_leading_ids_are_those_that_a_parse_finds() {
+        for (protocol, hex) in [
+            (&S1AP, "2017000f00000200004002000700084002002a"),
+            (&S1AP, "000c400b00000100080004800a0b0c"),
+            (&NGAP, "20290016000002000a400680ff0102030400554005c0fffefdfc"),
+        ] {
+            let octets = hex::decode(hex).unwrap();
+            let pdu = Pdu::parse(protocol, &octets, &mut Scratch(&mut [])).unwrap();
+            let ids = (pdu.ran_id().unwrap(), pdu.core_id(Field::CoreId));
+            assert_eq!(Pdu::leading_ids(protocol, &octets), Some(ids), "{hex}");
+        }
+    }
 }
