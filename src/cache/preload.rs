@@ -4,7 +4,7 @@
 //! loop of its own.
 
 use super::aliases::AliasPlace;
-use super::hash::Hash;
+use super::hash::{Hash, Locator};
 use super::profile::Profile;
 use super::slot::Slot;
 use super::table::Table;
@@ -48,11 +48,22 @@ pub(super) fn load_for_writes(tables: &Tables, records: &[Hash], tllis: &[Hash])
     numbers.flat_map(|number| Line::ends::<Profile>(tables.pool.get(number))).for_each(Line::hint);
 }
 
-/// Asks for the records that hold these aliases, whose buckets have been asked for. There is one worker.
+/// Asks for this worker's records that hold these aliases, whose buckets have been asked for.
 pub(super) fn hint_holders(tables: &Tables, aliases: &[AliasPlace]) {
-    let (commons, mut hashes) = (&tables.commons, ArrayVec::<Hash, PREFETCHED>::new());
-    for locator in aliases.iter().filter_map(|&alias| commons.aliases.likely_holder(alias)) {
-        let hash = commons.seed.of_locator(locator);
+    hint_records(
+        tables,
+        aliases.iter().filter_map(|&alias| tables.commons.aliases.likely_holder(alias)),
+    );
+}
+
+/// Asks for this worker's records among these, with their profiles.
+#[inline(always)]
+pub(super) fn hint_records(tables: &Tables, locators: impl Iterator<Item = Locator>) {
+    let mut hashes = ArrayVec::<Hash, PREFETCHED>::new();
+    for hash in locators
+        .map(|locator| tables.commons.seed.of_locator(locator))
+        .filter(|&hash| tables.owns(hash))
+    {
         tables.records.hint_control(hash);
         _ = hashes.try_push(hash);
     }

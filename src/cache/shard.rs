@@ -542,6 +542,11 @@ impl Shard {
         preload::hint_holders(&self.tables, aliases);
     }
 
+    /// Asks for the first [`PREFETCHED`] records that another worker wants.
+    pub fn hint_records(&self, locators: impl Iterator<Item = Locator>) {
+        preload::hint_records(&self.tables, locators.take(PREFETCHED));
+    }
+
     /// Loads what [`Self::begin_change`] and its operation read, for up to [`PREFETCHED`] changes.
     pub fn prefetch_changes(&self, changes: &[Change]) {
         let (tables, pool) = (&self.tables, &self.tables.pool);

@@ -1,5 +1,6 @@
 //! `capcache decode`: what a capability in hex says.
 
+use super::feed::is_same_file;
 use crate::capture::is_standard_stream;
 use crate::decode;
 use crate::exchange::{self, Lines, paste};
@@ -55,16 +56,12 @@ pub fn run(args: Args) -> Result<ExitCode> {
         eprintln!("capcache: warning: there is no capability in the input");
     }
     if let Some(path) = &args.pcap {
-        let is_input = |word: &String| same_file(Path::new(word), path);
+        let is_input = |word: &String| is_same_file(Path::new(word), path);
         ensure!(!args.hex.iter().any(is_input), "{} is also an input", path.display());
         ensure!(printer.count > 0, "{} was not written", path.display());
         save_pcap(path, &printer.kept)?;
     }
     Ok(u8::from(printer.failed).into())
-}
-
-fn same_file(a: &Path, b: &Path) -> bool {
-    a.canonicalize().is_ok_and(|a| b.canonicalize().is_ok_and(|b| a == b))
 }
 
 /// Spaced hex that was pasted without quotes comes as many short arguments, and is one again.

@@ -94,15 +94,7 @@ impl<'a> Inputs<'a> {
 
     /// Whether `path` is one of the files, under any name.
     pub fn contains(&self, path: &Path) -> bool {
-        let identity = |path: &Path, stream: &str| {
-            let is_stream = is_standard_stream(path);
-            let found = fs::metadata(if is_stream { Path::new(stream) } else { path }).ok()?;
-            found.is_file().then(|| (found.dev(), found.ino()))
-        };
-        identity(path, "/dev/stdout").is_some_and(|out| {
-            let mut inputs = self.files.iter().map(|file| identity(file, "/dev/stdin"));
-            inputs.any(|input| input == Some(out))
-        })
+        self.files.iter().any(|file| is_same_file(file, path))
     }
 
     /// Runs each frame to its end before the next. Damage ends a file with a warning.
@@ -220,4 +212,15 @@ fn limits_reached(counters: &Counters, config: &Config) -> impl Iterator<Item = 
             "{count} {what} were dropped for lack of room, so less was supplied; raise {setting}"
         )
     })
+}
+
+/// Whether writing to `output` would destroy `input`.
+pub fn is_same_file(input: &Path, output: &Path) -> bool {
+    let identity = |path: &Path, stream: &str| {
+        let found =
+            fs::metadata(if is_standard_stream(path) { Path::new(stream) } else { path }).ok()?;
+        found.is_file().then(|| (found.dev(), found.ino()))
+    };
+    identity(output, "/dev/stdout")
+        .is_some_and(|output| identity(input, "/dev/stdin") == Some(output))
 }

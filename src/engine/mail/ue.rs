@@ -15,6 +15,12 @@ pub enum WorkerMessage {
     Learned(Fact),
 }
 
+impl WorkerMessage {
+    pub fn wanted_record(&self) -> Option<Locator> {
+        if let Self::Fetch { locator, .. } = *self { Some(locator) } else { None }
+    }
+}
+
 /// How a connection names the one that it continues.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Source {

@@ -7,7 +7,7 @@ use crate::config::{Config, Mode, Policy};
 use crate::engine::counters::{Counter, Counters, Gauge};
 use crate::engine::event::{Detail, Event};
 use crate::engine::frame::{Frame, Output, Side};
-use crate::engine::mail::ue::Fact;
+use crate::engine::mail::ue::{Fact, WorkerMessage};
 use crate::engine::mail::{Batch, OUTBOX_LIMIT, Outboxes};
 use crate::engine::observation::Observation;
 use crate::engine::store::Records;
@@ -116,7 +116,14 @@ impl<F: Frame> Engine<F> {
         mail.notes.drain(..).for_each(|note| records.outboxes.note(note));
         gb.drain(records);
         held.has_news |= !mail.messages.is_empty();
-        mail.messages.drain(..).for_each(|message| ue.handle_message(worker, message, records));
+        if mail.messages.len() > 1 {
+            records
+                .shard
+                .hint_records(mail.messages.iter().filter_map(WorkerMessage::wanted_record));
+        }
+        mail.messages
+            .drain(..)
+            .for_each(|message| ue.tracker.handle_message(worker, message, records));
         if !mail.queries.is_empty() {
             gb.answer_queries(worker, &mut mail.queries, records);
         }
@@ -152,7 +159,7 @@ impl<F: Frame> Engine<F> {
         let before = records.now.saturating_sub(self.connection_ttl);
         self.expiry_due = records.now + EXPIRY_INTERVAL;
         transport.expire(EXPIRY_STEP, before, records);
-        ue.expire(EXPIRY_STEP, before, transport.survey(), records);
+        ue.tracker.expire(EXPIRY_STEP, before, transport.survey(), records);
         datagrams.expire(EXPIRY_STEP, records.now);
         gb.expire(EXPIRY_STEP, records.now);
     }
@@ -244,14 +251,14 @@ impl<F: Frame> Engine<F> {
     /// What the wire has shown of the network, with a number that changes whenever that does.
     /// None if the number is still `known`.
     pub fn facts(&self, known: u32) -> Option<(u32, Vec<Fact>)> {
-        let topology = &self.links.ue.topology;
+        let topology = &self.links.ue.tracker.topology;
         let version = topology.version as u32;
         (version != known).then(|| (version, topology.facts()))
     }
 
     /// Takes in what an earlier run has learned of the network. Every worker needs it.
     pub fn learn(&mut self, facts: &[Fact]) {
-        facts.iter().for_each(|fact| self.links.ue.restore(fact));
+        facts.iter().for_each(|fact| self.links.ue.tracker.restore(fact));
     }
 
     pub fn shard(&mut self) -> &mut Shard {
@@ -279,7 +286,7 @@ impl<F: Frame> Engine<F> {
             (Gauge::Profiles, totals.profiles),
             (Gauge::TableOctets, totals.table_octets),
             (Gauge::ReassemblyOctets, datagrams.octets() as u64),
-            (Gauge::Connections, ue.connection_count() as u64),
+            (Gauge::Connections, ue.tracker.connection_count() as u64),
         ] {
             counters[gauge] = value;
         }

@@ -1,6 +1,6 @@
 //! What the core says: acceptance, new identities, tunnels, and its own copy of the capability.
 
-use super::connections::Pending;
+use super::connection::Pending;
 use super::decide::Carrier;
 use super::handler::{ConnectionHandler, Given};
 use super::identity::{self, Candidate};

@@ -1,7 +1,7 @@
 //! One message's dealings with its connection, and the writes to that connection's record.
 
 use super::capabilities;
-use super::connections::{Connection, Pending};
+use super::connection::{Connection, Pending};
 use super::decide::{Evidence, radio_kind};
 use super::statistics::{Gateway, Statistics};
 use super::topology::Topology;

@@ -1,6 +1,6 @@
 //! Finds the record of a connection's phone.
 
-use super::connections::Connection;
+use super::connection::Connection;
 use super::decide::Evidence;
 use super::handler::{ConnectionHandler, evidence};
 use super::statistics::Statistics;
@@ -323,8 +323,7 @@ fn is_in_doubt(records: &Records, record: &Found) -> bool {
 #[inline(always)]
 fn adopt(handler: &mut ConnectionHandler<'_>, record: &Found) {
     let phone = &mut handler.connection.phone;
-    let names =
-        phone.temporary.zip(record.temporary).is_some_and(|(own, held)| own.id() == held.id());
+    let names = phone.temporary.is_some_and(|own| record.holds(Alias::Temporary(own)));
     let is_vouched = names && record.profile.flags().intersects(Flags::VOUCHED);
     if names && !phone.tunnels.is_empty() && !record.tracking.tunnels.is_empty() {
         let is_kept = record.tracking.tunnels.shares_one_with(phone.tunnels);

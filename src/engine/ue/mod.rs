@@ -2,6 +2,7 @@
 
 mod answers;
 mod capabilities;
+mod connection;
 mod connections;
 mod decide;
 #[cfg(test)]
@@ -13,10 +14,12 @@ mod links;
 mod mobility;
 mod paging;
 mod prefetch;
+mod readiness;
 mod setup;
 mod statistics;
 mod supply;
 mod topology;
+mod tracker;
 mod unfollowed;
 mod uplink;
 

@@ -1,15 +1,61 @@
 //! Brings what a burst's messages will need into the processor's cache. Each step is a loop of its own,
 //! so that its misses overlap.
 
+use super::connection::Connection;
 use super::connections::Connections;
+use super::identity;
 use crate::cache::{Alias, AliasPlace, PREFETCHED};
 use crate::engine::sctp::Coming;
 use crate::engine::store::Records;
+use crate::types::Key;
 use crate::wire::ap::bearers::Bearers;
 use crate::wire::ap::{Pdu, Role};
 use arrayvec::ArrayVec;
 
 const MOST_MESSAGES: usize = 128;
+
+/// The temporary identities of phones that have just spoken, whose records the core's next messages will need.
+#[derive(Default)]
+pub struct Expected {
+    identities: ArrayVec<Key, PREFETCHED>,
+    places: ArrayVec<AliasPlace, PREFETCHED>,
+}
+
+impl Expected {
+    /// For a connection's first message.
+    #[inline(always)]
+    pub fn note(&mut self, Connection { phone, system, .. }: &Connection, records: &mut Records) {
+        let has_other_workers = records.outboxes.workers() > 1;
+        match phone.temporary {
+            Some(key) if phone.imsi.is_none() && !self.places.is_full() => {
+                let aliases = &records.shard.commons().aliases;
+                let place = aliases.place(Alias::Temporary(key));
+                aliases.line(place).hint();
+                _ = self.places.try_push(place);
+                if has_other_workers {
+                    _ = self.identities.try_push(key);
+                }
+            }
+            _ if has_other_workers => {
+                _ = identity::is_at_hand(phone, *system, std::iter::empty(), records)
+            }
+            _ => {}
+        }
+    }
+
+    /// Has the records brought near, from memory or from their owners.
+    #[inline]
+    pub fn fetch(&mut self, records: &mut Records) {
+        for key in self.identities.drain(..) {
+            records.has_holders_at_hand(Alias::Temporary(key));
+        }
+        // One miss alone costs no more when it is needed than it would now.
+        if self.places.len() > 1 {
+            records.shard.hint_holders(&self.places);
+        }
+        self.places.clear();
+    }
+}
 
 #[inline(always)]
 pub fn prefetch<'a>(
@@ -36,9 +82,7 @@ pub fn prefetch<'a>(
     }
     chains.iter().for_each(|&chains| connections.hint_first(chains));
     connections.slab.hint_free(opened);
-    if records.outboxes.workers() == 1 {
-        hint_holders_of_tunnels(&setups, connections, records);
-    }
+    hint_holders_of_tunnels(&setups, connections, records);
 }
 
 /// For the phones whose temporary identity leads nowhere. The others' records were asked for at their first message.
