@@ -44,8 +44,8 @@ KINDS = [
 ]
 # CI fails above these. Each is a little above the count, so that a step back shows at once.
 BUDGETS = {
-    "busy_hour": 1400,
-    "sack": 300,
+    "busy_hour": 1000,
+    "sack": 200,
     "gb_answer": 230,
     "gb_mixed": 850,
     "routed": 53,
