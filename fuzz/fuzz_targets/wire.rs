@@ -11,10 +11,11 @@ use capcache::wire::aper::Scratch;
 use capcache::wire::bssgp;
 use capcache::wire::gmm::Gmm;
 use capcache::wire::ip::Packet;
-use capcache::wire::nas;
+use capcache::wire::ip_writer::Shape;
+use capcache::wire::nas::{self, Nas};
 use capcache::wire::plain_request::{PlainRequest, PlainUnitdata};
 use capcache::wire::plain_sctp::PlainSctp;
-use capcache::wire::sctp::Sctp;
+use capcache::wire::sctp::{Sctp, chunk};
 use capcache::wire::udp::Datagram;
 use std::hint::black_box;
 
@@ -25,13 +26,9 @@ libfuzzer_sys::fuzz_target!(|octets: &[u8]| {
     black_box(bssgp::Pdu::parse(octets));
     for uplink in [true, false] {
         black_box(Gmm::parse(octets, uplink, &mut Default::default()));
-        for null_cipher in [None, Some(true), Some(false)] {
-            black_box(nas::parse(System::Eps, octets, uplink, null_cipher));
-            black_box(nas::parse(System::FiveGs, octets, uplink, null_cipher));
-        }
     }
     for protocol in [&S1AP, &NGAP] {
-        black_box(nas::security_header(protocol.system, octets));
+        nas(protocol.system, octets);
         pdu(protocol, octets);
         value(protocol, octets);
     }
@@ -71,7 +68,7 @@ fn frame(octets: &[u8]) {
 
 /// The short way reads what the general one does.
 fn plain_sctp(octets: &[u8]) {
-    let Some(plain) = PlainSctp::parse(octets) else {
+    let Some(mut plain) = PlainSctp::parse(octets) else {
         return;
     };
     let packet = Packet::parse(octets).unwrap();
@@ -83,6 +80,44 @@ fn plain_sctp(octets: &[u8]) {
     assert_eq!((sctp.ports_and_tag(), &sctp.whole[12..]), (plain.ports_and_tag(), plain.chunks));
     assert_eq!(plain.header_is_intact(), packet.header_is_intact());
     assert!(CrcInstruction::detect().is_none_or(|crc| plain.crc_is_right(crc) == sctp.is_intact()));
+    let lengths = |shape: Shape| (shape.headers(), shape.payload(), shape.room(1500));
+    assert_eq!(Shape::of_sctp(octets).map(lengths), Some(lengths(Shape::of(&packet))));
+
+    let mut chunks = sctp.chunks();
+    if let Some((acknowledged, window)) = plain.take_sack() {
+        let sack = chunks.next().unwrap();
+        assert_eq!(
+            (sack.kind, sack.first_word(), sack.window()),
+            (chunk::SACK, Some(acknowledged), Some(window))
+        );
+    }
+    if let Some(data) = plain.only_data() {
+        let general = chunks.next().unwrap().data().unwrap();
+        assert_eq!(
+            (data.offsets_in(octets), data.payload),
+            (general.offsets_in(octets), general.payload)
+        );
+        assert_eq!((data.protocol(), chunks.remaining()), (general.protocol(), 0));
+    }
+}
+
+/// The short ways read what the general one does.
+fn nas(system: System, octets: &[u8]) {
+    let (header, request) =
+        (nas::security_header(system, octets), nas::service_request(system, octets));
+    if let Some((request, count)) = request {
+        assert_eq!(nas::parse(system, octets, true, None), Nas::Request(request));
+        assert_eq!(count, header.count);
+        // The engine looks no further at such a request.
+        assert!(request.procedure == nas::Procedure::Other && !request.capability_update);
+    }
+    for null_cipher in [None, Some(true), Some(false)] {
+        let both = [true, false].map(|uplink| nas::parse(system, octets, uplink, null_cipher));
+        if let Some(opaque) = nas::opaque(system, octets, null_cipher) {
+            assert_eq!((opaque, both), (header, [Nas::Unreadable; 2]));
+            assert!(opaque.is_ciphered);
+        }
+    }
 }
 
 fn sctp(octets: &[u8]) {
@@ -125,7 +160,10 @@ fn pdu(protocol: &'static Protocol, octets: &[u8]) {
 
 fn value(protocol: &Protocol, octets: &[u8]) {
     let mut room = vec![0; 2 * octets.len()];
-    black_box(values::paging_parts(octets, &mut Scratch(&mut room)));
+    let parts = values::paging_parts(octets, &mut Scratch(&mut room));
+    if let Some(nr) = values::paging_nr_alone(octets) {
+        assert_eq!(parts, Some([Some(nr), None, None]));
+    }
     black_box((
         values::ue_id(octets, octets.len() > 3),
         values::masked_imeisv(octets),
@@ -144,7 +182,7 @@ fn value(protocol: &Protocol, octets: &[u8]) {
     black_box((values::paging_index(octets), values::first_paging_area(protocol, octets)));
     black_box(inactive::add_paging_capability(
         octets,
-        &Value::Paging([Some(b"paging"), None, None]),
+        &Value::Paging(&[Some(b"paging"), None, None]),
         &mut Vec::new(),
     ));
     let _ = setup::supported_areas(protocol, octets, |_, _| {});
