@@ -64,7 +64,7 @@ impl<'a> Pdu<'a> {
 
     #[inline(always)]
     fn start_of_body(octets: &[u8]) -> usize {
-        Self::HEAD + if matches!(octets.get(Self::HEAD), Some(0x80..)) { 2 } else { 1 }
+        Self::HEAD + if matches!(octets.get(Self::HEAD), Some(0x80..0xc0)) { 2 } else { 1 }
     }
 
     /// A guess at the RAN id that a PDU starts with, and at any core id before it. It checks only bounds.
@@ -207,6 +207,14 @@ fn read_usual_ies<'a>(body: &'a [u8], protocol: &Protocol, values: &mut Sparse<&
 mod tests {
     use super::*;
     use crate::wire::ap::{NGAP, S1AP};
+
+    #[test]
+    fn the_start_of_a_fragmented_pdu_has_its_ids() {
+        let octets = hex::decode("000900c100000200000002000700080002002a").unwrap();
+        let mut pdu = Pdu::unread(&S1AP, &octets);
+        pdu.read_start();
+        assert_eq!((pdu.ran_id(), pdu.core_id(Field::CoreId)), (Some(42), Some(7)));
+    }
 
     #[test]
     fn the_leading_ids_are_those_that_a_parse_finds() {
