@@ -65,6 +65,11 @@ impl Aliases {
         Ok(Self { words, buckets, seed })
     }
 
+    /// Takes every page now. One that is taken later costs two faults: to read it, and to write.
+    pub fn populate(&self) {
+        self.words.populate();
+    }
+
     pub fn octets(&self) -> usize {
         size_of_val(&*self.words)
     }

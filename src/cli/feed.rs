@@ -64,6 +64,8 @@ pub struct Inputs<'a> {
     files: &'a [PathBuf],
     config: &'a Config,
     merge: Merge<'a>,
+    /// The size of all files, unless one is a stream.
+    octets: Option<u64>,
     bar: ProgressBar,
     warnings: Vec<String>,
 }
@@ -89,7 +91,12 @@ impl<'a> Inputs<'a> {
         let merge =
             Merge::new(files, sequence, Box::new(move |file| Box::new(counted.wrap_read(file))));
         let merge = merge.map_err(|error| named(files, error))?;
-        Ok(Self { files, config, merge, bar, warnings: Vec::new() })
+        Ok(Self { files, config, merge, octets: total, bar, warnings: Vec::new() })
+    }
+
+    /// Whether they are likely to name subscribers on most pages of the engine's index.
+    pub fn are_long(&self) -> bool {
+        self.octets.is_some_and(|octets| octets / 16 >= self.config.capacity as u64)
     }
 
     /// Whether `path` is one of the files, under any name.

@@ -21,6 +21,11 @@ impl SharedWords {
         Self::new(len, Placement::default())
             .unwrap_or_else(|_| std::alloc::handle_alloc_error(Layout::new::<u64>()))
     }
+
+    /// Takes every page now.
+    pub fn populate(&self) {
+        self.arena.populate(|| true);
+    }
 }
 
 impl Deref for SharedWords {

@@ -62,6 +62,9 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         _ => (Style::Summary, Detail::Events),
     };
     let mut engine = Offline::new(&config, args.workers.into(), detail)?;
+    if inputs.are_long() {
+        engine.commons().aliases.populate();
+    }
     engine.set_keep_frames(args.write.is_some());
     let mut report = Report::new(style, &args.files, args.write.as_deref())?;
     // A written frame needs its own time, and workers that share a thread must take turns by the frame.
