@@ -59,6 +59,9 @@ pub(super) fn hint_holders(tables: &Tables, aliases: &[AliasPlace]) {
 /// Asks for this worker's records among these, with their profiles.
 #[inline(always)]
 pub(super) fn hint_records(tables: &Tables, locators: impl Iterator<Item = Locator>) {
+    if tables.records.is_thrifty {
+        return;
+    }
     let mut hashes = ArrayVec::<Hash, PREFETCHED>::new();
     for hash in locators
         .map(|locator| tables.commons.seed.of_locator(locator))

@@ -30,6 +30,8 @@ const FEWEST_TO_PREFETCH: usize = 3;
 #[repr(u8)]
 enum Task<'a> {
     Message(u8, Chunked<'a>),
+    /// A message that matters only if one before it has grown.
+    Response(u8, Chunked<'a>),
     Piece(u8, Half, &'static Protocol, Data<'a>),
     /// With its cumulative TSN and its window.
     Sack(Half, u32, u32),
@@ -138,6 +140,10 @@ impl<F: Frame> PlainRun<F> {
         while let Some(task) = tasks.split_off_first() {
             let (mut at, mut found) = match *task {
                 Task::Message(at, ref found) => (at, found),
+                Task::Response(at, ref found) => match associations.slab.get(found.half.place()) {
+                    Some(association) if !association.growth.is_idle() => (at, found),
+                    _ => continue,
+                },
                 Task::Piece(at, half, protocol, data) => {
                     reader.read_piece(
                         associations,
@@ -237,7 +243,7 @@ fn prefetch(
             }
             _ => return None,
         };
-        if matches!(message.role, Role::Paging | Role::ContextSetupResponse) {
+        if message.role == Role::Paging {
             return None;
         }
         let association = transport.associations.slab.get(half.place())?;
@@ -293,12 +299,15 @@ fn check<'a, F: Frame, const IS_SIMPLE: bool>(
             Line::of(&association.peers).hint();
 
             if let Some((acknowledged, window)) = packet.take_sack() {
-                let sent = &mut association.windows[half.reverse()];
+                let is_of_radio_node =
+                    association.peers.is_none_or(|peers| usize::from(peers.uplink) == half.own());
+                let (is_deferred, sent) =
+                    (is_mixed && is_of_radio_node, &mut association.windows[half.reverse()]);
                 usually(sent.note_usual_acknowledgement(acknowledged))?;
-                if !is_mixed {
+                if !is_deferred {
                     sent.advertise(window);
                 }
-                if is_mixed || association.growth.awaits_acknowledgement() {
+                if is_deferred || association.growth.awaits_acknowledgement() && is_of_radio_node {
                     list(tasks, Task::Sack(half, acknowledged, window));
                 }
                 if packet.chunks.is_empty() {
@@ -329,16 +338,13 @@ fn check<'a, F: Frame, const IS_SIMPLE: bool>(
             association.windows[half.own()].see_next(data.tsn());
             if !data.is_whole() {
                 list(tasks, Task::Piece(at as u8, half, protocol, data));
-            } else if let Some(message) = protocol.message(data.payload)
-                && (is_mixed || !message.role.is_routine_answer() || !association.growth.is_idle())
-            {
-                list(
-                    tasks,
-                    Task::Message(
-                        at as u8,
-                        Chunked { protocol, message, half, data, frame: frame.head() },
-                    ),
-                );
+            } else if let Some(message) = protocol.message(data.payload) {
+                let found = || Chunked { protocol, message, half, data, frame: frame.head() };
+                if message.role != Role::ContextSetupResponse {
+                    list(tasks, Task::Message(at as u8, found()));
+                } else if is_mixed || !association.growth.is_idle() {
+                    list(tasks, Task::Response(at as u8, found()));
+                }
             }
             Some(())
         };

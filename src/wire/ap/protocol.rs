@@ -104,12 +104,6 @@ pub enum Role {
 impl Role {
     pub const COUNT: usize = Self::Downlink as usize + 1;
 
-    /// Whether it says nothing while no message has grown.
-    #[inline(always)]
-    pub fn is_routine_answer(self) -> bool {
-        self == Self::ContextSetupResponse
-    }
-
     /// Whether it matters only as the answer to a message that has grown.
     #[inline]
     pub fn only_answers(self) -> bool {
