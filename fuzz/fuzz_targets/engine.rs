@@ -1,4 +1,4 @@
-//! The engine as a whole, on the frames of a capture. It takes bad checksums, as `replay` does.
+//! The engine as a whole, on the frames of a capture. Bad checksums are taken, as by `replay`, or put right.
 
 #![no_main]
 
@@ -11,6 +11,8 @@ use capcache::config::Config;
 use capcache::engine::{Detail, Gauge, Outcome, Side};
 use capcache::runtime::Offline;
 use capcache::types::{SECOND, Stamp};
+use capcache::wire::ip::{self, Packet};
+use capcache::wire::sctp;
 use std::io::Cursor;
 use std::time::Duration;
 use twins::{Burst, Twins};
@@ -43,9 +45,25 @@ libfuzzer_sys::fuzz_target!(|file: &[u8]| {
     let workers = 1 + usize::from(workers % 3);
     match way % 4 {
         0 => frame_by_frame(&frames, workers),
-        way => in_bursts(&frames, workers, way == 1, 256 - usize::from(burst)),
+        way => {
+            let (is_mirrored, is_replay) = (way == 1, way != 3);
+            if !is_replay {
+                frames.iter_mut().for_each(|(_, frame)| seal(frame));
+            }
+            in_bursts(&frames, workers, is_mirrored, is_replay, 256 - usize::from(burst));
+        }
     }
 });
+
+/// Puts an SCTP checksum right.
+fn seal(frame: &mut [u8]) {
+    if let Some(Packet { payload, protocol: ip::SCTP, fragment: None, .. }) = Packet::parse(frame)
+        && payload.len() >= sctp::HEADER
+    {
+        let (start, len) = (payload.as_ptr().addr() - frame.as_ptr().addr(), payload.len());
+        sctp::seal(&mut frame[start..][..len]);
+    }
+}
 
 fn frame_by_frame(frames: &Frames, workers: usize) {
     let mut engine = Offline::strict(&small(), workers, Detail::Trace, Seed::fixed(0)).unwrap();
@@ -64,7 +82,7 @@ fn frame_by_frame(frames: &Frames, workers: usize) {
 }
 
 /// A watched and an unwatched appliance send and count the same.
-fn in_bursts(frames: &Frames, workers: usize, is_mirrored: bool, most: usize) {
+fn in_bursts(frames: &Frames, workers: usize, is_mirrored: bool, is_replay: bool, most: usize) {
     // The generator's RAN has an odd MAC address.
     let side_of = |(_, frame): &(Stamp, Vec<u8>)| match frame.get(11) {
         _ if is_mirrored => Side::Unknown,
@@ -73,10 +91,10 @@ fn in_bursts(frames: &Frames, workers: usize, is_mirrored: bool, most: usize) {
     };
     let mut config = small();
     if workers > 1 {
-        // The short way takes in the SACK of a frame that then waits, and so may evict another association.
-        config.limits.associations = 4096;
+        // Other frames may wait for a worker, so that a full table would give up other entries.
+        (config.limits.associations, config.limits.connections) = (4096, Some(4096));
     }
-    let (mut twins, mut sent) = (Twins::new(&config, workers, true), 0);
+    let (mut twins, mut sent) = (Twins::new(&config, workers, is_replay), 0);
     let runs = frames.chunk_by(|a, b| side_of(a) == side_of(b)).flat_map(|run| run.chunks(most));
     for (number, run) in runs.enumerate() {
         let (time, side) = (SECOND + run[0].0.min(Stamp::MAX / 4), side_of(&run[0]));

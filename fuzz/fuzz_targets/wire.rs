@@ -133,12 +133,16 @@ fn sctp(octets: &[u8]) {
 
 /// A capability that is added is found again, in a PDU of the length that was promised.
 fn pdu(protocol: &'static Protocol, octets: &[u8]) {
-    let mut room = vec![0; 3 * octets.len()];
+    let (mut room, mut start) = (vec![0; 3 * octets.len()], Pdu::unread(protocol, octets));
+    start.read_start();
+    black_box(Pdu::leading_ids(protocol, octets));
     let Some(pdu) = Pdu::parse(protocol, octets, &mut Scratch(&mut room)) else {
         return;
     };
     black_box(Bearers::of(&pdu));
-    Pdu::unread(protocol, octets).read_start();
+    if pdu.is_whole && pdu.is_short() {
+        assert_eq!(start.ran_id(), pdu.ran_id());
+    }
     if !pdu.is_whole || pdu.has(Field::Radio) {
         return;
     }
