@@ -77,7 +77,7 @@ def parse() -> tuple[argparse.Namespace, Lab]:
         "--binary",
         type=Path,
         default=os.environ.get("CAPCACHE"),
-        help="default: an optimised build",
+        help="default: a release build",
     )
     arguments = parser.parse_args()
     allowed = sorted(os.sched_getaffinity(0))

@@ -34,7 +34,7 @@ def parser_for(
         "--binary",
         type=Path,
         default=os.environ.get("CAPCACHE"),
-        help="default: an optimised build",
+        help="default: a release build",
     )
     return parser
 

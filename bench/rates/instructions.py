@@ -48,8 +48,8 @@ BUDGETS = {
     "sack": 200,
     "gb_answer": 230,
     "gb_mixed": 850,
-    "routed": 53,
-    "routed_vlans": 59,
+    "routed": 60,
+    "routed_vlans": 60,
 }
 # The share of what could be supplied that must be, so that misses cannot make a count.
 LEAST_FILLED = 0.6

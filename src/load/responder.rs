@@ -69,7 +69,7 @@ fn answer(frame: &mut Mbuf, entry: &Entry, acks: &[[u8; ACK]; BSSS]) {
 pub fn run(config: &Config) -> Result<()> {
     ensure!(config.capacity <= Population::MAX as usize, "the generator has fewer subscribers");
     let (table, acks) = prepare(config.capacity)?;
-    // An instrumented build writes its profile only if it returns.
+    // Returning closes the ports and their sockets.
     let ended = Arc::new(AtomicBool::new(false));
     signal_hook::flag::register(signal_hook::consts::SIGTERM, ended.clone())?;
     let spec = |port: &Option<String>| -> Result<PortSpec> {
